@@ -1,0 +1,1 @@
+"""Running many members at once: in SIMD lanes, in chunks and across devices."""

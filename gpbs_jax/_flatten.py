@@ -1,0 +1,94 @@
+"""PyTrees of mixed numbers in, one real vector out, and back."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return (
+        isinstance(node, list)
+        and len(node) > 0
+        and all(_is_list_of_numbers(x) or jnp.isscalar(x) for x in node)
+    )
+
+
+def stack_lists(tree: PyTree) -> PyTree:
+    """Read each (nested) list of scalars as one array, as NumPy would. Tuples stay PyTrees."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x) if isinstance(x, list) else x, tree, is_leaf=_is_list_of_numbers
+    )
+
+
+def trace_floats(tree: PyTree) -> PyTree:
+    """Make Python floats arrays, so that new values do not recompile. Integers stay static."""
+    return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, tree)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf of a PyTree sits in a real vector. A complex leaf takes two stretches."""
+
+    treedef: Any
+    shapes: tuple[tuple[int, ...], ...]
+    is_complex: tuple[bool, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        """The layout of `tree`, in the widest of its floating dtypes and at least float32."""
+        leaves, treedef = jax.tree.flatten(tree)
+        inexact = [x for x in leaves if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
+        with jax.numpy_dtype_promotion("standard"):
+            widest = jnp.finfo(jnp.result_type(*inexact, float)).dtype
+        return cls(
+            treedef,
+            tuple(np.shape(x) for x in leaves),
+            tuple(jnp.iscomplexobj(x) for x in leaves),
+            np.dtype(widest if widest.itemsize >= 4 else np.float32),
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True))
+
+    def flatten(self, tree: PyTree) -> Float[Array, " d"]:
+        parts = []
+        for leaf, is_complex in zip(jax.tree.leaves(tree), self.is_complex, strict=True):
+            leaf = jnp.ravel(jnp.asarray(leaf))
+            parts += [leaf.real, leaf.imag] if is_complex else [leaf]
+        return jnp.concatenate([part.astype(self.dtype) for part in parts])
+
+    def flatten_sizes(self, tree: PyTree) -> Float[Array, " d"]:
+        """Flatten real sizes, such as tolerances, given for a prefix of the tree."""
+        template = self.treedef.unflatten(range(len(self.shapes)))
+        sizes = jax.tree.leaves(jax.tree.broadcast(tree, template))
+        return jnp.concatenate(
+            [
+                jnp.tile(jnp.broadcast_to(jnp.asarray(size, self.dtype), shape).ravel(), 1 + c)
+                for size, shape, c in zip(sizes, self.shapes, self.is_complex, strict=True)
+            ]
+        )
+
+    def unflatten(self, flat: Float[Array, "*batch d"]) -> PyTree:
+        return self._unflatten(flat, jax.lax.complex)
+
+    def unflatten_sizes(self, flat: Float[Array, "*batch d"]) -> PyTree:
+        """Unflatten real sizes, such as deviations: a complex entry gets its modulus."""
+        return self._unflatten(flat, jnp.hypot)
+
+    def _unflatten(self, flat: Float[Array, "*batch d"], join: Any) -> PyTree:
+        leaves, start = [], 0
+        for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
+            n = math.prod(shape)
+            leaf = flat[..., start : start + n]
+            if is_complex:
+                leaf = join(leaf, flat[..., start + n : start + 2 * n])
+            leaves.append(leaf.reshape(flat.shape[:-1] + shape))
+            start += n * (1 + is_complex)
+        return self.treedef.unflatten(leaves)

@@ -1,0 +1,1 @@
+"""Gaussian-process algebra: priors, likelihoods and posteriors on a table of values."""

@@ -1,0 +1,1 @@
+"""The ODE drivers: segments, outputs, derivatives, error bars and events."""

@@ -1,0 +1,98 @@
+"""Status codes, their messages, and how a failure reaches the user."""
+
+import enum
+import warnings
+
+import jax
+import numpy as np
+from jaxtyping import Array, Int
+
+
+class Status(enum.IntEnum):
+    """How a solve or an integral ended. Compare with the `status` array of a result."""
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    STEP_TOO_SMALL = 2
+    NOT_FINITE = 3
+    INVALID_INPUT = 4
+    STIFF = 5
+    PRECISION = 6
+
+    @property
+    def message(self) -> str:
+        """The likely cause, and a remedy."""
+        return _MESSAGES[self]
+
+
+_X64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and pass float64 inputs'
+
+_MESSAGES = {
+    Status.SUCCESS: "The calculation succeeded.",
+    Status.MAX_STEPS: (
+        "The budget of segments ran out. Raise max_steps, or loosen rtol and atol. If the segments "
+        "are far shorter than the solution's own time scale, suspect stiffness or a function that "
+        "keeps switching."
+    ),
+    Status.STEP_TOO_SMALL: (
+        "Segments shrank to nothing without converging: the likely cause is a singularity, such as "
+        "a collision, a blow-up or a divergent integral. Stop before it with a terminal event, "
+        "soften the force, or declare it in jump_ts or breakpoints. A component that starts from "
+        "zero needs atol > 0."
+    ),
+    Status.NOT_FINITE: (
+        "The function gave NaN or infinity where no shorter segment could avoid it, or the initial "
+        "state held one. Check the inputs for NaN, and the function's domain (sqrt, log, division) "
+        "near the last point reached."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument is invalid: a NaN time or limit, a negative or NaN tolerance, or a step "
+        "size that is not positive. Make the same call outside jit for an error that names it."
+    ),
+    Status.STIFF: (
+        "The budget ran out with segments held short by stability, not accuracy: the likely cause "
+        "is stiffness. Use an implicit solver, such as diffrax.Kvaerno5, or raise max_steps if the "
+        "stiffness is mild."
+    ),
+    Status.PRECISION: (
+        f"The tolerance is beyond the precision of the dtype. Loosen rtol and atol, or {_X64}."
+    ),
+}
+
+
+def describe_failure(status: Int[Array, "*batch"]) -> str | None:
+    """One line for each kind of failure in a concrete status array, or None if there is none."""
+    codes = np.asarray(status)
+    lines = []
+    for code in np.unique(codes[codes != Status.SUCCESS]):
+        share = f" in {np.sum(codes == code)} of {codes.size} members" if codes.ndim else ""
+        lines.append(f"{Status(code).name}{share}: {Status(code).message}")
+    return "\n".join(lines) or None
+
+
+def raise_on_failure(status: Int[Array, "*batch"]) -> None:
+    """Raise RuntimeError unless every member succeeded."""
+    if isinstance(status, jax.core.Tracer):
+        raise TypeError(
+            "raise_on_failure() needs a concrete status. Return the result from jit or vmap and "
+            "call it there, or branch on `success` inside."
+        )
+    if failure := describe_failure(status):
+        raise RuntimeError(failure)
+
+
+def warn_on_failure(status: Int[Array, "*batch"], stacklevel: int = 3) -> None:
+    """Warn of a failure whose status is concrete. The default points at an entry point's caller."""
+    if not isinstance(status, jax.core.Tracer) and (failure := describe_failure(status)):
+        warnings.warn(failure, RuntimeWarning, stacklevel=stacklevel)
+
+
+def warn_beyond_precision(rtol: float, dtype: np.dtype, stacklevel: int = 3) -> None:
+    """Explain that a concrete `rtol` asks float32 for the accuracy of float64."""
+    if dtype == np.float32 and 0 < rtol < np.finfo(dtype).eps / 16:
+        warnings.warn(
+            f"rtol={rtol:g} is beyond the precision of float32, so the result is the best that "
+            f"float32 can reach, and std says how good that is. For more, {_X64}.",
+            RuntimeWarning,
+            stacklevel=stacklevel,
+        )
