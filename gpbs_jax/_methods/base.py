@@ -46,6 +46,8 @@ class Attempt(NamedTuple):
     substeps: Int[Array, ""]
     """The sum of n over the levels computed."""
     levels: Int[Array, ""]
+    counts: Int[Array, " most"] | None = None
+    """The n of each level, then padding, for inspection. None stands for 1, 2, 3, ... strides."""
 
 
 class Posterior(eqx.Module):

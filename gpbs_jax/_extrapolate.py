@@ -1,0 +1,116 @@
+"""Apply a method to a table of the user's own."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from ._flatten import Layout, stack_lists
+from ._methods.base import Method, Posterior
+from ._methods.power_series import PowerSeriesGP
+
+
+class Estimate(eqx.Module):
+    """A quantity extrapolated to h = 0. `mean` and `std` have the structure of one row of the table."""
+
+    mean: PyTree
+    std: PyTree
+    hs: Float[Array, " k"]
+    """The steps of the table, coarsest first."""
+    values: PyTree
+    """Its rows, in the same order."""
+    _posterior: Posterior
+    _layout: Layout = eqx.field(static=True)
+
+    @property
+    def hyperparameters(self) -> dict[str, Array]:
+        """What the method fitted, by name. A scale has one entry for each real component."""
+        return self._posterior.hyperparameters
+
+    def at(self, h: Float[ArrayLike, "*shape"]) -> tuple[PyTree, PyTree]:
+        """The posterior mean and standard deviation at any steps, whose shape leads the result."""
+        mean, std = _predict(self._posterior, jnp.asarray(h, self._layout.dtype))
+        return self._layout.unflatten(mean), self._layout.unflatten_sizes(std)
+
+
+def extrapolate(
+    hs: Float[ArrayLike, " k"] | Any,
+    values: PyTree,
+    method: Method | None = None,
+    *,
+    exponent: Float[ArrayLike, ""] = 2.0,
+) -> Estimate:
+    """Estimate the limit, as h goes to zero, of a quantity computed with several steps h.
+
+    Args:
+        hs: Two or more distinct positive steps, in any order.
+        values: The result for each step: an array, or a PyTree of arrays, with a leading axis like
+            `hs`; or a list of rows.
+        method: `PowerSeriesGP()` by default.
+        exponent: The error is a series in powers of `h**exponent`: 2 for symmetric schemes such as
+            central differences, 1 for Euler's method. `MaternGP` does not use it.
+
+    Raises:
+        ValueError: If the table or the exponent is invalid. Where they are traced, the result is
+            NaN instead.
+    """
+    method = PowerSeriesGP() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as Polynomial(), not {method!r}.")
+    _check_steps(hs)
+    if np.ndim(exponent) or (_is_concrete(exponent) and not 0 < exponent < np.inf):  # pyright: ignore
+        raise ValueError(f"exponent must be a positive number, not {exponent!r}.")
+    hs, values = jnp.asarray(hs), stack_lists(values)
+    if isinstance(values, list | tuple) and all(map(jnp.isscalar, values)):
+        values = jnp.asarray(values)
+    elif isinstance(values, list) and len(values) == len(hs):
+        values = jax.tree.map(lambda *rows: jnp.asarray(rows), *values)
+    values = jax.tree.map(jnp.asarray, values)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
+    if not shapes or any(shape[:1] != hs.shape for shape in shapes):
+        raise ValueError(
+            f"values must have one row for each of the {len(hs)} hs, but has shapes {shapes}."
+        )
+    return _extrapolate(hs, values, method, jnp.asarray(exponent))
+
+
+def _is_concrete(tree: PyTree) -> bool:
+    return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
+
+
+def _check_steps(hs: Any) -> None:
+    steps = np.asarray(hs) if _is_concrete(hs) else jnp.asarray(hs)
+    if steps.ndim != 1 or len(steps) < 2:
+        raise ValueError(f"hs must be a vector of at least two steps, but has shape {steps.shape}.")
+    if isinstance(steps, np.ndarray):
+        if np.iscomplexobj(steps) or not np.all((steps > 0) & np.isfinite(steps)):
+            raise ValueError(f"hs must be positive and finite, but is {steps}.")
+        if len(np.unique(steps)) < len(steps):
+            raise ValueError(f"hs must be distinct, but {steps} holds a duplicate.")
+
+
+@eqx.filter_jit
+def _extrapolate(hs: Array, values: PyTree, method: Method, exponent: Any) -> Estimate:
+    layout = Layout.of(jax.tree.map(lambda x: x[0], values))
+    order = jnp.argsort(hs, descending=True)
+    hs, values = hs[order].astype(layout.dtype), jax.tree.map(lambda x: x[order], values)
+    is_valid = jnp.all(hs[:-1] > hs[1:]) & (hs[-1] > 0) & (exponent > 0)
+    table = jnp.where(is_valid, jax.vmap(layout.flatten)(values), jnp.nan)
+    posterior = method.fit(hs, table, exponent.astype(layout.dtype))
+    mean, std = _predict(posterior, jnp.zeros((), layout.dtype))
+    return Estimate(
+        layout.unflatten(mean), layout.unflatten_sizes(std), hs, values, posterior, layout
+    )
+
+
+@jax.jit
+def _predict(
+    posterior: Posterior, h: Float[Array, "*shape"]
+) -> tuple[Float[Array, "*shape d"], Float[Array, "*shape d"]]:
+    mean, std = jax.vmap(posterior.at)(h.ravel())
+    # No estimate is known better than the spacing of floats around it.
+    std = jnp.maximum(std, jnp.finfo(mean.dtype).eps * jnp.abs(mean))
+    return mean.reshape(*h.shape, -1), std.reshape(*h.shape, -1)
