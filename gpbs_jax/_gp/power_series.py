@@ -47,7 +47,7 @@ def scale_squared(
     power: Float[Array, "m *d"], count: Int[ArrayLike, ""], log_rate: Float[Array, ""]
 ) -> Float[Array, "*d"]:
     """The s^2 of greatest likelihood at a given rate: the mean of d_j^2 / rho^(2j)."""
-    decay = jnp.exp(-2 * log_rate)
+    decay = jnp.exp(-2 * log_rate).astype(power.dtype)
     total = jnp.zeros_like(power[0])
     for j in reversed(range(len(power))):
         total = (total + jnp.where(j < count, power[j], 0)) * decay

@@ -1,0 +1,112 @@
+"""Run an ensemble through a few lanes, giving each lane a new member as its last one finishes.
+
+A plain vmap of a while loop makes every member wait for the slowest, streams the whole ensemble
+through the cache at each step, and selects over the output buffers each time. Here an inner loop
+steps the lanes and touches nothing large; an outer one stores their outputs and refills them.
+"""
+
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .members import Members
+from .vectorise import select
+
+Inputs = TypeVar("Inputs", contravariant=True)
+State = TypeVar("State")
+
+# The inner loop pauses when this share of the busy lanes is waiting. On Kepler ensembles the time
+# is flat from 1/16 to 1/4.
+_WAITING_SHARE = 8
+
+
+class Machine(Protocol[Inputs, State]):
+    """One member's work, cut into steps of equal cost."""
+
+    def start(self, inputs: Inputs, /) -> State: ...
+
+    def step(self, inputs: Inputs, state: State, /) -> State: ...
+
+    def is_running(self, state: State, /) -> Bool[Array, ""]:
+        """False when the member has an output ready, or has finished."""
+        ...
+
+    def deliver(
+        self, inputs: Inputs, state: State, /
+    ) -> tuple[State, Int[Array, ""], Float[Array, " d"]]:
+        """Hand over any ready output with its row, or a row out of range, and resume if work is left."""
+        ...
+
+    def summary(self, inputs: Inputs, state: State, /) -> PyTree: ...
+
+
+class _Pool(NamedTuple):
+    ids: Int[Array, " lanes"]
+    """The member in each lane; out of range once the ensemble is used up."""
+    inputs: Any
+    states: Any
+    outputs: Float[Array, "members rows d"]
+    summaries: PyTree
+
+
+def run_lanes(
+    machine: Machine[Any, Any], members: Members[Any], num_rows: int, state_size: int
+) -> tuple[Float[Array, "members rows d"], PyTree]:
+    """Every member's outputs, NaN where none was delivered, and its summary."""
+    width = members.width(state_size)
+    start, step, deliver, summary = (
+        members.over_lanes(fn, width)
+        for fn in (machine.start, machine.step, machine.deliver, machine.summary)
+    )
+    is_running = jax.vmap(machine.is_running, -1)
+
+    def advance(inputs: Any, states: Any) -> Any:
+        busy = jnp.sum(is_running(states))
+        pause_at = busy - jnp.maximum(busy // _WAITING_SHARE, 1)
+
+        return lax.while_loop(
+            lambda s: jnp.sum(is_running(s)) > jnp.maximum(pause_at, 0),
+            lambda s: select(is_running(s), step(inputs, s), s),
+            states,
+        )
+
+    def retire(pool: _Pool) -> _Pool:
+        finished = ~is_running(pool.states)
+        summaries = jax.tree.map(
+            lambda whole, new: _store(whole, jnp.where(finished, pool.ids, members.size), new),
+            pool.summaries,
+            summary(pool.inputs, pool.states),
+        )
+        fresh = jnp.max(pool.ids) + jnp.cumsum(finished, dtype=pool.ids.dtype)
+        ids = jnp.where(finished, jnp.minimum(fresh, members.size), pool.ids)
+        if width == members.size:
+            return pool._replace(ids=ids, summaries=summaries)
+        inputs = members.take(ids)
+        states = select(finished & (ids < members.size), start(inputs), pool.states)
+        return _Pool(ids, inputs, states, pool.outputs, summaries)
+
+    def serve(pool: _Pool) -> _Pool:
+        states, rows, values = deliver(pool.inputs, advance(pool.inputs, pool.states))
+        outputs = _store(pool.outputs, (pool.ids, rows), values) if num_rows else pool.outputs
+        pool = pool._replace(states=states, outputs=outputs)
+        return retire(pool)
+
+    ids = jnp.arange(width, dtype=jnp.int32)
+    inputs = members.take(ids)
+    states = start(inputs)
+    value = jax.eval_shape(deliver, inputs, states)[2]
+    outputs = jnp.full((members.size, num_rows, len(value)), jnp.nan, value.dtype)
+    summaries = jax.tree.map(
+        lambda x: jnp.zeros((members.size, *x.shape[:-1]), x.dtype),
+        jax.eval_shape(summary, inputs, states),
+    )
+    pool = _Pool(ids, inputs, states, outputs, summaries)
+    pool = lax.while_loop(lambda pool: jnp.any(pool.ids < members.size), serve, pool)
+    return pool.outputs, pool.summaries
+
+
+def _store(whole: Array, index: Any, lanes_last: Array) -> Array:
+    return whole.at[index].set(jnp.moveaxis(lanes_last, -1, 0), mode="drop")

@@ -1,0 +1,53 @@
+"""An ensemble's inputs, and the few members of it that are being worked on."""
+
+import os
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .vectorise import vectorise
+
+T = TypeVar("T")
+
+# On CPU, as many lanes as keep a few copies of the state in the first-level cache, in a range where
+# vector instructions are full and little is lost while the last members finish.
+_NUMBERS_IN_FLIGHT = 1 << 14
+_MOST_LANES = int(os.environ.get("LANES", 32))
+
+
+class Members(eqx.Module, Generic[T]):
+    """A PyTree of inputs, in which a leaf either has a leading axis of members or is shared."""
+
+    tree: T
+    varies: tuple[bool, ...] = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    on_cpu: bool = eqx.field(static=True)
+
+    def width(self, state_size: int) -> int:
+        """How many members to advance together. An accelerator wants them all."""
+        if not self.on_cpu:
+            return self.size
+        return min(self.size, _MOST_LANES, max(1, _NUMBERS_IN_FLIGHT // state_size))
+
+    @property
+    def flags(self) -> Any:
+        """`varies`, in the structure of the inputs."""
+        return jax.tree.structure(self.tree).unflatten(self.varies)
+
+    def take(self, ids: Int[Array, " lanes"]) -> T:
+        """The inputs of some members, lanes last so that neighbours share a vector register."""
+        leaves, treedef = jax.tree.flatten(self.tree)
+        return treedef.unflatten(
+            jnp.moveaxis(leaf.at[ids].get(mode="clip"), 0, -1) if varies else leaf
+            for leaf, varies in zip(leaves, self.varies, strict=True)
+        )
+
+    def over_lanes(self, fn: Callable[..., Any], width: int) -> Callable[..., Any]:
+        """Map `fn(inputs, *rest)` over lanes. All but the shared inputs have lanes last."""
+
+        flags = self.flags
+        return lambda inputs, *rest: vectorise(fn, (flags, *(True for _ in rest)), width)(inputs, *rest)

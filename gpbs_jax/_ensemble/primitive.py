@@ -1,0 +1,301 @@
+"""One JAX primitive that gives a sweep its own batching and every mode and order of derivative.
+
+A sweep computes F(p) with while loops, so JAX can neither reverse it nor batch it well. Every
+derivative of F is the multilinear form
+
+    c . D^k F(p)[v_1, ..., v_k]
+
+with one slot left open. With c open it is k nested JVPs of the forward sweep. With a v open it is, by
+the symmetry of D^k F, k - 1 nested JVPs of the backward sweep. So the primitive is closed under both
+rules that JAX needs: a JVP adds a slot, and a transpose opens a different one.
+
+`vmap` only records which operands gained an axis. At lowering, the levels of vmap that vary p are
+merged into one axis of members for the sweep to schedule. The others vary only the directions, as in
+`jacfwd`, and become a plain vmap that shares one mesh.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from .members import Members
+
+
+class Sweep(Protocol):
+    """A hashable calculation on an ensemble."""
+
+    def result_shapes(self, inputs: Any, /) -> PyTree:
+        """The shapes and dtypes of one member's result."""
+        ...
+
+    def run(self, members: Members[Any], /) -> PyTree:
+        """Every member's result."""
+        ...
+
+
+class DifferentiableSweep(Sweep, Protocol):
+    """A sweep whose result is a pair: F(p), and a summary that has no derivative.
+
+    Both methods get members of (inputs, summary), and the indices of the leaves that are perturbed.
+    JAX must be able to take JVPs of both.
+    """
+
+    def forward(self, members: Members[Any], perturbed: tuple[int, ...], /) -> Array:
+        """F(p), computed so that its derivatives are accurate too."""
+        ...
+
+    def backward(
+        self,
+        members: Members[Any],
+        perturbed: tuple[int, ...],
+        wanted: tuple[int, ...],
+        cotangent: Array,
+        /,
+    ) -> list[Array]:
+        """The transpose of the JVP of `forward`, for the wanted leaves."""
+        ...
+
+
+class _Operand(NamedTuple):
+    slot: int
+    """_POINT, _OUTPUT, or the number of a direction v."""
+    leaf: int
+    levels: tuple[bool, ...]
+    """Whether it has a leading axis for each vmap, outermost first. A result is summed over the rest."""
+
+
+_POINT, _OUTPUT = -2, -1
+
+
+@dataclasses.dataclass(frozen=True)
+class _Form:
+    sweep: Any
+    treedef: Any
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+    """Of one member's results from `run`."""
+    sizes: tuple[int, ...]
+    operands: tuple[_Operand, ...]
+    """The leaves of p come first."""
+    results: tuple[_Operand, ...]
+
+    @property
+    def order(self) -> int:
+        return len({x.slot for x in self.operands + self.results if x.slot >= 0})
+
+    def axes(self, x: _Operand) -> tuple[int, ...]:
+        return tuple(size for size, has in zip(self.sizes, x.levels, strict=True) if has)
+
+    def __repr__(self) -> str:
+        return f"{type(self.sweep).__name__}(order={self.order}, vmap={self.sizes})"
+
+
+_sweep_p = Primitive("gpbs_sweep")
+_sweep_p.multiple_results = True
+
+
+def bind(sweep: Sweep, inputs: PyTree) -> Any:
+    """One member's result. Stop the gradient of the inputs unless the sweep is differentiable."""
+    leaves, treedef = jax.tree.flatten(inputs)
+    shapes, result_treedef = jax.tree.flatten(sweep.result_shapes(inputs))
+    operands = tuple(_Operand(_POINT, i, ()) for i in range(len(leaves)))
+    results = tuple(_Operand(_OUTPUT, i, ()) for i in range(len(shapes)))
+    form = _Form(sweep, treedef, tuple(shapes), (), operands, results)
+    return result_treedef.unflatten(_sweep_p.bind(*vary_together(leaves), form=form))
+
+
+def vary_together(tree: PyTree) -> PyTree:
+    """Inside `shard_map`, mark every leaf as varying over each mesh axis that any of them does.
+
+    Results can then take that one type, and JAX sums the cotangent of a replicated input itself.
+    """
+
+    def axes(x: Array) -> frozenset[Any]:
+        return jax.typeof(x).manual_axis_type.varying
+
+    union = frozenset().union(*map(axes, jax.tree.leaves(tree)))
+    return jax.tree.map(
+        lambda x: jax.lax.pcast(x, tuple(union - axes(x)), to="varying") if union - axes(x) else x,
+        tree,
+    )
+
+
+def _result_avals(*avals: Any, form: _Form) -> list[ShapedArray]:
+    def aval(x: _Operand) -> ShapedArray:
+        like = form.shapes[x.leaf] if x.slot == _OUTPUT else avals[x.leaf]
+        skip = 0 if x.slot == _OUTPUT else sum(form.operands[x.leaf].levels)
+        shape = form.axes(x) + like.shape[skip:]
+        spec = jax.sharding.PartitionSpec(*[None] * len(shape))
+        sharding = avals[0].sharding.update(spec=spec)
+        return avals[0].update(shape=shape, dtype=like.dtype, weak_type=False, sharding=sharding)
+
+    return [aval(x) for x in form.results]
+
+
+def _batch(args: Sequence[Array], dims: Sequence[Any], *, form: _Form) -> tuple[Any, list[int]]:
+    size = next(x.shape[d] for x, d in zip(args, dims, strict=True) if d is not None)
+    form = dataclasses.replace(
+        form,
+        sizes=(size, *form.sizes),
+        operands=tuple(
+            x._replace(levels=(d is not None, *x.levels))
+            for x, d in zip(form.operands, dims, strict=True)
+        ),
+        results=tuple(x._replace(levels=(True, *x.levels)) for x in form.results),
+    )
+    args = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(args, dims, strict=True)]
+    return _sweep_p.bind(*args, form=form), [0] * len(form.results)
+
+
+def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tuple[Any, list[Any]]:
+    out = _sweep_p.bind(*args, form=form)
+    given = list(zip(form.operands, args, strict=True))
+    moved = [(x, t) for x, t in zip(form.operands, tangents, strict=True) if type(t) is not ad.Zero]
+    if form.order == 0:
+        # The summary joins p, so that the derivative sweeps know how far each member got.
+        summary = form.results[1:]
+        given += [
+            (_Operand(_POINT, len(args) + i, x.levels), out[1 + i]) for i, x in enumerate(summary)
+        ]
+        treedef = jax.tree.structure(
+            (form.treedef.unflatten(args), form.sweep.result_shapes(form.treedef.unflatten(args))[1])
+        )
+        form = dataclasses.replace(form, treedef=treedef, results=form.results[:1])
+
+    terms = []
+    for slot in sorted({x.slot for x, _ in moved}):
+        new_slot = form.order if slot == _POINT else slot
+        kept = [(x, value) for x, value in given if x.slot != new_slot]
+        kept += [(x._replace(slot=new_slot), t) for x, t in moved if x.slot == slot]
+        terms.append(_bind_pairs(form, kept, form.results))
+    total = [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
+    return out, total + [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in out[len(total) :]]
+
+
+def _transpose(cotangents: Sequence[Any], *args: Any, form: _Form) -> list[Any]:
+    pairs = list(zip(form.operands, args, strict=True))
+    opened = tuple(x for x, value in pairs if ad.is_undefined_primal(value))
+    kept = [(x, value) for x, value in pairs if x.slot != opened[0].slot]
+    closing = [(x, c) for x, c in zip(form.results, cotangents, strict=True) if type(c) is not ad.Zero]
+    if not closing:
+        return [None] * len(args)
+    found = dict(zip(opened, _bind_pairs(form, kept + closing, opened), strict=True))
+    return [found.get(x) for x in form.operands]
+
+
+def _bind_pairs(
+    form: _Form, pairs: list[tuple[_Operand, Array]], results: tuple[_Operand, ...]
+) -> list[Array]:
+    operands, args = zip(*pairs, strict=True)
+    return _sweep_p.bind(*args, form=dataclasses.replace(form, operands=operands, results=results))
+
+
+def _evaluate(*args: Array, form: _Form, on_cpu: bool) -> list[Array]:
+    """Peel off the levels that vary only directions, and merge the rest."""
+    if 0 in form.sizes:
+        return [jnp.zeros(x.shape, x.dtype) for x in _result_avals(*map(jax.typeof, args), form=form)]
+    point = [x for x in form.operands if x.slot == _POINT]
+    for level, size in enumerate(form.sizes):
+        if not any(x.levels[level] for x in point):
+            inner = functools.partial(_evaluate, form=_without(form, level), on_cpu=on_cpu)
+            in_axes = [sum(x.levels[:level]) if x.levels[level] else None for x in form.operands]
+            out = jax.vmap(inner, tuple(in_axes), axis_size=size)(*args)
+            return [
+                jnp.moveaxis(y, 0, sum(x.levels[:level])) if x.levels[level] else y.sum(0)
+                for x, y in zip(form.results, out, strict=True)
+            ]
+
+    # A leaf of p varies between members if it, or any direction along it, does.
+    varying = {x.leaf for x in form.operands + form.results if x.slot != _OUTPUT and any(x.levels)}
+
+    def varies(x: _Operand) -> bool:
+        return x.slot == _OUTPUT or x.leaf in varying
+
+    args = tuple(
+        _merge(form, x, value) if varies(x) else value
+        for x, value in zip(form.operands, args, strict=True)
+    )
+
+    def members(leaves: Sequence[Array]) -> Members[Any]:
+        flags = tuple(map(varies, point))
+        return Members(form.treedef.unflatten(leaves), flags, math.prod(form.sizes), on_cpu)
+
+    out = _contract(form, members, args)
+    return [_unmerge(form, x, y) if varies(x) else y for x, y in zip(form.results, out, strict=True)]
+
+
+def _contract(
+    form: _Form, members: Callable[[Sequence[Array]], Members[Any]], args: Sequence[Array]
+) -> list[Array]:
+    """The form itself, on one axis of members."""
+    slots: dict[int, dict[int, Array]] = {}
+    for x, value in zip(form.operands, args, strict=True):
+        slots.setdefault(x.slot, {})[x.leaf] = value
+    point = list(slots.pop(_POINT).values())
+    if form.order == 0:
+        return jax.tree.leaves(form.sweep.run(members(point)))
+
+    perturbed = tuple(sorted({x.leaf for x in form.operands + form.results if x.slot >= 0}))
+    cotangent = slots.pop(_OUTPUT, None)
+
+    def sweep(leaves: list[Array]) -> list[Array]:
+        if cotangent is None:
+            return [form.sweep.forward(members(leaves), perturbed)]
+        wanted = tuple(x.leaf for x in form.results)
+        return form.sweep.backward(members(leaves), perturbed, wanted, cotangent[0])
+
+    return functools.reduce(_along, slots.values(), sweep)(point)
+
+
+def _along(fn: Callable[[list[Array]], Any], direction: dict[int, Array]) -> Callable[..., Any]:
+    """The derivative of `fn` in a direction given for some of its leaves."""
+
+    def derivative(leaves: list[Array]) -> Any:
+        def restricted(some: dict[int, Array]) -> Any:
+            return fn([some.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+        return jax.jvp(restricted, ({i: leaves[i] for i in direction},), (direction,))[1]
+
+    return derivative
+
+
+def _without(form: _Form, level: int) -> _Form:
+    def drop(xs: tuple[_Operand, ...]) -> tuple[_Operand, ...]:
+        return tuple(x._replace(levels=x.levels[:level] + x.levels[level + 1 :]) for x in xs)
+
+    sizes = form.sizes[:level] + form.sizes[level + 1 :]
+    return dataclasses.replace(
+        form, sizes=sizes, operands=drop(form.operands), results=drop(form.results)
+    )
+
+
+def _merge(form: _Form, x: _Operand, value: Array) -> Array:
+    shape = value.shape[sum(x.levels) :]
+    value = jnp.expand_dims(value, [i for i, has in enumerate(x.levels) if not has])
+    return jnp.broadcast_to(value, form.sizes + shape).reshape(math.prod(form.sizes), *shape)
+
+
+def _unmerge(form: _Form, x: _Operand, value: Array) -> Array:
+    value = value.reshape(form.sizes + value.shape[1:])
+    return value if all(x.levels) else value.sum([i for i, has in enumerate(x.levels) if not has])
+
+
+def _lowering(on_cpu: bool) -> Any:
+    return mlir.lower_fun(functools.partial(_evaluate, on_cpu=on_cpu), multiple_results=True)
+
+
+_sweep_p.def_impl(functools.partial(_evaluate, on_cpu=False))
+_sweep_p.def_abstract_eval(_result_avals)
+batching.primitive_batchers[_sweep_p] = _batch
+ad.primitive_jvps[_sweep_p] = _jvp
+ad.primitive_transposes[_sweep_p] = _transpose
+mlir.register_lowering(_sweep_p, _lowering(on_cpu=False))
+mlir.register_lowering(_sweep_p, _lowering(on_cpu=True), platform="cpu")

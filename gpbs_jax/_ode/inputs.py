@@ -1,0 +1,133 @@
+"""Check a solve's arguments and put them in one form, so that new values do not recompile."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from .._flatten import Layout, stack_lists
+from .._status import warn_beyond_precision
+from .leg import MOST_STEPS
+from .times import Times
+
+# About a million times the precision in float64, and ten times in float32.
+_DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
+
+
+class Controls(NamedTuple):
+    """The numerical arguments. An optional one that was not given is None."""
+
+    ts: Times
+    t0: Times | None
+    jump_ts: Times
+    rtol: Any
+    atol: PyTree
+    first_step: Any
+    max_step_size: Any
+    max_steps: Any
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """The checks that could not be made while the values were traced."""
+        values = self._asdict() | {
+            name: getattr(getattr(self, name), "high", None) for name in ("ts", "t0", "jump_ts")
+        }
+        tests = [_RULES[name][0](x) for name in values for x in jax.tree.leaves(values[name])]
+        return jnp.all(jnp.stack([jnp.all(test) for test in tests]))
+
+
+_RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
+    "ts": (lambda x: abs(x) < np.inf, "finite"),
+    "t0": (lambda x: abs(x) < np.inf, "finite"),
+    "jump_ts": (lambda x: abs(x) >= 0, "free of NaN"),
+    "rtol": (lambda x: (x >= 0) & (x < np.inf), "finite and not negative"),
+    "atol": (lambda x: x >= 0, "zero or positive"),
+    "first_step": (lambda x: x > 0, "positive, whichever way the solve runs"),
+    "max_step_size": (lambda x: x > 0, "positive, whichever way the solve runs"),
+    "max_steps": (lambda x: x >= 1, "at least 1"),
+}
+
+
+def as_numbers(name: str, value: Any) -> np.ndarray | Array:
+    """Real numbers: a NumPy array if they are concrete, which keeps their full precision."""
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+    try:
+        array = jnp.asarray(value) if is_traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a real number or an array of them.") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise TypeError(f"{name} must hold real numbers; got {value!r}.")
+    return array if is_traced else array.astype(np.float64)
+
+
+def _checked(name: str, value: Any, ndim: int | None) -> np.ndarray | Array:
+    array = as_numbers(name, value)
+    if ndim is not None and array.ndim != ndim:
+        kind = "one-dimensional" if ndim else "a scalar"
+        raise ValueError(f"{name} must be {kind}; got shape {array.shape}. Use jax.vmap for a batch.")
+    test, requirement = _RULES[name]
+    if isinstance(array, np.ndarray) and not np.all(test(array)):
+        raise ValueError(f"{name} must be {requirement}; got {array}.")
+    return array
+
+
+def check_controls(dtype: np.dtype, given: Controls) -> Controls:
+    """Validate the user's own values, and fill in the defaults."""
+
+    def times(name: str, value: Any, ndim: int) -> Times:
+        return Times.of(_checked(name, value, ndim), dtype)
+
+    def size(name: str, value: Any, ndim: int | None = 0) -> Any:
+        return None if value is None else _checked(name, value, ndim).astype(dtype)
+
+    ts = times("ts", given.ts, 1)
+    if not len(ts.high):
+        raise ValueError("ts must hold at least one time.")
+    default = _DEFAULT_TOLERANCE[dtype]
+    rtol = size("rtol", default if given.rtol is None else given.rtol)
+    if isinstance(rtol, np.ndarray):
+        warn_beyond_precision(float(rtol), dtype, stacklevel=5)
+    atol = default if given.atol is None else stack_lists(given.atol)
+    jump_ts = as_numbers("jump_ts", [] if given.jump_ts is None else given.jump_ts)
+    max_steps = _checked("max_steps", given.max_steps, 0)
+    return Controls(
+        ts=ts,
+        t0=None if given.t0 is None else times("t0", given.t0, 0),
+        jump_ts=times("jump_ts", jump_ts if jump_ts.ndim else jump_ts[None], 1),
+        rtol=rtol,
+        atol=jax.tree.map(lambda x: size("atol", x, None), atol),
+        first_step=size("first_step", given.first_step),
+        max_step_size=size("max_step_size", given.max_step_size),
+        max_steps=max_steps.clip(max=MOST_STEPS).astype(np.int32),
+    )
+
+
+def check_state(name: str, state: PyTree) -> PyTree:
+    """The state with an array at every leaf."""
+    try:
+        state = jax.tree.map(jnp.asarray, stack_lists(state))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers, or a PyTree of them.") from error
+    if not sum(leaf.size for leaf in jax.tree.leaves(state)):
+        raise ValueError(f"{name} must hold at least one number.")
+    return state
+
+
+def conform(name: str, value: PyTree, like: str, layout: Layout) -> PyTree:
+    """`value` in the structure of the state, or an error that says how it differs."""
+    if jax.tree.structure(value) != layout.treedef and isinstance(value, list | tuple):
+        is_array = jax.tree_util.treedef_is_leaf(layout.treedef)
+        value = jnp.asarray(value) if is_array else tuple(value)
+    leaves, treedef = jax.tree.flatten(
+        value if jax.tree.structure(value) == layout.treedef else stack_lists(value)
+    )
+    if treedef != layout.treedef:
+        raise ValueError(f"{name} must have the structure of {like}, {layout.treedef}; got {treedef}.")
+    for leaf, shape, is_complex in zip(leaves, layout.shapes, layout.is_complex, strict=True):
+        if np.shape(leaf) != shape:
+            raise ValueError(f"{name} must have the shape of {like}, {shape}; got {np.shape(leaf)}.")
+        if jnp.iscomplexobj(leaf) and not is_complex:
+            raise TypeError(f"{name} is complex where {like} is real. Make {like} complex: add 0j.")
+    return treedef.unflatten(leaves)

@@ -1,0 +1,81 @@
+"""Evaluate a traced field, replacing the operations that would stop its lanes from vectorising.
+
+Force laws are often written with `r2 ** 1.5` and `jnp.dot(q, q)`. XLA:CPU makes the first a scalar
+library call and the second a matrix product for each lane. The replacements differ only in rounding.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._ensemble.jaxprs import apply, interpret
+
+# A product with at most this many multiplications is faster written out.
+_SMALL_PRODUCT = 256
+_LARGEST_EXPONENT = 8
+
+
+def evaluate(jaxpr: Any, consts: Sequence[Any], *args: Any) -> list[Any]:
+    return interpret(jaxpr, [*consts, *args], _apply, lambda literal: literal)
+
+
+def _apply(equation: Any, args: list[Any]) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if name == "jit":
+        return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, *args)
+    if name == "pvary":
+        # Under shard_map, all the inputs of a sweep already vary together.
+        return args
+    if name == "pow" and _is_half_integer(args[1]) and jnp.isrealobj(args[0]):
+        return [_half_power(args[0], float(args[1]))]
+    if name == "dot_general" and (product := _small_product(equation, *args)) is not None:
+        return [product]
+    return apply(equation, args)
+
+
+def _is_half_integer(exponent: Any) -> bool:
+    if isinstance(exponent, jax.Array) or np.ndim(exponent) or np.iscomplexobj(exponent):
+        return False
+    return abs(exponent) <= _LARGEST_EXPONENT and float(2 * exponent).is_integer()
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _half_power(x: Array, exponent: float) -> Array:
+    whole = lax.integer_pow(x, int(abs(exponent)))
+    power = whole if exponent.is_integer() else whole * lax.sqrt(x)
+    return power if exponent >= 0 else 1 / power
+
+
+@_half_power.defjvp
+def _half_power_jvp(exponent: float, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    # The product rule would give 0 * inf for x ** 1.5 at zero.
+    slope = exponent * _half_power(primals[0], exponent - 1) if exponent else 0
+    return _half_power(primals[0], exponent), slope * tangents[0]
+
+
+def _small_product(equation: Any, left: Array, right: Array) -> Array | None:
+    (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    out = equation.outvars[0].aval
+    work = out.size * math.prod(left.shape[i] for i in left_sum)
+    if work > _SMALL_PRODUCT or not left.dtype == right.dtype == out.dtype != bool:
+        return None
+
+    def spread(x: Array, batch: Sequence[int], summed: Sequence[int], first_free: int) -> Array:
+        """Lay x out along (summed axes, result axes)."""
+        free = [i for i in range(x.ndim) if i not in (*batch, *summed)]
+        n = len(summed)
+        axes = [*range(n + len(batch)), *range(n + first_free, n + first_free + len(free))]
+        shape = (*(x.shape[i] for i in summed), *out.shape)
+        return lax.broadcast_in_dim(jnp.transpose(x, (*summed, *batch, *free)), shape, axes)
+
+    terms = spread(left, left_batch, left_sum, len(left_batch)) * spread(
+        right, right_batch, right_sum, left.ndim - len(left_sum)
+    )
+    return jnp.sum(terms, axis=tuple(range(len(left_sum))), dtype=out.dtype)

@@ -1,0 +1,65 @@
+"""The result of a solve."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._flatten import Layout
+from .._stats import Stats
+from .._status import Status, raise_on_failure
+from .dense import Dense
+from .events import EventRecord
+from .inputs import as_numbers
+from .times import Times
+
+
+class Solution(eqx.Module):
+    """The solution at the requested times. It is a PyTree, so `jit` and `vmap` can return it."""
+
+    ts: Float[Array, " n"]
+    ys: PyTree
+    """The state, with a leading axis like `ts`; NaN where it was not reached."""
+    std: PyTree | None
+    """One standard deviation of the accumulated error of each entry of `ys`. Its gradient is zero."""
+    status: Int[Array, ""]
+    stats: Stats
+    events: tuple[EventRecord, ...]
+    _dense: Dense | None = eqx.field(repr=False)
+    _layout: Layout = eqx.field(static=True, repr=False)
+
+    @property
+    def success(self) -> Bool[Array, ""]:
+        """Whether the solve reached its last time, or a terminal event."""
+        return self.status == Status.SUCCESS
+
+    def raise_on_failure(self) -> None:
+        """Raise RuntimeError, with the cause and a remedy, if any member failed."""
+        raise_on_failure(self.status)
+
+    def evaluate(self, t: Any, *, return_std: bool = False) -> PyTree:
+        """The state at a time, or at an array of times; NaN outside the interval solved.
+
+        It needs `dense=True`. With `return_std=True` the result is the pair `(y, std)`.
+        """
+        if self._dense is None:
+            raise ValueError("evaluate(t) needs a solve with dense=True.")
+        if return_std and self.std is None:
+            raise ValueError("return_std=True needs a solve with error_bars=True.")
+        if self.status.ndim:
+            raise ValueError(
+                "This Solution holds a batch. Use jax.vmap(lambda sol: sol.evaluate(t))(batch)."
+            )
+        y, std = _evaluate(self._dense, Times.of(as_numbers("t", t), self._layout.dtype), return_std)
+        state = self._layout.unflatten(y)
+        return state if std is None else (state, self._layout.unflatten_sizes(std))
+
+
+@eqx.filter_jit
+def _evaluate(dense: Dense, t: Times, with_std: bool) -> tuple[Array, Array | None]:
+    if not t.high.ndim:
+        return dense.evaluate(t, with_std)
+    flat = jax.vmap(lambda t: dense.evaluate(t, with_std))(jax.tree.map(jnp.ravel, t))
+    return jax.tree.map(lambda x: x.reshape(*t.high.shape, x.shape[-1]), flat)

@@ -1,0 +1,178 @@
+"""Leapfrog and Gragg's modified midpoint, as two cases of one reversible recurrence.
+
+Two registers a and b start at zero. Each substep *drifts* them, which needs no field, and then
+*kicks* b by the field at `position(y) + a`. A half kick opens the segment and another closes it, so
+both ends are sampled and a jump just inside either cannot hide. The registers hold increments, not
+states, which keeps the rounding that extrapolation amplifies small.
+
+States may carry trailing axes, against which `t` and `length` broadcast.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+Vector = Float[Array, "d *lanes"]
+Scalar = Float[Array, "*lanes"]
+Field = Callable[[Scalar, Vector, PyTree], Vector]
+
+
+class Registers(NamedTuple):
+    a: Vector
+    b: Vector
+
+
+class Segment(NamedTuple):
+    """What every level of one segment starts from. Cotangents have the same form."""
+
+    t: Scalar
+    length: Scalar
+    y: Vector
+    slope: Vector
+    """The field at the start."""
+    params: PyTree
+
+
+class _Unwinding(NamedTuple):
+    registers: Registers
+    cotangent: Registers
+    total: Segment
+
+
+@dataclasses.dataclass(frozen=True)
+class SymmetricRule(abc.ABC):
+    stride: ClassVar[int]
+    """Substeps between two kicks of the same quantity."""
+
+    @abc.abstractmethod
+    def position(self, y: Vector) -> Vector:
+        """The part of the state that the field reads."""
+
+    @abc.abstractmethod
+    def drift(self, y: Vector, h: Scalar, registers: Registers) -> Registers:
+        """The field-free half of a substep. A drift by -h undoes it."""
+
+    @abc.abstractmethod
+    def close(self, registers: Registers) -> Vector:
+        """The increment of the state, from the final registers."""
+
+    @abc.abstractmethod
+    def velocity(self, y: Vector, slope: Vector) -> Vector:
+        """The time derivative of the whole state."""
+
+    @abc.abstractmethod
+    def time_scale(self, y: Vector, slope: Vector) -> Scalar:
+        """Roughly how long the state takes to change by its own size."""
+
+    def increment(self, field: Field, segment: Segment, n: Int[ArrayLike, ""]) -> Vector:
+        """The change of state over the segment, in n substeps."""
+        return self.close(self._wind(field, segment, n))
+
+    def add_pullback(
+        self, field: Field, segment: Segment, n: Int[Array, ""], cotangent: Vector, total: Segment
+    ) -> Segment:
+        """Add the cotangent of `segment` under `increment` to `total`.
+
+        The recurrence is run backwards beside its adjoint, so nothing is stored and n may be traced.
+        """
+
+        def unwind(done: Int[Array, ""], state: _Unwinding) -> _Unwinding:
+            def kick(segment: Segment, a: Vector) -> Vector:
+                return self._kick(field, segment, n, n - done, a)
+
+            def drift(segment: Segment, registers: Registers) -> Registers:
+                return self.drift(segment.y, _substep(segment, n), registers)
+
+            a, b = state.registers
+            impulse, pull_kick = jax.vjp(kick, segment, a)
+            from_kick, a_bar = pull_kick(state.cotangent.b)
+            before = self.drift(segment.y, -_substep(segment, n), Registers(a, b - impulse))
+            from_drift, cotangent = jax.vjp(drift, segment, before)[1](
+                Registers(state.cotangent.a + a_bar, state.cotangent.b)
+            )
+            return _Unwinding(before, cotangent, _add(state.total, from_kick, from_drift))
+
+        final = self._wind(field, segment, n)
+        state = _Unwinding(final, jax.vjp(self.close, final)[1](cotangent)[0], total)
+        state = lax.fori_loop(jnp.zeros_like(n), n, unwind, state)
+        (from_opening,) = jax.vjp(lambda s: self._open(s, n).b, segment)[1](state.cotangent.b)
+        return _add(state.total, from_opening)
+
+    def _open(self, segment: Segment, n: Int[ArrayLike, ""]) -> Registers:
+        b = self.stride / 2 * _substep(segment, n) * segment.slope
+        return Registers(jnp.zeros_like(b), b)
+
+    def _kick(
+        self, field: Field, segment: Segment, n: Int[ArrayLike, ""], i: Int[Array, ""], a: Vector
+    ) -> Vector:
+        h = _substep(segment, n)
+        weight = jnp.where(i == n, self.stride / 2, self.stride).astype(h.dtype)
+        t = segment.t + jnp.asarray(i, h.dtype) * h
+        return weight * h * field(t, self.position(segment.y) + a, segment.params)
+
+    def _wind(self, field: Field, segment: Segment, n: Int[ArrayLike, ""]) -> Registers:
+        def substep(done: Int[Array, ""], registers: Registers) -> Registers:
+            a, b = self.drift(segment.y, _substep(segment, n), registers)
+            return Registers(a, b + self._kick(field, segment, n, done + 1, a))
+
+        return lax.fori_loop(jnp.zeros_like(n), n, substep, self._open(segment, n))
+
+
+def _substep(segment: Segment, n: Int[ArrayLike, ""]) -> Scalar:
+    return segment.length / jnp.asarray(n, segment.length.dtype)
+
+
+def _add(*terms: Segment) -> Segment:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *terms)
+
+
+class Leapfrog(SymmetricRule):
+    """Kick-drift-kick for q'' = field(t, q), on y = (q, v). The registers are the two increments."""
+
+    stride = 1
+
+    def position(self, y: Vector) -> Vector:
+        return y[: len(y) // 2]
+
+    def drift(self, y: Vector, h: Scalar, registers: Registers) -> Registers:
+        return Registers(registers.a + h * (y[len(y) // 2 :] + registers.b), registers.b)
+
+    def close(self, registers: Registers) -> Vector:
+        return jnp.concatenate(registers)
+
+    def velocity(self, y: Vector, slope: Vector) -> Vector:
+        return jnp.concatenate([y[len(y) // 2 :], slope])
+
+    def time_scale(self, y: Vector, slope: Vector) -> Scalar:
+        q, v = (jnp.max(jnp.abs(part), axis=0) for part in jnp.split(y, 2))
+        return jnp.fmin(jnp.sqrt(q) / jnp.sqrt(jnp.max(jnp.abs(slope), axis=0)), q / v)
+
+
+class ModifiedMidpoint(SymmetricRule):
+    """Gragg's rule for y' = field(t, y), with his smoothing step.
+
+    The registers are two successive points of z_(i+1) = z_(i-1) + 2 h f(z_i), less y.
+    """
+
+    stride = 2
+
+    def position(self, y: Vector) -> Vector:
+        return y
+
+    def drift(self, y: Vector, h: Scalar, registers: Registers) -> Registers:
+        return Registers(registers.b, registers.a)
+
+    def close(self, registers: Registers) -> Vector:
+        return (registers.a + registers.b) / 2
+
+    def velocity(self, y: Vector, slope: Vector) -> Vector:
+        return slope
+
+    def time_scale(self, y: Vector, slope: Vector) -> Scalar:
+        return jnp.max(jnp.abs(y), axis=0) / jnp.max(jnp.abs(slope), axis=0)
