@@ -1,0 +1,1 @@
+"""Adaptive quadrature: trapezoid rules on shared samples, extrapolated and halved."""
