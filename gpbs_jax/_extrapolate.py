@@ -6,11 +6,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._flatten import Layout, stack_lists
 from ._methods.base import Method, Posterior
+from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
+
+# A change beyond this share of the digits may be the table's own rounding: a finite difference with
+# a step of 1e-5 has no more.
+_ROUNDING_DIGITS = 2 / 3
+# Convergence may slow by this factor from one row to the next. On finite differences and Euler's
+# method, this puts about 90% of errors within two deviations.
+_SLOWING = 2
 
 
 class Estimate(eqx.Module):
@@ -99,11 +108,49 @@ def _extrapolate(hs: Array, values: PyTree, method: Method, exponent: Any) -> Es
     hs, values = hs[order].astype(layout.dtype), jax.tree.map(lambda x: x[order], values)
     is_valid = jnp.all(hs[:-1] > hs[1:]) & (hs[-1] > 0) & (exponent > 0)
     table = jnp.where(is_valid, jax.vmap(layout.flatten)(values), jnp.nan)
-    posterior = method.fit(hs, table, exponent.astype(layout.dtype))
+    exponent = exponent.astype(layout.dtype)
+    posterior = method.fit(hs, table, exponent)
+    if isinstance(method, PowerSeriesGP):
+        posterior = _Widened(
+            posterior, lax.stop_gradient(_widening(posterior, hs, table, exponent))
+        )
     mean, std = _predict(posterior, jnp.zeros((), layout.dtype))
     return Estimate(
         layout.unflatten(mean), layout.unflatten_sizes(std), hs, values, posterior, layout
     )
+
+
+class _Widened(Posterior):
+    """A posterior whose deviation is multiplied by a factor for each component."""
+
+    inner: Posterior
+    factor: Float[Array, " d"]
+
+    def at(self, h: Float[Array, ""]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        mean, std = self.inner.at(h)
+        return mean, self.factor * std
+
+    @property
+    def hyperparameters(self) -> dict[str, Array]:
+        return self.inner.hyperparameters | {"widening": self.factor}
+
+
+def _widening(
+    posterior: Posterior, hs: Float[Array, " k"], table: Float[Array, "k d"], exponent: Any
+) -> Float[Array, " d"]:
+    """The power-series prior takes a table as exact, so noise can leave it 1,000 times too sure.
+
+    The deviation is raised to what the changes made by the last two rows foretell for the next.
+    """
+    zero, k = jnp.zeros_like(hs[0]), len(hs)
+    mean, std = posterior.at(zero)
+    last, before = (
+        Polynomial().fit(hs[:rows], table[:rows], exponent).at(zero)[1]
+        for rows in (k, max(k - 1, 2))
+    )
+    may_be_rounding = last <= jnp.finfo(hs.dtype).eps ** _ROUNDING_DIGITS * jnp.abs(mean)
+    foretold = last * jnp.where(may_be_rounding, 1, jnp.fmin(1, _SLOWING * last / before))
+    return jnp.maximum(k / 2, jnp.where(std > 0, foretold / std, 0))
 
 
 @jax.jit

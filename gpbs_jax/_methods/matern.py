@@ -20,6 +20,9 @@ PriorMean = Literal["zero", "average", "last"]
 _GRID_POINTS = 64
 # Once the variance at h = 0 is within this factor of the jitter, no further level can lower it.
 _STALLED = 4
+# The error falls only as the cube of a segment's length, so an orbit takes minutes beyond these. A
+# tighter relative tolerance is declined at once: no level is computed, and the error is infinite.
+_TIGHTEST = {"float32": 1e-7, "float64": 0.99e-13}
 # Substeps are counted in int32.
 _MOST_SUBSTEPS = 1 << 24
 
@@ -155,17 +158,18 @@ class MaternGP(Method):
             )
             return state._replace(verdict=verdict)
 
+        is_reachable = tolerance.relative >= _TIGHTEST[dtype.name]
         # The first estimate has none to agree with, so one searched level is always added.
         unknown = jnp.full(jax.eval_shape(rule, initial[0]).shape, jnp.inf, dtype)
         start = _Levels(
             size=jnp.int32(0),
             counts=jnp.zeros(self.max_levels, jnp.int32),
             values=jnp.zeros((self.max_levels, len(unknown)), dtype),
-            verdict=_Verdict(unknown, unknown, unknown[0], initial[0], jnp.bool_(True)),
+            verdict=_Verdict(unknown, unknown, unknown[0], initial[0], is_reachable),
         )
         size, counts, _, verdict = lax.while_loop(unfinished, add_level, start)
         return Attempt(
-            mean=verdict.mean,
+            mean=jnp.where(is_reachable, verdict.mean, 0),
             std=verdict.std,
             error=verdict.error,
             order=jnp.asarray(jnp.inf, dtype),

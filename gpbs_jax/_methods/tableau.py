@@ -25,6 +25,9 @@ _MOST_LEVELS = 16
 _LEVELS_AT_NO_DIGITS, _LEVELS_PER_DIGIT = 1.5, 0.6
 _FEWEST_USEFUL_LEVELS = 3
 _MOST_USEFUL_LEVELS = {"float32": 5, "float64": 8}
+# The least change allowed, in units of the amplified eps. With less, a driver that aims at a tenth of
+# the tolerance keeps shrinking its segments.
+_NOISE = 4
 
 
 def substep_counts(sequence: Sequence, levels: int, stride: int) -> Int[np.ndarray, " levels"]:
@@ -88,6 +91,8 @@ class TableauMethod(Method):
         sequence = substep_counts(self.sequence, most, rule.stride)
         counts = jnp.asarray(sequence, jnp.int32)
         weights = jnp.asarray(_weights(1.0 / sequence**2, 0.0), dtype)
+        # No shorter segment would remove this much of the change, so it is not held against one.
+        rounding = jnp.asarray(_NOISE * jnp.finfo(dtype).eps * _amplification(sequence), dtype)
 
         def unfinished(state: _Levels) -> Array:
             if self.control == "order":
@@ -97,7 +102,8 @@ class TableauMethod(Method):
         def add_level(state: _Levels) -> _Levels:
             row = self.next_row(state.row, rule(counts[state.count]), weights[state.count])
             change = row[-1] - state.row[-1]
-            return _Levels(state.count + 1, row, change, rms(change / tolerance(row[-1])))
+            allowed = jnp.maximum(tolerance(row[-1]), rounding[state.count] * jnp.abs(row[-1]))
+            return _Levels(state.count + 1, row, change, rms(change / allowed))
 
         zero = jnp.zeros(jax.eval_shape(rule, counts[0]).shape, dtype)
         start = _Levels(jnp.int32(0), [zero] * most, zero, jnp.zeros((), dtype))
@@ -152,6 +158,13 @@ class TableauPosterior(Posterior):
     @property
     def hyperparameters(self) -> dict[str, Array]:
         return {}
+
+
+def _amplification(counts: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """By how much extrapolation from the first 1, 2, ... levels can magnify their rounding."""
+    squares = counts.astype(float) ** 2
+    factors = squares[:, None] / (squares[:, None] - squares[None, :] + np.diag(squares))
+    return np.triu(np.abs(np.cumprod(factors, axis=1))).sum(axis=0)
 
 
 def _weights(nodes: Float[Array | np.ndarray, " k"], x: ArrayLike) -> Float[ArrayLike, "k k"]:

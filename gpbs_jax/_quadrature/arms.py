@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.jaxprs import apply, interpret
+from .._ode.rewrite import evaluate
 
 # Pieces are cut here and not at a half. No sample then falls on a round number, where integrands
 # keep their removable singularities, or in step with a period that divides the interval.
@@ -114,14 +114,23 @@ class Integrand:
     ) -> Float[Array, "m d"]:
         """The integrand times dx/ds, for s from 0, nearer the anchor, to 1 across the segment."""
 
-        def evaluate(x: Float[Array, ""]) -> Float[Array, " d"]:
-            return interpret(self.jaxpr, [*problem.consts, x], apply, lambda literal: literal)[0]
+        def at(x: Float[Array, ""]) -> Float[Array, " d"]:
+            return evaluate(self.jaxpr, problem.consts, x)[0]
 
         x, jacobian = _place(problem.arm(segment.arm), segment, s)
-        # The second arm of a piece runs against the direction of integration. Dividing by the sign
-        # matters: XLA:CPU would copy the integrand into each of its consumers, but not a division.
-        sign = jnp.where(jnp.isnan(x) | (segment.arm % 2 == 0), 1, -1).astype(x.dtype)
-        return jax.vmap(evaluate)(x) * jacobian[:, None] / sign[:, None]
+        x = _stored(x, x)
+        # The second arm of a piece runs against the direction of integration.
+        jacobian = _stored(jnp.where(segment.arm % 2 == 0, jacobian, -jacobian), x)
+        return _stored(jax.vmap(at)(x), x[:, None]) * jacobian[:, None]
+
+
+def _stored(value: Array, x: Array) -> Array:
+    """`value`, computed once and in a loop of its own.
+
+    XLA:CPU otherwise copies the whole integrand into each of five consumers, and in JAX 0.10 it
+    ignores `optimization_barrier`. It never copies a division, and cannot know that this is by 1.
+    """
+    return value / jnp.where(jnp.isnan(x), 2, 1).astype(value.dtype)
 
 
 def blur(arm: Arms, segment: Segment) -> Float[Array, ""]:

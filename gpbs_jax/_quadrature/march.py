@@ -97,6 +97,7 @@ class Step(NamedTuple):
 
     was_added: Bool[Array, ""]
     tail_model: Int[Array, " d"]
+    starts_over: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,22 +131,16 @@ class March:
         one = jnp.ones((), self.layout.dtype)
         return Segment(arm, one, jnp.where(is_searching, _SEARCH_WIDTH, one), 0 * one)
 
-    def tolerance(self, problem: Problem, value: Float[Array, " d"]) -> Float[Array, " d"]:
-        """max(atol, rtol |value|), with the modulus of a complex entry for both its parts."""
-
-        def one(value: Float[Array, " n"]) -> Float[Array, " n"]:
-            if any(self.layout.is_complex):
-                value = self.layout.flatten_sizes(self.layout.unflatten_sizes(value))
-            return jnp.maximum(problem.atol, problem.rtol * jnp.abs(value))
-
-        return jnp.concatenate([one(part) for part in jnp.split(value, self.copies)])
+    def _tolerance(self, problem: Problem, value: Float[Array, " d"]) -> Float[Array, " d"]:
+        parts = jnp.split(value, self.copies)
+        return jnp.concatenate([tolerance(self.layout, problem, part) for part in parts])
 
     def advance(self, problem: Problem, state: State) -> tuple[State, Step]:
         """Try one segment."""
         segment, info = state.segment, jnp.finfo(self.layout.dtype)
 
         def allowance(panel: Panel) -> Float[Array, " d"]:
-            share = _SHARE * self.tolerance(problem, state.sums.value + panel.mean)
+            share = _SHARE * self._tolerance(problem, state.sums.value + panel.mean)
             least = _SHARE * info.eps * state.sums.magnitude + info.tiny / info.eps
             return jnp.maximum(jnp.minimum(share, state.ceiling), least)
 
@@ -158,6 +153,9 @@ class March:
 
         tail = tails.estimate(trial.panel, blur(arm, segment))
         has_tail = is_added & self._can_stop(problem, state, trial, tail)
+        # A tail that is left because it is small may not be the power law that it seems to be.
+        doubt = jnp.where(jnp.abs(tail.value) <= trial.allowed, jnp.abs(tail.value) / 2, 0)
+        tail = tail._replace(error=jnp.maximum(tail.error, doubt))
         tail = select(has_tail, tail, jax.tree.map(jnp.zeros_like, tail))
         ends_arm = has_tail | is_accepted & segment.is_anchored
         sums = select(is_added, _add(state.sums, trial, tail, is_narrow), state.sums)
@@ -179,19 +177,14 @@ class March:
             nan_ahead=jnp.where(is_accepted, state.nan_ahead, ~trial.is_finite),
         )
 
-        is_stuck = is_narrow & ~is_accepted
-        has_more = state.segment.arm < len(problem.arms.reach)
-        has_failed = is_stuck | has_more & (summary.num_steps >= problem.max_steps)
-        failure = jnp.where(is_stuck, Status.NOT_FINITE, Status.MAX_STEPS).astype(jnp.int32)
-        summary = summary._replace(status=jnp.where(has_failed, failure, summary.status))
-        state = state._replace(summary=summary, is_running=has_more & ~has_failed)
-        return state, Step(is_added, tail.model)
-
-    def resume(self, problem: Problem, state: State) -> tuple[State, Bool[Array, ""]]:
-        """If a pass has just ended, finish or start a stricter one; and say if one was started."""
         ends_pass = state.segment.arm == len(problem.arms.reach)
         state = select(ends_pass, self._review(problem, state), state)
-        return state, ends_pass & state.is_running
+        is_spent = state.is_running & (summary.num_steps >= problem.max_steps)
+        state = _stop_if(is_spent, Status.MAX_STEPS, state)
+        state = _stop_if(is_narrow & ~is_accepted, Status.NOT_FINITE, state)
+        if trial.attempt is not None:
+            state = _stop_if(trial.attempt.levels == 0, Status.PRECISION, state)
+        return state, Step(is_added, tail.model, ends_pass & state.is_running)
 
     def _can_stop(
         self, problem: Problem, state: State, trial: Trial, tail: tails.Tail
@@ -222,8 +215,9 @@ class March:
         return segment.is_logarithmic & (is_settled | ends_stride & ~_has_room(problem, segment, u))
 
     def _review(self, problem: Problem, state: State) -> State:
+        """At the end of a pass, finish or start another."""
         sums = state.sums
-        budget = self.tolerance(problem, sums.value) / _MARGIN
+        budget = self._tolerance(problem, sums.value) / _MARGIN
         is_short = ~(sums.std <= budget)
         can_gain = is_short & (sums.truncation > sums.floor / 2) & jnp.isfinite(sums.std)
         goes_on = jnp.any(can_gain & (sums.std < _STALL * state.summary.std))
@@ -238,9 +232,7 @@ class March:
         is_searching, goes_on = state.is_searching | is_blank, goes_on | is_blank
 
         cause = jnp.where(sums.met_singularity, Status.STEP_TOO_SMALL, Status.PRECISION)
-        status = jnp.where(jnp.any(is_short) & ~goes_on, cause, Status.SUCCESS)
-        is_spent = goes_on & (state.summary.num_steps >= problem.max_steps)
-        status = jnp.where(is_spent, Status.MAX_STEPS, status).astype(jnp.int32)
+        status = jnp.where(jnp.any(is_short) & ~goes_on, cause, Status.SUCCESS).astype(jnp.int32)
         fresh = self.start(problem)
         return fresh._replace(
             summary=state.summary._replace(
@@ -250,8 +242,22 @@ class March:
             is_searching=is_searching,
             sums=select(goes_on, fresh.sums, sums),
             ceiling=ceiling,
-            is_running=goes_on & ~is_spent,
+            is_running=goes_on,
         )
+
+
+def tolerance(layout: Layout, problem: Problem, value: Float[Array, " d"]) -> Float[Array, " d"]:
+    """max(atol, rtol |value|), with the modulus of a complex entry for both its parts."""
+    if any(layout.is_complex):
+        value = layout.flatten_sizes(layout.unflatten_sizes(value))
+    return jnp.maximum(problem.atol, problem.rtol * jnp.abs(value))
+
+
+def _stop_if(has_failed: Bool[Array, ""], status: Status, state: State) -> State:
+    """Give up part of the way along, where the sum so far says nothing of the integral."""
+    failed = state.summary._replace(std=state.summary.std + jnp.inf, status=jnp.int32(status))
+    summary = select(has_failed, failed, state.summary)
+    return state._replace(summary=summary, is_running=state.is_running & ~has_failed)
 
 
 def _add(sums: Sums, trial: Trial, tail: tails.Tail, is_narrow: Bool[Array, ""]) -> Sums:

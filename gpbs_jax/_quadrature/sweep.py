@@ -31,6 +31,17 @@ from .march import March, State, Summary
 Term = Callable[[Any, Segment, Int[Array, " d"]], PyTree]
 
 
+# A step is mostly dispatch until it has this many lanes times components; more leave the cache.
+_NUMBERS_IN_FLIGHT = 64
+
+
+class _WideMembers(Members[Any]):
+    def width(self, state_size: int) -> int:
+        return (
+            min(self.size, max(1, _NUMBERS_IN_FLIGHT // state_size)) if self.on_cpu else self.size
+        )
+
+
 class _Progress(NamedTuple):
     state: State
     total: PyTree
@@ -53,7 +64,7 @@ class _Machine:
         state, step = self.march.advance(lax.stop_gradient(inputs[0]), progress.state)
 
         def add(total: Array, term: Array) -> Array:
-            return total + jnp.where(step.was_added, term, 0)
+            return jnp.where(step.starts_over, 0, total + jnp.where(step.was_added, term, 0))
 
         term = self.term(inputs, progress.state.segment, step.tail_model)
         return _Progress(state, jax.tree.map(add, progress.total, term))
@@ -62,16 +73,15 @@ class _Machine:
         return progress.state.is_running
 
     def deliver(self, inputs: Any, progress: _Progress, /) -> tuple[_Progress, Array, Array]:
-        """The march pauses between passes, but has no output before the end."""
-        state, starts_over = self.march.resume(lax.stop_gradient(inputs[0]), progress.state)
-        total = jax.tree.map(lambda x: jnp.where(starts_over, 0, x), progress.total)
-        return _Progress(state, total), jnp.int32(0), state.ceiling[:0]
+        """There is no output before the end."""
+        return progress, jnp.int32(0), progress.state.ceiling[:0]
 
     def summary(self, inputs: Any, progress: _Progress, /) -> tuple[Array, Summary, PyTree]:
         return progress.state.sums.value, progress.state.summary, progress.total
 
     def run(self, members: Members[Any]) -> tuple[Array, Summary, PyTree]:
-        return run_lanes(self, members, 0, self.march.copies * self.march.layout.size * 16)[1]
+        wide = _WideMembers(members.tree, members.varies, members.size, members.on_cpu)
+        return run_lanes(self, wide, 0, self.march.copies * self.march.layout.size)[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +100,7 @@ class Quadrature:
     def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members d"], Summary]:
         machine = _Machine(March(self.integrand.sample, self.method, self.layout))
         value, summary, _ = machine.run(dataclasses.replace(members, tree=(members.tree,)))
-        is_known = _is_complete(summary.status)[:, None] & jnp.isfinite(summary.std)
+        is_known = jnp.isfinite(summary.std)
         std = jnp.where(is_known, summary.std, jnp.nan)
         return jnp.where(is_known, value, jnp.nan), summary._replace(std=std)
 
@@ -142,9 +152,10 @@ class Quadrature:
                 functools.partial(self._probe, perturbed), PowerSeriesGP(), self.layout, 2
             )
         _, summary, total = _Machine(march, term).run(members)
-        status = members.tree[1].status
-        has_value = (status == Status.SUCCESS) | (status == Status.PRECISION)
-        return total, has_value & _is_complete(summary.status)
+        first = members.tree[1]
+        has_value = (first.status == Status.SUCCESS) | (first.status == Status.PRECISION)
+        has_value &= jnp.all(jnp.isfinite(first.std), axis=-1)
+        return total, has_value & jnp.all(jnp.isfinite(summary.std[:, : self.layout.size]), axis=1)
 
     def _probe(
         self, perturbed: tuple[int, ...], problem: Problem, segment: Segment, s: Float[Array, " m"]
@@ -167,12 +178,6 @@ class Quadrature:
         values = self.integrand.sample(problem, segment, nodes)
         mean, blocks = panels.integrals(values, segment.is_anchored)
         return mean + tails.evaluate(blocks, tail_model[: self.layout.size])
-
-
-def _is_complete(status: Int[Array, " members"]) -> Bool[Array, " members"]:
-    """Whether the march reached the end of the interval."""
-    is_loose = (status == Status.PRECISION) | (status == Status.STEP_TOO_SMALL)
-    return (status == Status.SUCCESS) | is_loose
 
 
 def _split(

@@ -80,7 +80,8 @@ def try_segment(
         return trial
 
     target = jnp.maximum(trial.allowed, noise)
-    relative = jnp.min(target / (panel.magnitude + target))
+    size = jnp.fmax(panel.magnitude / jnp.minimum(segment.width, 1), target)
+    relative = jnp.fmax(problem.rtol, jnp.min(problem.atol / size))
     if skip_hopeless:
         target = jnp.where(trial.has_converged(segment), target, jnp.inf)
     rule = trapezoid(sample, problem, segment, panel)

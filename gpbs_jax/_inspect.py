@@ -1,0 +1,166 @@
+"""Show what a method makes of one segment, by the same rules and tests that the drivers use."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from ._extrapolate import Estimate, extrapolate
+from ._flatten import Layout, trace_floats
+from ._methods.base import Attempt, Method, Rule
+from ._methods.power_series import PowerSeriesGP
+from ._ode import inputs as ode_inputs
+from ._ode.leg import Levels, SegmentTolerance
+from ._ode.solve import solve, solve_second_order
+from ._quadrature import arms, panel
+from ._quadrature import inputs as quadrature_inputs
+from ._quadrature.integrate import integrate
+from ._quadrature.march import tolerance
+from ._quadrature.trial import trapezoid, try_segment
+from ._rules import symmetric
+
+# More than the default method uses on an ODE, whose levels are 1, 2, 3, ... strides.
+_HARMONIC_LEVELS = 12
+
+
+class Inspection(eqx.Module):
+    """One trial of one segment. For an ODE, values are changes of the state over the segment."""
+
+    levels: Int[Array, ""]
+    """How many levels were computed. Later rows of `counts` hold 0, and of `values` NaN."""
+    counts: Int[Array, " most"]
+    """The substeps of each level, in the order in which they were taken."""
+    values: PyTree
+    """The base rule's result at each level."""
+    mean: PyTree
+    std: PyTree
+    accepted: Bool[Array, ""]
+    method: Method
+
+    def estimate(self, levels: int | None = None) -> Estimate:
+        """The posterior and hyperparameters after the first `levels` levels, by default all.
+
+        Its steps h are shares of the segment. Inside `jit`, `levels` must be given.
+        """
+        if not isinstance(self.levels, jax.core.Tracer):
+            levels = int(self.levels) if levels is None else levels
+            if not 2 <= levels <= self.levels:
+                raise ValueError(f"levels must be from 2 to {self.levels}, not {levels}.")
+        elif levels is None:
+            raise TypeError("levels must be given where the number of levels is traced.")
+        values = jax.tree.map(lambda x: x[:levels], self.values)
+        return extrapolate(1 / self.counts[:levels].astype(float), values, self.method)
+
+
+def inspect_segment(
+    solver: Callable[..., Any],
+    *arguments: Any,
+    args: PyTree = None,
+    rtol: Float[ArrayLike, ""] | None = None,
+    atol: PyTree = None,
+    method: Method | None = None,
+) -> Inspection:
+    """Try an interval as one segment, without halving it, and return every level.
+
+    Args:
+        solver: `integrate`, `solve` or `solve_second_order`.
+        arguments: Its own leading arguments: `f, a, b`, or `f, y0, (t0, t1)`, or
+            `accel, q0, v0, (t0, t1)`. An integrand must be finite at both limits.
+        args: Passed to the function.
+        rtol: With `atol`, the tolerance for this segment.
+        atol: A number or a PyTree.
+        method: `PowerSeriesGP()` by default.
+    """
+    expected = {integrate: 3, solve: 3, solve_second_order: 4}.get(solver)
+    if expected is None:
+        raise TypeError(f"solver must be integrate, solve or solve_second_order, not {solver!r}.")
+    if len(arguments) != expected:
+        raise TypeError(f"{solver.__name__} takes {expected} arguments here; pass args by name.")
+    if not isinstance(method, Method | None):
+        raise TypeError(f"method must be an instance such as Polynomial(), not {method!r}.")
+    method = PowerSeriesGP() if method is None else method
+    f, *state, ts = arguments
+    if solver is integrate:
+        request = quadrature_inputs.check(
+            f, state[0], ts, args, rtol=rtol, atol=atol, method=method
+        )
+        if any(not isinstance(x, jax.core.Tracer) and jnp.isinf(x) for x in (request.a, request.b)):
+            raise ValueError("a and b must be finite to be one segment.")
+        return _inspect_integral(request)
+
+    state = tuple(ode_inputs.check_state("The initial state", part) for part in state)
+    given = ode_inputs.Controls(ts, None, None, rtol, atol, None, None, 1)
+    controls = ode_inputs.check_controls(Layout.of(state).dtype, given)
+    if len(controls.ts.high) != 2:
+        raise ValueError("ts must hold the two ends of the segment.")
+    return _inspect_ode(f, state, trace_floats(args), controls, method)
+
+
+@eqx.filter_jit
+def _inspect_integral(request: quadrature_inputs.Request) -> Inspection:
+    integrand, layout, problem = quadrature_inputs.flatten(request)
+    # The outer half of an arm twice as long: a segment like any in the interior.
+    a, b = (jnp.full(2, x, layout.dtype) for x in (request.a, request.b))
+    problem = problem._replace(arms=arms.Arms(a - (b - a), 2 * (b - a), b, 0 * a, jnp.isinf(a)))
+    one = jnp.ones((), layout.dtype)
+    segment = arms.Segment(jnp.int32(0), one, one / 2, 0 * one)
+    trial = try_segment(
+        integrand.sample,
+        request.method,
+        problem,
+        segment,
+        lambda measured: tolerance(layout, problem, measured.mean),
+        skip_hopeless=False,
+    )
+    rule = trapezoid(integrand.sample, problem, segment, trial.panel)
+    if trial.attempt is not None:
+        return _record(trial.attempt, rule, layout, request.method)
+    counts = jnp.asarray(panel.COUNTS, jnp.int32)
+    error = jnp.where(trial.has_converged(segment), 0, jnp.inf)
+    attempt = Attempt(
+        trial.mean, trial.std, error, one, sum(counts), jnp.int32(len(counts)), counts
+    )
+    return _record(attempt, rule, layout, request.method)
+
+
+@eqx.filter_jit
+def _inspect_ode(
+    f: Callable[..., Any], state: tuple[PyTree, ...], args: PyTree, controls: Any, method: Method
+) -> Inspection:
+    y0 = state[0] if len(state) == 1 else state
+    base = symmetric.ModifiedMidpoint() if len(state) == 1 else symmetric.Leapfrog()
+    layout = Layout.of(y0)
+    position = dataclasses.replace(Layout.of(state[0]), dtype=layout.dtype)
+
+    def field(t: Array, x: Array, _: None) -> Array:
+        value = f(t, position.unflatten(x), args)
+        return position.flatten(ode_inputs.conform("The field", value, "the state", position))
+
+    y, (start, end) = layout.flatten(y0), controls.ts.high
+    segment = symmetric.Segment(start, end - start, y, field(start, base.position(y), None), None)
+    rule = Levels(base.stride, lambda n: base.increment(field, segment, n))
+    rtol, atol = controls.rtol, layout.flatten_sizes(controls.atol)
+    allowed = SegmentTolerance(y, rtol, atol, jnp.where(rtol > 0, rtol, jnp.min(atol)), 1.0)
+    return _record(method.converge(rule, allowed), rule, layout, method)
+
+
+def _record(attempt: Attempt, rule: Rule, layout: Layout, method: Method) -> Inspection:
+    counts = attempt.counts
+    if counts is None:
+        counts = rule.stride * jnp.arange(1, _HARMONIC_LEVELS + 1, dtype=jnp.int32)
+    is_used = jnp.arange(len(counts)) < attempt.levels
+    values = lax.map(rule, jnp.where(is_used, counts, rule.stride))
+    return Inspection(
+        levels=attempt.levels,
+        counts=jnp.where(is_used, counts, 0),
+        values=layout.unflatten(jnp.where(is_used[:, None], values, jnp.nan)),
+        mean=layout.unflatten(attempt.mean),
+        std=layout.unflatten_sizes(attempt.std),
+        accepted=attempt.error <= 1,
+        method=method,
+    )
