@@ -55,7 +55,9 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True))
+        return sum(
+            math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)
+        )
 
     def flatten(self, tree: PyTree) -> Float[Array, " d"]:
         parts = []

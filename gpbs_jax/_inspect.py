@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
@@ -15,8 +16,9 @@ from ._flatten import Layout, trace_floats
 from ._methods.base import Attempt, Method, Rule
 from ._methods.power_series import PowerSeriesGP
 from ._ode import inputs as ode_inputs
-from ._ode.leg import Levels, SegmentTolerance
+from ._ode.control import SegmentTolerance
 from ._ode.solve import solve, solve_second_order
+from ._ode.system import Levels
 from ._quadrature import arms, panel
 from ._quadrature import inputs as quadrature_inputs
 from ._quadrature.integrate import integrate
@@ -94,7 +96,8 @@ def inspect_segment(
         return _inspect_integral(request)
 
     state = tuple(ode_inputs.check_state("The initial state", part) for part in state)
-    given = ode_inputs.Controls(ts, None, None, rtol, atol, None, None, 1)
+    no_jumps: Any = None
+    given = ode_inputs.Controls(ts, None, no_jumps, rtol, atol, None, None, 1)
     controls = ode_inputs.check_controls(Layout.of(state).dtype, given)
     if len(controls.ts.high) != 2:
         raise ValueError("ts must hold the two ends of the segment.")
@@ -123,7 +126,7 @@ def _inspect_integral(request: quadrature_inputs.Request) -> Inspection:
     counts = jnp.asarray(panel.COUNTS, jnp.int32)
     error = jnp.where(trial.has_converged(segment), 0, jnp.inf)
     attempt = Attempt(
-        trial.mean, trial.std, error, one, sum(counts), jnp.int32(len(counts)), counts
+        trial.mean, trial.std, error, one, counts.sum(), jnp.int32(len(counts)), counts
     )
     return _record(attempt, rule, layout, request.method)
 

@@ -44,5 +44,7 @@ def interpret(
 def apply(equation: Any, args: Sequence[Any]) -> list[Any]:
     """The equation's own operation on new arguments."""
     with equation.ctx.manager:
-        results = equation.primitive.bind(*args, **equation.primitive.get_bind_params(equation.params))
+        results = equation.primitive.bind(
+            *args, **equation.primitive.get_bind_params(equation.params)
+        )
     return results if equation.primitive.multiple_results else [results]

@@ -46,7 +46,6 @@ class Machine(Protocol[Inputs, State]):
 class _Pool(NamedTuple):
     ids: Int[Array, " lanes"]
     """The member in each lane; out of range once the ensemble is used up."""
-    inputs: Any
     states: Any
     outputs: Float[Array, "members rows d"]
     summaries: PyTree
@@ -73,38 +72,53 @@ def run_lanes(
             states,
         )
 
-    def retire(pool: _Pool) -> _Pool:
-        finished = ~is_running(pool.states)
-        summaries = jax.tree.map(
-            lambda whole, new: _store(whole, jnp.where(finished, pool.ids, members.size), new),
-            pool.summaries,
-            summary(pool.inputs, pool.states),
-        )
-        fresh = jnp.max(pool.ids) + jnp.cumsum(finished, dtype=pool.ids.dtype)
-        ids = jnp.where(finished, jnp.minimum(fresh, members.size), pool.ids)
-        if width == members.size:
-            return pool._replace(ids=ids, summaries=summaries)
-        inputs = members.take(ids)
-        states = select(finished & (ids < members.size), start(inputs), pool.states)
-        return _Pool(ids, inputs, states, pool.outputs, summaries)
-
-    def serve(pool: _Pool) -> _Pool:
-        states, rows, values = deliver(pool.inputs, advance(pool.inputs, pool.states))
+    def serve(pool: _Pool, inputs: Any) -> _Pool:
+        states, rows, values = deliver(inputs, advance(inputs, pool.states))
         outputs = _store(pool.outputs, (pool.ids, rows), values) if num_rows else pool.outputs
-        pool = pool._replace(states=states, outputs=outputs)
-        return retire(pool)
+        return pool._replace(states=states, outputs=outputs)
 
     ids = jnp.arange(width, dtype=jnp.int32)
     inputs = members.take(ids)
     states = start(inputs)
     value = jax.eval_shape(deliver, inputs, states)[2]
     outputs = jnp.full((members.size, num_rows, len(value)), jnp.nan, value.dtype)
+
+    if width == members.size:
+        pool = (
+            serve(_Pool(ids, states, outputs, None), inputs)
+            if num_rows <= 1
+            else lax.while_loop(
+                lambda pool: jnp.any(is_running(pool.states)),
+                lambda pool: serve(pool, inputs),
+                _Pool(ids, states, outputs, None),
+            )
+        )
+        return pool.outputs, jax.tree.map(
+            lambda x: jnp.moveaxis(x, -1, 0), summary(inputs, pool.states)
+        )
+
+    def cycle(carry: tuple[_Pool, Bool[Array, " lanes"]]) -> tuple[_Pool, Bool[Array, " lanes"]]:
+        pool, is_new = carry
+        inputs = members.take(pool.ids)
+        pool = serve(pool._replace(states=select(is_new, start(inputs), pool.states)), inputs)
+        finished = ~is_running(pool.states)
+        summaries = jax.tree.map(
+            lambda whole, new: _store(whole, pool.ids, new),
+            pool.summaries,
+            summary(inputs, pool.states),
+        )
+        fresh = jnp.max(pool.ids) + jnp.cumsum(finished, dtype=pool.ids.dtype)
+        ids = jnp.where(finished, jnp.minimum(fresh, members.size), pool.ids)
+        return pool._replace(ids=ids, summaries=summaries), finished & (ids < members.size)
+
     summaries = jax.tree.map(
         lambda x: jnp.zeros((members.size, *x.shape[:-1]), x.dtype),
         jax.eval_shape(summary, inputs, states),
     )
-    pool = _Pool(ids, inputs, states, outputs, summaries)
-    pool = lax.while_loop(lambda pool: jnp.any(pool.ids < members.size), serve, pool)
+    pool = _Pool(ids, jax.tree.map(jnp.zeros_like, states), outputs, summaries)
+    pool, _ = lax.while_loop(
+        lambda c: jnp.any(c[0].ids < members.size), cycle, (pool, jnp.ones(width, bool))
+    )
     return pool.outputs, pool.summaries
 
 

@@ -166,7 +166,10 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tupl
             (_Operand(_POINT, len(args) + i, x.levels), out[1 + i]) for i, x in enumerate(summary)
         ]
         treedef = jax.tree.structure(
-            (form.treedef.unflatten(args), form.sweep.result_shapes(form.treedef.unflatten(args))[1])
+            (
+                form.treedef.unflatten(args),
+                form.sweep.result_shapes(form.treedef.unflatten(args))[1],
+            )
         )
         form = dataclasses.replace(form, treedef=treedef, results=form.results[:1])
 
@@ -184,7 +187,9 @@ def _transpose(cotangents: Sequence[Any], *args: Any, form: _Form) -> list[Any]:
     pairs = list(zip(form.operands, args, strict=True))
     opened = tuple(x for x, value in pairs if ad.is_undefined_primal(value))
     kept = [(x, value) for x, value in pairs if x.slot != opened[0].slot]
-    closing = [(x, c) for x, c in zip(form.results, cotangents, strict=True) if type(c) is not ad.Zero]
+    closing = [
+        (x, c) for x, c in zip(form.results, cotangents, strict=True) if type(c) is not ad.Zero
+    ]
     if not closing:
         return [None] * len(args)
     found = dict(zip(opened, _bind_pairs(form, kept + closing, opened), strict=True))
@@ -201,7 +206,9 @@ def _bind_pairs(
 def _evaluate(*args: Array, form: _Form, on_cpu: bool) -> list[Array]:
     """Peel off the levels that vary only directions, and merge the rest."""
     if 0 in form.sizes:
-        return [jnp.zeros(x.shape, x.dtype) for x in _result_avals(*map(jax.typeof, args), form=form)]
+        return [
+            jnp.zeros(x.shape, x.dtype) for x in _result_avals(*map(jax.typeof, args), form=form)
+        ]
     point = [x for x in form.operands if x.slot == _POINT]
     for level, size in enumerate(form.sizes):
         if not any(x.levels[level] for x in point):
@@ -229,7 +236,9 @@ def _evaluate(*args: Array, form: _Form, on_cpu: bool) -> list[Array]:
         return Members(form.treedef.unflatten(leaves), flags, math.prod(form.sizes), on_cpu)
 
     out = _contract(form, members, args)
-    return [_unmerge(form, x, y) if varies(x) else y for x, y in zip(form.results, out, strict=True)]
+    return [
+        _unmerge(form, x, y) if varies(x) else y for x, y in zip(form.results, out, strict=True)
+    ]
 
 
 def _contract(

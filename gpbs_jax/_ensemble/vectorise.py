@@ -103,7 +103,9 @@ def _while(params: dict[str, Any], args: list[_Value], width: int) -> list[_Valu
         flags = grown
 
     def carried(values: Sequence[_Value]) -> list[Array]:
-        return [_widen(x, width) if flag else x.array for x, flag in zip(values, flags, strict=True)]
+        return [
+            _widen(x, width) if flag else x.array for x, flag in zip(values, flags, strict=True)
+        ]
 
     def goes_on(arrays: list[Array]) -> Array:
         return _run(cond, [*args[:n], *map(_Value, arrays, flags)], width)[0].array
@@ -127,4 +129,6 @@ def _reaches(jaxpr: Any, flags: list[bool]) -> list[bool]:
 
 def select(where: Array, new: PyTree, old: PyTree) -> Any:
     """`jnp.where` over PyTrees whose leaves end in the axes of `where`."""
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(where, jnp.shape(a)), a, b), new, old)
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(where, jnp.shape(a)), a, b), new, old
+    )

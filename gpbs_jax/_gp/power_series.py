@@ -47,11 +47,10 @@ def scale_squared(
     power: Float[Array, "m *d"], count: Int[ArrayLike, ""], log_rate: Float[Array, ""]
 ) -> Float[Array, "*d"]:
     """The s^2 of greatest likelihood at a given rate: the mean of d_j^2 / rho^(2j)."""
-    decay = jnp.exp(-2 * log_rate).astype(power.dtype)
-    total = jnp.zeros_like(power[0])
-    for j in reversed(range(len(power))):
-        total = (total + jnp.where(j < count, power[j], 0)) * decay
-    return total / jnp.asarray(count, power.dtype)
+    j = jnp.arange(1, len(power) + 1, dtype=log_rate.dtype)
+    m = jnp.asarray(count, log_rate.dtype)
+    weights = (jnp.exp(jnp.where(j <= m, -2 * j * log_rate, -jnp.inf)) / m).astype(power.dtype)
+    return jnp.sum(power * jnp.expand_dims(weights, range(1, power.ndim)), axis=0)
 
 
 def log_likelihood(
@@ -71,7 +70,7 @@ def fit_log_rate(
     # The fit ignores a common factor. Normalising, with a floor, makes exact zeros harmless.
     tiny = jnp.finfo(power.dtype).tiny ** 0.5
     power = power / (jnp.max(power) + tiny) + tiny
-    last = sum(jnp.where(j + 1 == count, power[j], 0) for j in range(len(power)))
+    last = jnp.sum(jnp.where(jnp.arange(1, len(power) + 1, dtype=m.dtype) == m, power, 0))
     start = jnp.log(last / power[0]) / (2 * jnp.maximum(m - 1, 1))
 
     # The likelihood is concave with curvature at most m (m - 1)^2 / 2, so any learning rate under
@@ -82,7 +81,9 @@ def fit_log_rate(
         log_rate, state = carry
         slope = jax.grad(log_likelihood)(log_rate, power, count)
         update, state = optimiser.update(-slope, state)
-        return jnp.clip(jnp.asarray(optax.apply_updates(log_rate, update)), *_LOG_RATE_BOUNDS), state
+        return jnp.clip(
+            jnp.asarray(optax.apply_updates(log_rate, update)), *_LOG_RATE_BOUNDS
+        ), state
 
     start = jnp.clip(start, *_LOG_RATE_BOUNDS)
     return lax.fori_loop(0, steps, climb, (start, optimiser.init(start)))[0]

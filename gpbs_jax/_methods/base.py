@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 
 class Rule(Protocol):
@@ -48,6 +48,8 @@ class Attempt(NamedTuple):
     levels: Int[Array, ""]
     counts: Int[Array, " most"] | None = None
     """The n of each level, then padding, for inspection. None stands for 1, 2, 3, ... strides."""
+    has_stalled: Bool[Array, ""] | None = None
+    """Whether the last level changed the mean as much as the one before, as noise makes it do."""
 
 
 class Posterior(eqx.Module):
@@ -71,7 +73,9 @@ class Method(eqx.Module):
         """Choose levels, compute them with `rule`, and extrapolate."""
 
     @abc.abstractmethod
-    def fit(self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float) -> Posterior:
+    def fit(
+        self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float
+    ) -> Posterior:
         """Condition on a table with decreasing `hs`, whose error is a series in h**exponent."""
 
 

@@ -1,6 +1,5 @@
 """The default method: a GP that knows the base rule's error is a power series in h^2."""
 
-import os
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,23 +15,29 @@ _SEGMENT_ASCENT_STEPS = 2
 _TABLE_ASCENT_STEPS = 200
 
 
-_CALIBRATION = float(os.environ.get("CAL", 0.5))
-_AGREEMENT = float(os.environ.get("AGR", 1))
+# The raw sigma is too small by a median factor near k / 2 at k levels, with a long tail. It is
+# multiplied by this times k, which also took the least work at matched error on seven problems.
+_CALIBRATION = 2.0
 
+# In an accepted series each level changes the mean by under a tenth of what the one before did. With
+# noise it is about twice as much.
+_STALLED_RATIO = 0.4
+
+# Each tolerance below which one more level, beyond three, took less work on those problems.
+_LEVEL_THRESHOLDS = (2e-3, 2e-5, 3e-8, 3e-10)
 # More levels than these amplify rounding by more than they gain in order.
-_MOST_LEVELS = {np.dtype(np.float32): 4, np.dtype(np.float64): int(os.environ.get("KMAX", 7))}
+_MOST_LEVELS = {np.dtype(np.float32): 4, np.dtype(np.float64): 7}
 
 
-def count_levels(relative: Float[Array, ""], stride: int) -> Int[Array, ""]:
+def count_levels(relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
     """The number of levels that reaches a relative tolerance with the least work."""
-    if "K" in os.environ: return jnp.asarray(int(os.environ["K"]), jnp.int32)
-    thresholds = np.array([3e-4, 3e-6, 3e-8, 3e-10, 1e-12], relative.dtype)
-    return 3 + jnp.sum(relative < thresholds[: _MOST_LEVELS[relative.dtype] - 3], dtype=jnp.int32)
+    thresholds = _LEVEL_THRESHOLDS[: _MOST_LEVELS[relative.dtype] - 3]
+    return sum(((relative < x).astype(jnp.int32) for x in thresholds), jnp.int32(3))
 
 
-def mean_weights(levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, " k"]:
+def mean_weights(levels: Int[Array, "*lanes"], dtype: np.dtype) -> Float[Array, "*lanes k"]:
     """The weight of each level in the posterior mean, which does not depend on the rate."""
-    return jnp.asarray(np.cumsum(_correction_weights(_MOST_LEVELS[dtype]), axis=0), dtype)[levels - 1]
+    return jnp.asarray(_weights(_MOST_LEVELS[dtype])[:, 0], dtype)[levels - 1]
 
 
 def posterior_mean(rule: Rule, levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, " d"]:
@@ -40,7 +45,7 @@ def posterior_mean(rule: Rule, levels: Int[Array, ""], dtype: np.dtype) -> Float
     weights = mean_weights(levels, dtype)
 
     def add_level(j: Int[Array, ""], total: Float[Array, " d"]) -> Float[Array, " d"]:
-        return total + weights[j] * rule(rule.stride * (j + 1))
+        return total + _row(weights, j) * rule(rule.stride * (j + 1))
 
     zero = jnp.zeros(jax.eval_shape(rule, levels).size, dtype)
     return lax.fori_loop(jnp.zeros_like(levels), levels, add_level, zero)
@@ -50,28 +55,34 @@ def _nodes(levels: int) -> Float[np.ndarray, " k"]:
     return 1 / np.arange(1.0, levels + 1) ** 2
 
 
-def _correction_weights(levels: int) -> Float[np.ndarray, "k k"]:
-    """Row j gives d_j N_j(0), the change that level j makes to the mean, from the values."""
-    x = _nodes(levels)
-    return gp.difference_weights(x) * np.cumprod(np.append(1, -x[:-1]))[:, None]
+def _weights(most: int) -> Float[np.ndarray, "k k k"]:
+    """For each number of levels, the matrix from the values to the mean and d_1, d_2, ..."""
+    x = _nodes(most)
+    differences = gp.difference_weights(x)
+    means = np.cumsum(differences * np.cumprod(np.append(1, -x[:-1]))[:, None], axis=0)
+    weights = differences * np.tri(most)[:, :, None]
+    weights[:, 0] = means
+    return weights
 
 
-def _tabulate(
-    rule: Rule, levels: Int[Array, ""], dtype: np.dtype
-) -> tuple[Float[Array, " d"], Float[Array, "k-1 d"]]:
-    """The mean, and the corrections that make it up; those beyond `levels` are zero."""
-    most = _MOST_LEVELS[dtype]
-    size = jax.eval_shape(rule, levels).size
+def _tabulate(rule: Rule, levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, "k d"]:
+    """The mean, then the divided differences; those beyond `levels` are zero."""
+    # Weighing the change from one level to the next keeps the rounding in the sum small.
+    tails = np.cumsum(_weights(_MOST_LEVELS[dtype])[:, :, ::-1], axis=2)[:, :, ::-1]
+    tails[:, :, 0] = np.eye(len(tails))[0]
+    weights = _row(jnp.asarray(tails.swapaxes(1, 2), dtype), levels - 1)
 
-    def add_level(j: Int[Array, ""], table: Float[Array, "k d"]) -> Float[Array, "k d"]:
-        return lax.dynamic_update_index_in_dim(table, rule(rule.stride * (j + 1)), j, 0)
+    def add_level(j: Int[Array, ""], carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, previous = carry
+        value = rule(rule.stride * (j + 1))
+        return total + _row(weights, j)[:, None] * (value - previous)[None], value
 
-    table = lax.fori_loop(jnp.zeros_like(levels), levels, add_level, jnp.zeros((most, size), dtype))
-    finest = table[levels - 1]
-    weights = jnp.asarray(_correction_weights(most)[1:], dtype) * (jnp.arange(1, most) < levels)[:, None]
-    corrections = sum(weights[:, i, None] * (table[i] - finest)[None] for i in range(most))
-    w = mean_weights(levels, dtype)
-    return finest + sum(w[i] * (table[i] - finest) for i in range(most)), corrections
+    zeros = jnp.zeros((len(tails), jax.eval_shape(rule, levels).size), dtype)
+    return lax.fori_loop(jnp.zeros_like(levels), levels, add_level, (zeros, zeros[0]))[0]
+
+
+def _row(rows: Array | np.ndarray, index: Int[Array, ""]) -> Array:
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 class PowerSeriesPosterior(Posterior):
@@ -102,38 +113,40 @@ class PowerSeriesGP(Method):
     """
 
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
-        levels = count_levels(tolerance.relative, rule.stride)
-        mean, corrections = _tabulate(rule, levels, tolerance.relative.dtype)
-
+        levels = count_levels(tolerance.relative)
+        table = _tabulate(rule, levels, tolerance.relative.dtype)
+        mean = table[0]
         # Only the mean is differentiated.
         allowed = lax.stop_gradient(tolerance(mean))
-        x = _nodes(len(corrections) + 1)
-        basis = np.cumprod(x).astype(mean.dtype)
-        squares = (lax.stop_gradient(corrections) * (1 / allowed)[None]) ** 2
-        power = jnp.mean(squares, axis=1) / basis[:-1] ** 2
+        squares = (lax.stop_gradient(table[1:]) * (1 / allowed)[None]) ** 2
 
         # The rate needs few digits, and XLA:CPU vectorises log and exp only in float32.
-        relative = (power / (jnp.sum(power) + jnp.finfo(power.dtype).tiny)).astype(jnp.float32)
-        log_rate = gp.fit_log_rate(relative, levels - 1, _SEGMENT_ASCENT_STEPS)
-        k = levels.astype(mean.dtype)
-        spread = jnp.exp(levels.astype(jnp.float32) * log_rate).astype(mean.dtype)
-        spread *= _CALIBRATION * k * jnp.asarray(basis)[levels - 1]
-
-        def sigma(power: Float[Array, "m *d"]) -> Float[Array, "*d"]:
-            return spread * jnp.sqrt(gp.scale_squared(power, levels - 1, log_rate))
+        power = jnp.mean(squares, axis=1).astype(jnp.float32)
+        log_rate = gp.fit_log_rate(power, levels - 1, _SEGMENT_ASCENT_STEPS)
+        k = levels.astype(jnp.float32)
+        x = _nodes(len(table)).astype(np.float32)
+        basis = _row(np.cumprod(x), levels - 1)
+        spread = _CALIBRATION * k * basis * jnp.exp(k * log_rate)
+        sigma = spread * jnp.sqrt(gp.scale_squared(power, levels - 1, log_rate))
+        scales = jnp.sqrt(gp.scale_squared(squares, levels - 1, log_rate))
 
         # The second test: the estimates with and without the coarsest level agree.
-        disagreement = jnp.sqrt(power[levels - 2]) * jnp.asarray(basis)[levels - 1]
+        last = _row(power, levels - 2)
+        disagreement = basis * jnp.sqrt(last)
         return Attempt(
             mean=mean,
-            std=allowed * sigma(squares / basis[:-1, None] ** 2),
-            error=jnp.maximum(sigma(power), disagreement / _AGREEMENT),
-            order=2 * k,
+            std=allowed * spread.astype(mean.dtype) * scales,
+            error=jnp.maximum(sigma, disagreement).astype(mean.dtype),
+            order=2 * k.astype(mean.dtype),
             substeps=rule.stride * levels * (levels + 1) // 2,
             levels=levels,
+            has_stalled=last * _row(x, levels - 2) ** 2
+            > _STALLED_RATIO**2 * _row(power, levels - 3),
         )
 
-    def fit(self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float) -> Posterior:
+    def fit(
+        self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float
+    ) -> Posterior:
         x = (hs / hs[0]) ** exponent
         differences = gp.divided_differences(x, values)
         count = len(hs) - 1

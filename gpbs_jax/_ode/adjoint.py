@@ -17,8 +17,9 @@ from .._ensemble.vectorise import select, vectorise
 from .._methods.power_series import count_levels, mean_weights
 from .._rules.symmetric import Segment
 from .._status import Status
-from .leg import Leg, System
+from .leg import Leg
 from .march import March
+from .system import System
 from .tape import Block, Entry, block_length, replay_backwards, step_capacity
 
 # Up to this many rows, a masked sum is cheaper than a scatter and keeps the loop in one kernel.
@@ -162,7 +163,9 @@ class _Chunk:
         node, leg, numbers = state.node, self.leg, self.numbers
         is_active = is_output | is_segment
         from_output = select(is_output, _at(self.cotangent, state.row), 0)
-        bar = self._pull_increment(node, from_output + select(is_segment, state.y_bar, 0), is_active)
+        bar = self._pull_increment(
+            node, from_output + select(is_segment, state.y_bar, 0), is_active
+        )
 
         # Nodes move with the last jump before them, so only a move to a stated time changes length.
         to_jump = is_segment & node.ends_on_jump
@@ -181,7 +184,9 @@ class _Chunk:
             elif number in bar.params:
                 totals[number] = total + bar.params[number]
         row = state.row - is_output.astype(state.row.dtype)
-        return _Reverse(row, node, state.y_bar + from_output + bar.y, t_bar, totals, state.has_failed)
+        return _Reverse(
+            row, node, state.y_bar + from_output + bar.y, t_bar, totals, state.has_failed
+        )
 
     def _pull_increment(
         self, node: Entry, cotangent: Float[Array, "d lanes"], is_active: Bool[Array, " lanes"]
@@ -197,7 +202,9 @@ class _Chunk:
         numbered = zip(self.numbers.params, leg.params, strict=True)
         params = {n: x if n in self.shared else safe(x) for n, x in numbered}
         window = safe(_at(leg.windows, node.piece))
-        over_lanes = vectorise(self.system, (True, True, (True, self.members.flags.params)), self.width)
+        over_lanes = vectorise(
+            self.system, (True, True, (True, self.members.flags.params)), self.width
+        )
 
         def field(t: Array, position: Array, some: dict[int, Array]) -> Array:
             return over_lanes(t, position, (window, tuple((params | some).values())))
@@ -206,17 +213,23 @@ class _Chunk:
         some = {n: x for n, x in params.items() if n in self.wanted}
         slope, pull_slope = jax.vjp(lambda t, y, some: field(t, rule.position(y), some), t, y, some)
         segment = Segment(t, safe(leg.direction * node.length), y, slope, some)
-        levels = jax.vmap(lambda leg: count_levels(leg.relative_tolerance, rule.stride), -1)(
-            leg._replace(params=())
-        )
+        levels = count_levels(leg.relative_tolerance)
         weights = mean_weights(levels, y.dtype)
 
         def add_level(j: Int[Array, ""], total: Segment) -> Segment:
-            return rule.add_pullback(field, segment, rule.stride * (j + 1), weights[:, j] * cotangent, total)
+            return rule.add_pullback(
+                field, segment, rule.stride * (j + 1), weights[:, j] * cotangent, total
+            )
 
-        bar = lax.fori_loop(jnp.int32(0), jnp.max(levels), add_level, jax.tree.map(jnp.zeros_like, segment))
-        t_bar, y_bar, some_bar = jax.tree.map(jnp.add, (bar.t, bar.y, bar.params), pull_slope(bar.slope))
-        some_bar = {n: x if n in self.shared else select(is_active, x, 0) for n, x in some_bar.items()}
+        bar = lax.fori_loop(
+            jnp.int32(0), jnp.max(levels), add_level, jax.tree.map(jnp.zeros_like, segment)
+        )
+        t_bar, y_bar, some_bar = jax.tree.map(
+            jnp.add, (bar.t, bar.y, bar.params), pull_slope(bar.slope)
+        )
+        some_bar = {
+            n: x if n in self.shared else select(is_active, x, 0) for n, x in some_bar.items()
+        }
         t_bar, length_bar, y_bar = (select(is_active, x, 0) for x in (t_bar, bar.length, y_bar))
         return Segment(t_bar, length_bar, y_bar, bar.slope, some_bar)
 

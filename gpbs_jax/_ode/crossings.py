@@ -21,8 +21,10 @@ from .._methods.power_series import PowerSeriesGP
 from .._status import Status
 from .field import Function
 from .interpolant import interpolate
-from .leg import Leg, Move, System, pick
-from .march import March, State, StateStepper
+from .leg import Leg, Move, pick
+from .march import March, State
+from .stepper import StateStepper
+from .system import System
 
 # Where a cell is sampled. The spacing is uneven so that no period divides it.
 _SAMPLES = np.array([0, 0.211, 0.472, 0.764, 1])
@@ -85,8 +87,10 @@ class CrossingSweep:
         leg = inputs[0]
         march = self._march.start(leg)
         values = self._evaluate(inputs, leg.begin, leg.y0, march.node.piece)
-        cell = _FIRST_CELL * jnp.minimum(march.next_length, leg.end)
-        return _State(march, _Search(jnp.int32(0), leg.begin, cell, values, self._nothing(cell.dtype)))
+        cell = _FIRST_CELL * jnp.minimum(march.pace.next_length, leg.end)
+        return _State(
+            march, _Search(jnp.int32(0), leg.begin, cell, values, self._nothing(cell.dtype))
+        )
 
     def is_running(self, state: _State, /) -> Bool[Array, ""]:
         return self._march.is_running(state.march) & jnp.isinf(state.search.found.limit)
@@ -121,7 +125,9 @@ class CrossingSweep:
         tally, found = self._march.summary(inputs[0], state.march), state.search.found
         has_failed = jnp.isinf(found.limit) & (tally.status != Status.SUCCESS)
         return found._replace(
-            limit=jnp.where(has_failed, state.march.node.t + state.march.pending.length, found.limit),
+            limit=jnp.where(
+                has_failed, state.march.node.t + state.march.pending.length, found.limit
+            ),
             status=jnp.where(has_failed, tally.status, found.status),
             num_evaluations=found.num_evaluations + tally.num_evaluations,
         )
@@ -129,14 +135,22 @@ class CrossingSweep:
     def _nothing(self, dtype: Any) -> Crossings:
         n, none = len(self.directions), jnp.int32(0)
         never = jnp.full((), jnp.inf, dtype)
-        return Crossings(jnp.full((n, self.slots), never), jnp.zeros(n, jnp.int32), never, none, none)
+        return Crossings(
+            jnp.full((n, self.slots), never), jnp.zeros(n, jnp.int32), never, none, none
+        )
 
-    def _evaluate(self, inputs: Inputs, t: Array, y: Array, piece: Array) -> Float[Array, " events"]:
+    def _evaluate(
+        self, inputs: Inputs, t: Array, y: Array, piece: Array
+    ) -> Float[Array, " events"]:
         leg, consts = inputs
         window = pick(leg.windows, piece)
-        return self.events(jnp.clip(leg.origin + leg.direction * t, window[0], window[1]), y, consts)
+        return self.events(
+            jnp.clip(leg.origin + leg.direction * t, window[0], window[1]), y, consts
+        )
 
-    def _cell(self, events: Callable[[Array], Array], move: Move, leg: Leg, search: _Search) -> _Search:
+    def _cell(
+        self, events: Callable[[Array], Array], move: Move, leg: Leg, search: _Search
+    ) -> _Search:
         """Search one cell, or halve it."""
         dtype, left = move.y.dtype, search.covered
         narrowest = jnp.finfo(dtype).eps ** 0.5
@@ -166,10 +180,14 @@ class CrossingSweep:
             found,
         )
 
-    def _record(self, found: Crossings, crosses: Array, times: Float[Array, " events"]) -> Crossings:
+    def _record(
+        self, found: Crossings, crosses: Array, times: Float[Array, " events"]
+    ) -> Crossings:
         limit = jnp.min(jnp.where(crosses & np.array(self.terminal), times, jnp.inf))
         crosses &= times <= limit
-        is_slot = crosses[:, None] & (jnp.arange(self.slots, dtype=jnp.int32)[None] == found.counts[:, None])
+        is_slot = crosses[:, None] & (
+            jnp.arange(self.slots, dtype=jnp.int32)[None] == found.counts[:, None]
+        )
         return found._replace(
             times=jnp.where(is_slot, times[:, None], found.times),
             counts=found.counts + crosses.astype(jnp.int32),
@@ -183,7 +201,9 @@ def _is_plain(g: Float[Array, "5 events"]) -> Bool[Array, " events"]:
     rise, clearance = g[-1] - g[0], jnp.maximum(jnp.min(g, axis=0), -jnp.max(g, axis=0))
     bulge = g[1:-1] - (g[0][None] + u * rise[None])
     # What a parabola through the ends and the middle sample fails to explain.
-    rough = jnp.max(jnp.abs(bulge - bulge[1][None] * (u * (1 - u) / (u[1, 0] * (1 - u[1, 0])))), axis=0)
+    rough = jnp.max(
+        jnp.abs(bulge - bulge[1][None] * (u * (1 - u) / (u[1, 0] * (1 - u[1, 0])))), axis=0
+    )
     bend = jnp.max(jnp.abs(bulge), axis=0)
     is_resolved = (rough <= (bend + jnp.abs(rise)) / 20) | (rough <= clearance / 1000)
     # A parabola is monotone if its rise is four times its bulge; these leave a margin.
@@ -211,4 +231,6 @@ def _bisect(
         is_early = values * jnp.sign(before) > 0
         return _Bracket(jnp.where(is_early, middle, b.low), jnp.where(is_early, b.high, middle))
 
-    return lax.while_loop(is_open, halve, _Bracket(jnp.full_like(before, left), jnp.full_like(before, right))).high
+    return lax.while_loop(
+        is_open, halve, _Bracket(jnp.full_like(before, left), jnp.full_like(before, right))
+    ).high

@@ -13,7 +13,6 @@ P is held as a few probe tangents, so the cost is linear in the size of the stat
 """
 
 import dataclasses
-import os
 
 import jax
 import jax.numpy as jnp
@@ -23,19 +22,22 @@ from jaxtyping import Array, Float, Int
 from .._ensemble.members import Members
 from .._ensemble.primitive import bind
 from .._methods.base import Attempt
-from .._methods.power_series import PowerSeriesGP, posterior_mean
-from .leg import Leg, Move, SegmentTolerance, System
+from .._methods.power_series import PowerSeriesGP, mean_weights, posterior_mean
+from .control import SegmentTolerance
+from .leg import Leg, Move
 from .march import Summary
 from .probes import finite_or_zero, noise
 from .sweep import march_all, march_shapes
+from .system import System
 
 _PROBES = 4
 # The reference's share of the tolerance, and of any limit on a segment's length. The second is
 # irrational so that the two meshes have no sample in common.
 _TOLERANCE_SHARE = 1 / 256
 _LENGTH_SHARE = (5**0.5 - 1) / 2
-_SIGMA = float(os.environ.get("SIG", 1))
-_ROUNDING = float(os.environ.get("RND", 1))
+# The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
+# benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
+_ROUNDING = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,20 +60,23 @@ class _Reference:
         y, probes = _split(leg, move.y)
         move = move._replace(y=y)
         tolerance = SegmentTolerance.of(leg, y, _TOLERANCE_SHARE)
-        attempt = PowerSeriesGP().converge(self.system.levels(leg, move), tolerance)
+        attempt = tolerance.converge(PowerSeriesGP(), self.system.levels(leg, move))
 
         def flow(origin: Float[Array, ""], y: Float[Array, " d"]) -> Float[Array, " d"]:
             rule = self.system.levels(leg._replace(origin=origin), move._replace(y=y))
             return posterior_mean(rule, _tangent_levels(attempt.levels), y.dtype)
 
-        def transport(clock_error: Float[Array, ""], probe: Float[Array, " d"]) -> Float[Array, " d"]:
+        def transport(
+            clock_error: Float[Array, ""], probe: Float[Array, " d"]
+        ) -> Float[Array, " d"]:
             return finite_or_zero(jax.jvp(flow, (leg.origin, y), (clock_error, probe))[1])
 
         eps = jnp.finfo(y.dtype).eps
         draws = noise(move.serial, (_PROBES, len(y) + 1), y.dtype)
         # The field sees a rounded time, which at a far epoch can be the largest error of all.
         clock_errors = eps / 4 * jnp.abs(leg.origin + leg.direction * move.t) * draws[:, -1]
-        local = _SIGMA * attempt.std + _ROUNDING * eps * jnp.abs(attempt.mean)
+        gain = jnp.linalg.norm(mean_weights(attempt.levels, y.dtype))
+        local = attempt.std + _ROUNDING * gain * eps * jnp.abs(attempt.mean)
         change = jax.vmap(transport)(clock_errors, probes) + local[None] * draws[:, :-1]
         # Once a probe is near overflow the bar says all it can; the reference must still go on.
         change = jnp.where(jnp.abs(probes + change) < jnp.finfo(y.dtype).max / 1e4, change, 0)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .field import Function
-from .leg import System
+from .system import System
 
 # Each Newton iteration with a frozen slope makes one more order of derivative exact.
 _EXACT_ORDERS = 3

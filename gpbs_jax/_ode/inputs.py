@@ -66,7 +66,9 @@ def _checked(name: str, value: Any, ndim: int | None) -> np.ndarray | Array:
     array = as_numbers(name, value)
     if ndim is not None and array.ndim != ndim:
         kind = "one-dimensional" if ndim else "a scalar"
-        raise ValueError(f"{name} must be {kind}; got shape {array.shape}. Use jax.vmap for a batch.")
+        raise ValueError(
+            f"{name} must be {kind}; got shape {array.shape}. Use jax.vmap for a batch."
+        )
     test, requirement = _RULES[name]
     if isinstance(array, np.ndarray) and not np.all(test(array)):
         raise ValueError(f"{name} must be {requirement}; got {array}.")
@@ -124,10 +126,14 @@ def conform(name: str, value: PyTree, like: str, layout: Layout) -> PyTree:
         value if jax.tree.structure(value) == layout.treedef else stack_lists(value)
     )
     if treedef != layout.treedef:
-        raise ValueError(f"{name} must have the structure of {like}, {layout.treedef}; got {treedef}.")
+        raise ValueError(
+            f"{name} must have the structure of {like}, {layout.treedef}; got {treedef}."
+        )
     for leaf, shape, is_complex in zip(leaves, layout.shapes, layout.is_complex, strict=True):
         if np.shape(leaf) != shape:
-            raise ValueError(f"{name} must have the shape of {like}, {shape}; got {np.shape(leaf)}.")
+            raise ValueError(
+                f"{name} must have the shape of {like}, {shape}; got {np.shape(leaf)}."
+            )
         if jnp.iscomplexobj(leaf) and not is_complex:
             raise TypeError(f"{name} is complex where {like} is real. Make {like} complex: add 0j.")
     return treedef.unflatten(leaves)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
 from .._methods.power_series import count_levels, posterior_mean
-from .leg import Leg, Move, System
+from .leg import Leg, Move
+from .system import System
 
 # With a slope at each node, the degree is above the order of the most levels that the dtype uses.
 _NODES = {np.dtype(np.float32): 5, np.dtype(np.float64): 8}
@@ -31,7 +32,7 @@ def interpolate(
     """The state as a function of the share of the move covered, and the evaluations that took."""
     dtype, stride = move.y.dtype, system.rule.stride
     nodes, to_coefficients = _hermite(_NODES[dtype])
-    levels = count_levels(leg.relative_tolerance, stride)
+    levels = count_levels(leg.relative_tolerance)
 
     def add_node(i: Int[Array, ""], total: Float[Array, "2*m d"]) -> Float[Array, "2*m d"]:
         length = jnp.asarray(nodes, dtype)[i] * move.length
@@ -39,7 +40,9 @@ def interpolate(
         there = system.segment(leg, move._replace(t=move.t + length, y=move.y + increment))
         slope = leg.direction * move.length * system.rule.velocity(there.y, there.slope)
         matrix = jnp.asarray(to_coefficients, dtype)
-        return total + jnp.outer(matrix[:, i], increment) + jnp.outer(matrix[:, len(nodes) + i], slope)
+        return (
+            total + jnp.outer(matrix[:, i], increment) + jnp.outer(matrix[:, len(nodes) + i], slope)
+        )
 
     # A traced bound makes this a while loop, which keeps its lanes last.
     zeros = jnp.zeros((2 * len(nodes), len(move.y)), dtype)

@@ -6,65 +6,22 @@ start; they have its full order and leave the mesh as it would be without them.
 """
 
 import dataclasses
-import os
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.vectorise import select
-from .._methods.base import Attempt, Method
 from .._status import Status
-from .leg import Leg, Move, SegmentTolerance, System, pick
+from .control import Pace, first_pace, next_pace, shortest_length
+from .leg import Leg, Move, pick
+from .stepper import Stepper
 
-# Aim at this share of the tolerance.
-_TARGET_ERROR = float(os.environ.get("TGT", 0.1))
-_TREND = float(os.environ.get("TREND", 1.0))
-_GREATEST_GROWTH = 4.0
-_GREATEST_SHRINKAGE = 0.25
-# Where the state gives no time scale, start with this share of the leg. It is irrational so that
-# the samples do not fall in step with a periodic field.
-_BLIND_START = (5**0.5 - 1) / 20
-_FIRST_SHARE = float(os.environ.get("FIRST", 0.6))
-# A segment limited by accuracy changes the state by a large share of its size. Many that change it
-# by less than this, with rejections among them, are limited by stability.
-_STIFF_CHANGE = 0.02
+# A segment limited by accuracy changes the state by a large share of its size. One that changes it by
+# less than this is limited by something else: by stability, if there were this many rejections too.
+_CREEPING_CHANGE = 0.02
 _STIFF_REJECTIONS = 10
-
-
-class Stepper(Protocol):
-    """What is carried along a leg, and how one move changes it."""
-
-    @property
-    def system(self) -> System: ...
-
-    def initial(self, leg: Leg, /) -> Float[Array, " e"]:
-        """The carried vector, which starts with the state."""
-        ...
-
-    def attempt(self, leg: Leg, move: Move, /) -> Attempt:
-        """The increment of the carried vector, and whether to accept it."""
-        ...
-
-    def output(self, leg: Leg, carried: Float[Array, " e"], /) -> Float[Array, " f"]: ...
-
-
-@dataclasses.dataclass(frozen=True)
-class StateStepper:
-    """Carries the state alone."""
-
-    system: System
-    method: Method
-
-    def initial(self, leg: Leg, /) -> Float[Array, " d"]:
-        return leg.y0
-
-    def attempt(self, leg: Leg, move: Move, /) -> Attempt:
-        return self.method.converge(self.system.levels(leg, move), SegmentTolerance.of(leg, move.y))
-
-    def output(self, leg: Leg, carried: Float[Array, " d"], /) -> Float[Array, " d"]:
-        return carried
 
 
 class Node(NamedTuple):
@@ -101,9 +58,7 @@ class State(NamedTuple):
     tally: Summary
     node: Node
     pending: Pending
-    next_length: Float[Array, ""]
-    ideal_length: Float[Array, ""]
-    """The length that would have met the target error on the last accepted segment."""
+    pace: Pace
     target: Float[Array, ""]
     end: Float[Array, ""]
     arrival: Float[Array, " e"]
@@ -125,62 +80,65 @@ class March:
         system = self.stepper.system
         slope = system.segment(leg, Move(leg.begin, zero, leg.y0, piece, none)).slope
         is_sound = jnp.all(jnp.isfinite(leg.y0)) & jnp.all(jnp.isfinite(slope)) | (leg.count == 0)
-        status = jnp.where(leg.max_steps > 0, Status.SUCCESS, Status.MAX_STEPS * (leg.count > 0))
-        status = jnp.where(is_sound, status, Status.NOT_FINITE).astype(jnp.int32)
-        length = _first_length(leg, system.rule.time_scale(leg.y0, slope))
+        status = jnp.where(is_sound, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32)
         return State(
             tally=Summary(status, none, none, none, (leg.count > 0).astype(jnp.int32)),
             node=Node(leg.begin, zero, y, jnp.zeros_like(y), piece),
             pending=Pending(no, zero, jnp.zeros_like(y), no),
-            next_length=lax.stop_gradient(length),
-            ideal_length=zero,
+            pace=first_pace(leg, system.rule.time_scale(leg.y0, slope)),
             target=leg.targets[0],
             end=leg.end,
             arrival=jnp.zeros_like(y),
             has_arrived=no,
-            is_finished=(leg.count == 0) | (status != Status.SUCCESS),
+            is_finished=(leg.count == 0) | ~is_sound,
         )
 
     def is_running(self, state: State, /) -> Bool[Array, ""]:
         return ~(state.has_arrived | state.is_finished)
 
     def step(self, leg: Leg, state: State, /) -> State:
-        is_side = state.pending.is_accepted & (state.node.until(state.target) <= state.pending.length)
-        node = select(is_side, state.node, _commit(leg, state.node, state.pending))
+        pending, tally = state.pending, state.tally
+        is_side = pending.is_accepted & (state.node.until(state.target) <= pending.length)
+        is_spent = ~is_side & (tally.num_steps >= leg.max_steps)
+        is_trial = ~is_side & ~is_spent
+
+        node = select(is_side, state.node, _commit(leg, state.node, pending))
         jump = _next_jump(leg, node)
-        to_target, to_stop = node.until(state.target), node.until(jnp.where(jump < state.end, jump, state.end))
-        lands = to_stop <= state.next_length
-        length = jnp.where(is_side, to_target, jnp.where(lands, to_stop, state.next_length))
+        to_stop = node.until(jnp.where(jump < state.end, jump, state.end))
+        lands = to_stop <= state.pace.next_length
+        length = jnp.where(lands, to_stop, state.pace.next_length)
+        length = jnp.where(is_side, node.until(state.target), length)
 
-        move = Move(node.t, length, node.y, node.piece, state.tally.num_steps)
-        attempt = self.stepper.attempt(leg, move)
-        is_finite = jnp.all(jnp.isfinite(node.y + attempt.mean))
-        is_accepted = is_finite & (attempt.error <= 1)
-
-        ends_on_jump = lands & (jump < state.end)
-        pending = Pending(is_accepted, length, attempt.mean, ends_on_jump)
-        pending = select(is_accepted, pending, Pending(*map(jnp.zeros_like, pending)))
-        next_length, ideal = _next_length(state, lax.stop_gradient(length), attempt, is_accepted)
-        is_last = state.tally.reached == leg.count - 1
-        has_arrived = is_side & is_finite | is_accepted & lands & ~ends_on_jump & is_last
-
-        tally = state.tally._replace(
-            num_steps=state.tally.num_steps + (~is_side).astype(jnp.int32),
-            num_rejected=state.tally.num_rejected + (~is_side & ~is_accepted).astype(jnp.int32),
-            num_evaluations=state.tally.num_evaluations + attempt.substeps.astype(jnp.int32) + 1,
+        attempt = self.stepper.attempt(
+            leg, Move(node.t, length, node.y, node.piece, tally.num_steps)
         )
-        is_stuck = jnp.where(is_side, ~is_finite, ~lands & (next_length <= _shortest(node.t, state.end)))
-        is_spent = (tally.num_steps >= leg.max_steps) & ~is_side & ~(is_accepted & (to_target <= length))
+        is_finite = jnp.all(jnp.isfinite(node.y + attempt.mean))
+        is_accepted = is_trial & is_finite & (attempt.error <= 1)
+
+        tried = Pending(is_accepted, length, attempt.mean, lands & (jump < state.end))
+        tried = select(is_accepted, tried, Pending(*map(jnp.zeros_like, tried)))
+        pace = next_pace(leg, state.pace, length, attempt, is_accepted)
+        is_too_short = (pace.next_length <= shortest_length(node.t, state.end)) & ~(
+            is_accepted & lands
+        )
+        is_stuck = is_trial & is_too_short | is_side & ~is_finite
+        # The segment that ends the leg is also the step to its last target.
+        is_home = is_accepted & lands & ~tried.ends_on_jump & (tally.reached == leg.count - 1)
+
         status = jnp.where(is_finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
         status = jnp.where(is_stuck, status, jnp.where(is_spent, Status.MAX_STEPS, Status.SUCCESS))
         return state._replace(
-            tally=tally._replace(status=status.astype(jnp.int32)),
+            tally=tally._replace(
+                status=status.astype(jnp.int32),
+                num_steps=_count(tally.num_steps, is_trial),
+                num_rejected=_count(tally.num_rejected, is_trial & ~is_accepted),
+                num_evaluations=_count(tally.num_evaluations, attempt.substeps + 1),
+            ),
             node=node,
-            pending=select(is_side, state.pending, pending),
-            next_length=jnp.where(is_side, state.next_length, jnp.minimum(next_length, leg.max_step)),
-            ideal_length=jnp.where(is_side, state.ideal_length, ideal),
+            pending=select(is_side, pending, tried),
+            pace=select(is_side, state.pace, pace),
             arrival=attempt.mean,
-            has_arrived=has_arrived,
+            has_arrived=is_side & is_finite | is_home,
             is_finished=is_stuck | is_spent,
         )
 
@@ -189,31 +147,28 @@ class March:
     ) -> tuple[State, Int[Array, ""], Float[Array, " f"]]:
         row = jnp.where(state.has_arrived, state.tally.reached, len(leg.targets))
         value = self.stepper.output(leg, state.node.y + (state.arrival + state.node.y_low))
-        reached = state.tally.reached + state.has_arrived.astype(jnp.int32)
-        target = pick(leg.targets, reached)
-        is_spent = (
-            state.has_arrived
-            & (reached < leg.count)
-            & (state.tally.num_steps >= leg.max_steps)
-            & (state.node.until(target) > state.pending.length)
-        )
-        status = jnp.where(is_spent, jnp.int32(Status.MAX_STEPS), state.tally.status)
+        reached = _count(state.tally.reached, state.has_arrived)
         state = state._replace(
-            tally=state.tally._replace(reached=reached, status=status),
-            target=target,
+            tally=state.tally._replace(reached=reached),
+            target=pick(leg.targets, reached),
             has_arrived=jnp.bool_(False),
-            is_finished=state.is_finished | is_spent | (reached == leg.count),
+            is_finished=state.is_finished | (reached == leg.count),
         )
         return state, row, value
 
     def summary(self, leg: Leg, state: State, /) -> Summary:
         """The tally, with a spent budget put down to its likely cause."""
-        tally, y = state.tally, state.node.y
-        is_creeping = (tally.status == Status.MAX_STEPS) & (tally.num_rejected >= _STIFF_REJECTIONS)
-        is_creeping &= jnp.max(jnp.abs(state.pending.increment)) < _STIFF_CHANGE * jnp.max(jnp.abs(y))
-        is_too_tight = jnp.any(leg.atol + leg.rtol * jnp.max(jnp.abs(y)) < jnp.finfo(y.dtype).eps * jnp.max(jnp.abs(y)))
-        cause = jnp.where(is_too_tight, Status.PRECISION, Status.STIFF).astype(jnp.int32)
+        tally, size = state.tally, jnp.max(jnp.abs(state.node.y))
+        is_creeping = jnp.max(jnp.abs(state.arrival)) < _CREEPING_CHANGE * size
+        is_creeping &= (tally.status == Status.MAX_STEPS) & (state.pace.next_length < leg.max_step)
+        is_too_tight = jnp.min(leg.atol) + leg.rtol * size < jnp.finfo(size.dtype).eps * size
+        cause = jnp.where(tally.num_rejected >= _STIFF_REJECTIONS, Status.STIFF, Status.MAX_STEPS)
+        cause = jnp.where(is_too_tight, Status.PRECISION, cause).astype(jnp.int32)
         return tally._replace(status=jnp.where(is_creeping, cause, tally.status))
+
+
+def _count(total: Int[Array, ""], more: Array) -> Int[Array, ""]:
+    return total + more.astype(total.dtype)
 
 
 def _next_jump(leg: Leg, node: Node) -> Float[Array, ""]:
@@ -236,37 +191,3 @@ def _compensated_add(high: Array, low: Array, term: Array) -> tuple[Array, Array
     total = high + term
     taken = total - high
     return total, lax.stop_gradient((high - (total - taken)) + (term - taken))
-
-
-def _first_length(leg: Leg, time_scale: Float[Array, ""]) -> Float[Array, ""]:
-    span = leg.end - leg.begin
-    is_informative = (time_scale > jnp.finfo(span.dtype).eps * span) & (time_scale < 10 * span)
-    guess = jnp.where(is_informative, _FIRST_SHARE * time_scale, _BLIND_START * span)
-    return jnp.minimum(jnp.where(leg.first_step > 0, leg.first_step, guess), leg.max_step)
-
-
-def _next_length(
-    state: State, length: Float[Array, ""], attempt: Attempt, is_accepted: Bool[Array, ""]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The length to try next, and the new `ideal_length`."""
-    excess = lax.stop_gradient(attempt.error / _TARGET_ERROR).astype(jnp.float32)
-    order = jnp.asarray(attempt.order, jnp.float32)
-    factor = jnp.exp(-jnp.log(excess + 1e-30) / order).astype(length.dtype)
-    factor = jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _GREATEST_GROWTH))
-    ideal = length * factor
-    # On the way into a pericentre the ideal length falls steadily, so expect the same fall again.
-    trend = jnp.where(ideal < state.ideal_length * _TREND, ideal / state.ideal_length, jnp.where(state.ideal_length > 0, _TREND, 1))
-    proposed = ideal * jnp.maximum(trend, _GREATEST_SHRINKAGE)
-    # A segment cut short by a jump says little about the next one.
-    was_cut = length < state.next_length
-    proposed = jnp.where(was_cut & (factor > 1), jnp.maximum(ideal, state.next_length), proposed)
-    return (
-        jnp.where(is_accepted, proposed, length / 2),
-        jnp.where(is_accepted & ~was_cut, ideal, state.ideal_length),
-    )
-
-
-def _shortest(t: Float[Array, ""], end: Float[Array, ""]) -> Float[Array, ""]:
-    """Time is held in two floats, so a segment may be far shorter than the spacing of one."""
-    eps = jnp.finfo(t.dtype).eps
-    return eps**1.5 * jnp.maximum(t, eps * end)

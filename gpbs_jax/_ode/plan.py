@@ -52,7 +52,11 @@ class Plan:
     dense: bool
 
     def run(
-        self, y0: Float[Array, " d"], controls: Controls, params: tuple[Array, ...], consts: tuple[Array, ...]
+        self,
+        y0: Float[Array, " d"],
+        controls: Controls,
+        params: tuple[Array, ...],
+        consts: tuple[Array, ...],
     ) -> Outcome:
         """`controls.atol` is flat here. `params` belong to the field and `consts` to the events."""
         y0, controls, params, consts = vary_together((y0, controls, params, consts))
@@ -96,7 +100,11 @@ class Plan:
         return Outcome(ys, std, status, stats, self._records(legs, params, consts), dense)
 
     def _travel(
-        self, leg: Leg, times: Float[Array, " n"], is_mine: Bool[Array, " n"], consts: tuple[Array, ...]
+        self,
+        leg: Leg,
+        times: Float[Array, " n"],
+        is_mine: Bool[Array, " n"],
+        consts: tuple[Array, ...],
     ) -> _Travelled:
         end = lax.stop_gradient(jnp.max(jnp.where(is_mine, times, 0)))
         leg = leg._replace(targets=end[None], count=jnp.any(is_mine).astype(jnp.int32))
@@ -113,7 +121,8 @@ class Plan:
         is_due = times <= leg.end
         order = jnp.argsort(jnp.where(is_due, times, jnp.inf))
         whole = leg._replace(
-            targets=_permute(jnp.where(is_due, times, 0), order), count=jnp.sum(is_due, dtype=jnp.int32)
+            targets=_permute(jnp.where(is_due, times, 0), order),
+            count=jnp.sum(is_due, dtype=jnp.int32),
         )
         ys, tally = bind(self.values, whole)
         posterior = reference(self.values.system, whole, tally.reached) if self.error_bars else None
@@ -143,7 +152,9 @@ class Plan:
                 leg, s = jax.tree.map(lambda x: x[side], legs.leg), found.times[side, index, i]
                 window = leg.windows[jnp.minimum(jnp.sum(leg.jumps < s), len(leg.jumps))]
                 t, y = leg.origin + leg.direction * s, legs.ys[side, first_row + i]
-                return follow_crossing(sweep.system, sweep.events, index, t, y, (window, params), consts)
+                return follow_crossing(
+                    sweep.system, sweep.events, index, t, y, (window, params), consts
+                )
 
             ts, ys = jax.vmap(slot)(jnp.arange(self.max_counts[index], dtype=jnp.int32))
             return EventRecord(ts, ys, jnp.sum(found.counts[:, index], dtype=jnp.int32))
@@ -152,11 +163,19 @@ class Plan:
 
 
 def _permute(rows: Array, order: Int[Array, " n"]) -> Array:
-    return rows if len(rows) == 1 else rows.at[order].get(unique_indices=True, mode="promise_in_bounds")
+    return (
+        rows
+        if len(rows) == 1
+        else rows.at[order].get(unique_indices=True, mode="promise_in_bounds")
+    )
 
 
 def _leg(
-    y0: Float[Array, " d"], controls: Controls, params: tuple[Array, ...], t0: Times, direction: Array
+    y0: Float[Array, " d"],
+    controls: Controls,
+    params: tuple[Array, ...],
+    t0: Times,
+    direction: Array,
 ) -> Leg:
     """A leg that has no targets yet."""
     jumps, windows = jumps_and_windows(direction, t0, controls.ts, controls.jump_ts)

@@ -15,8 +15,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._methods.base import Attempt
 from .._methods.power_series import PowerSeriesGP
 from .._rules.symmetric import Segment
-from .leg import Leg, Levels, Move, SegmentTolerance, System
+from .control import SegmentTolerance
+from .leg import Leg, Move
 from .probes import finite_or_zero, noise
+from .system import Levels, System
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +57,7 @@ class ProbedStepper:
             return jnp.concatenate([value, lax.stop_gradient(finite_or_zero(change))])
 
         tolerance = SegmentTolerance.of(leg._replace(atol=jnp.tile(leg.atol, 2)), move.y)
-        return PowerSeriesGP().converge(Levels(rule.stride, jax.jit(increment)), tolerance)
+        return tolerance.converge(PowerSeriesGP(), Levels(rule.stride, jax.jit(increment)))
 
     def output(self, leg: Leg, carried: Float[Array, " 2*d"], /) -> Float[Array, " d"]:
         return carried[: len(leg.y0)]

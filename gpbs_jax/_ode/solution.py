@@ -52,7 +52,9 @@ class Solution(eqx.Module):
             raise ValueError(
                 "This Solution holds a batch. Use jax.vmap(lambda sol: sol.evaluate(t))(batch)."
             )
-        y, std = _evaluate(self._dense, Times.of(as_numbers("t", t), self._layout.dtype), return_std)
+        y, std = _evaluate(
+            self._dense, Times.of(as_numbers("t", t), self._layout.dtype), return_std
+        )
         state = self._layout.unflatten(y)
         return state if std is None else (state, self._layout.unflatten_sizes(std))
 

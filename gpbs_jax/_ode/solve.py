@@ -18,10 +18,10 @@ from .crossings import CrossingSweep
 from .events import Event, EventRecord
 from .field import trace
 from .inputs import Controls, as_numbers, check_controls, check_state, conform
-from .leg import System
 from .plan import Plan
 from .solution import Solution
 from .sweep import ValueSweep
+from .system import System
 
 _Field = Callable[[Any, Any, Any], PyTree]
 _TimesLike = ArrayLike | Sequence[ArrayLike]
@@ -107,9 +107,13 @@ def solve_second_order(
     """
     q0, v0 = check_state("q0", q0), check_state("v0", v0)
     position = Layout.of(q0)
-    v0 = conform("v0", v0, "q0", dataclasses.replace(position, is_complex=(True,) * len(position.shapes)))
+    v0 = conform(
+        "v0", v0, "q0", dataclasses.replace(position, is_complex=(True,) * len(position.shapes))
+    )
     pair = Layout.of((q0, v0))
-    is_complex = tuple(q or v for q, v in zip(position.is_complex, Layout.of(v0).is_complex, strict=True))
+    is_complex = tuple(
+        q or v for q, v in zip(position.is_complex, Layout.of(v0).is_complex, strict=True)
+    )
     position = dataclasses.replace(position, is_complex=is_complex, dtype=pair.dtype)
     pair = dataclasses.replace(pair, is_complex=2 * is_complex)
     return _solve(
@@ -187,14 +191,20 @@ def _compiled(
     crossings, consts = None, ()
     if choices.events:
         function, consts = trace(events, state.size, state.dtype)
-        directions, terminal = zip(*((e.direction, bool(e.terminal)) for e in choices.events), strict=True)
+        directions, terminal = zip(
+            *((e.direction, bool(e.terminal)) for e in choices.events), strict=True
+        )
         crossings = CrossingSweep(system, function, directions, terminal, max(max_counts))
 
     try:
         controls = controls._replace(atol=state.flatten_sizes(controls.atol))
     except ValueError as error:
-        raise ValueError("atol must be a scalar, or have the structure and shapes of the state.") from error
-    plan = Plan(ValueSweep(system, choices.method), crossings, max_counts, choices.error_bars, choices.dense)
+        raise ValueError(
+            "atol must be a scalar, or have the structure and shapes of the state."
+        ) from error
+    plan = Plan(
+        ValueSweep(system, choices.method), crossings, max_counts, choices.error_bars, choices.dense
+    )
     out = plan.run(state.flatten(y0), controls, params, consts)
     return Solution(
         ts=ts if jnp.issubdtype(ts.dtype, jnp.floating) else controls.ts.high,

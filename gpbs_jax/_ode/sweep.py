@@ -12,9 +12,11 @@ from .._ensemble.members import Members
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .adjoint import pull_back
-from .leg import Leg, System
-from .march import March, StateStepper, Stepper, Summary
+from .leg import Leg
+from .march import March, Summary
 from .sensitivity import ProbedStepper
+from .stepper import StateStepper, Stepper
+from .system import System
 
 
 def march_shapes(leg: Leg, row_size: int) -> tuple[jax.ShapeDtypeStruct, Summary]:
@@ -23,7 +25,9 @@ def march_shapes(leg: Leg, row_size: int) -> tuple[jax.ShapeDtypeStruct, Summary
     return rows, Summary(*[count] * len(Summary._fields))
 
 
-def march_all(stepper: Stepper, members: Members[Leg]) -> tuple[Float[Array, "members n f"], Summary]:
+def march_all(
+    stepper: Stepper, members: Members[Leg]
+) -> tuple[Float[Array, "members n f"], Summary]:
     legs = members.tree
     return run_lanes(March(stepper), members, legs.targets.shape[-1], legs.y0.shape[-1])
 
@@ -60,7 +64,9 @@ class ValueSweep:
         cost = jnp.broadcast_to(members.tree[1].num_steps, members.size)
         return pull_back(march, _as_far_as_reached(members), wanted, cotangent, cost)
 
-    def _stepper(self, members: Members[tuple[Leg, Summary]], perturbed: tuple[int, ...]) -> Stepper:
+    def _stepper(
+        self, members: Members[tuple[Leg, Summary]], perturbed: tuple[int, ...]
+    ) -> Stepper:
         if not self.system.field.has_forward_derivative:
             return StateStepper(self.system, PowerSeriesGP())
         numbers = members.tree[0].leaf_numbers().params

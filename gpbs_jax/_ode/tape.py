@@ -40,7 +40,13 @@ class Entry(NamedTuple):
     def of(cls, state: State, size: int, previous: Int[Array, " lanes"]) -> "Entry":
         node, pending = state.node, state.pending
         return cls(
-            node.t, node.t_low, node.y[:size], node.piece, pending.length, pending.ends_on_jump, previous
+            node.t,
+            node.t_low,
+            node.y[:size],
+            node.piece,
+            pending.length,
+            pending.ends_on_jump,
+            previous,
         )
 
 
@@ -95,7 +101,9 @@ def replay_backwards(
         )
 
     def fill(block: Block) -> Block:
-        return lax.while_loop(lambda b: (b.used < length) & jnp.any(is_running(b.state)), record, block)
+        return lax.while_loop(
+            lambda b: (b.used < length) & jnp.any(is_running(b.state)), record, block
+        )
 
     def play(replay: _Replay) -> _Replay:
         i = replay.index
@@ -103,12 +111,16 @@ def replay_backwards(
         block = fill(Block(jnp.int32(0), replay.tape, nowhere, state))
         is_final = (replay.goal == unseen) & ~jnp.any(is_running(block.state))
         is_due = is_final | (i == replay.goal)
-        carry = lax.cond(is_due, lambda c: visit(c, block, i == 0, is_final), lambda c: c, replay.carry)
+        carry = lax.cond(
+            is_due, lambda c: visit(c, block, i == 0, is_final), lambda c: c, replay.carry
+        )
         # A block that is due has no more use for its own slot, so that takes the idle write.
         slot = lax.population_count(jnp.where(is_due, i, i + 1))
         snapshots = _put(replay.snapshots, slot, block.state)
         following = jnp.where(is_due, i & (i - 1), i + 1)
-        return _Replay(following, jnp.where(is_due, i - 1, replay.goal), snapshots, block.tape, carry)
+        return _Replay(
+            following, jnp.where(is_due, i - 1, replay.goal), snapshots, block.tape, carry
+        )
 
     snapshots = _put(_blank(start, _SLOTS), jnp.int32(0), start)
     tape = _blank(Entry.of(start, size, nowhere), length)

@@ -32,7 +32,9 @@ class Times(NamedTuple):
             return cls(times.astype(dtype), np.zeros(times.shape, dtype))
         # XLA may skip a round trip through astype, but not this.
         rounded = lax.reduce_precision(times, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
-        return cls(times.astype(dtype), lax.stop_gradient(jnp.nan_to_num(times - rounded)).astype(dtype))
+        return cls(
+            times.astype(dtype), lax.stop_gradient(jnp.nan_to_num(times - rounded)).astype(dtype)
+        )
 
     def part(self, index: Any) -> "Times":
         return jax.tree.map(lambda x: x[index], self)

@@ -125,7 +125,10 @@ class SymmetricRule(abc.ABC):
 
 
 def _substep(segment: Segment, n: Int[ArrayLike, ""]) -> Scalar:
-    return segment.length / jnp.asarray(n, segment.length.dtype)
+    # The zero stops XLA from multiplying by a rounded 1 / n. That error would have the same sign in
+    # every segment, and extrapolation would amplify it into a drift of the clock.
+    zero = 0 * lax.stop_gradient(segment.length)
+    return segment.length / (jnp.asarray(n, zero.dtype) + zero)
 
 
 def _add(*terms: Segment) -> Segment:

@@ -1,0 +1,114 @@
+"""Error control: what a segment is allowed, and how long the next one should be."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._methods.base import Attempt, Method, Rule, rms
+from .leg import Leg
+
+# The least error asked of a segment, in units of eps: against the state, whose own rounding that is,
+# and against the increment, whose rounding the convergence tests would otherwise take for error.
+_STATE_FLOOR = 1.0
+_INCREMENT_FLOOR = 16.0
+# A field can be noisier than that: cos(t) at large t, or a force between two distant bodies. Then the
+# series stalls, and shorter segments hardly help. A stalled series is held only to this share of the
+# tolerance (if less was asked) and to this many eps, about eight times what its levels amplify.
+_STALLED_SHARE = 1 / 4
+_STALLED_FLOOR = {4: 32.0, 8: 256.0}
+
+# Aim at this share of the tolerance. On seven problems the work at matched error was flat from 0.01
+# to 0.03, and rose with the rejections above that.
+_TARGET_ERROR = 0.03
+# The error model is not trusted to change the length by more than this factor.
+_GREATEST_CHANGE = 4.0
+# Start with this share of the state's time scale; from 0.3 to 0.6 made little difference. Where the
+# state gives no scale, use a share of the leg that no periodic field is likely to be in step with.
+_FIRST_SHARE = 0.47
+_BLIND_START = (5**0.5 - 1) / 20
+
+
+class SegmentTolerance(NamedTuple):
+    """A share of atol + rtol |y|, raised where needed to what rounding allows."""
+
+    y: Float[Array, " d"]
+    rtol: Float[Array, ""]
+    atol: Float[Array, " d"]
+    relative: Float[Array, ""]
+    share: float
+
+    @classmethod
+    def of(cls, leg: Leg, y: Float[Array, " d"], share: float = 1.0) -> "SegmentTolerance":
+        return cls(y, leg.rtol, leg.atol, leg.relative_tolerance, share)
+
+    def __call__(self, increment: Float[Array, " d"], /) -> Float[Array, " d"]:
+        # Even at the floor, a finer solve must get a mesh, and rounding errors, of its own.
+        return self._allowed(increment, self.share, _STATE_FLOOR * (1 + self.share) / 2)
+
+    def converge(self, method: Method, rule: Rule) -> Attempt:
+        """The method's attempt, judged more leniently if its series has stalled."""
+        attempt = method.converge(rule, self)
+        if attempt.has_stalled is None:
+            return attempt
+        mean, std = lax.stop_gradient((attempt.mean, attempt.std))
+        lenient = self._allowed(
+            mean, max(self.share, _STALLED_SHARE), _STALLED_FLOOR[mean.itemsize]
+        )
+        relief = rms(std / lenient) / rms(std / self(mean))
+        is_relieved = attempt.has_stalled & (relief > 0)
+        return attempt._replace(error=attempt.error * jnp.where(is_relieved, relief, 1))
+
+    def _allowed(
+        self, increment: Float[Array, " d"], share: float, floor: float
+    ) -> Float[Array, " d"]:
+        info = jnp.finfo(self.y.dtype)
+        size = jnp.maximum(jnp.abs(self.y), jnp.abs(self.y + increment))
+        rounding = info.eps * (floor * size + _INCREMENT_FLOOR * jnp.abs(increment))
+        return jnp.maximum(share * (self.atol + self.rtol * size), rounding) + info.tiny
+
+
+class Pace(NamedTuple):
+    next_length: Float[Array, ""]
+    ideal_length: Float[Array, ""]
+    """The length that would have met the target error on the last accepted segment."""
+
+
+def first_pace(leg: Leg, time_scale: Float[Array, ""]) -> Pace:
+    span = leg.end - leg.begin
+    is_informative = (time_scale > jnp.finfo(span.dtype).eps * span) & (time_scale < 10 * span)
+    guess = jnp.where(is_informative, _FIRST_SHARE * time_scale, _BLIND_START * span)
+    length = jnp.minimum(jnp.where(leg.first_step > 0, leg.first_step, guess), leg.max_step)
+    return Pace(lax.stop_gradient(length), jnp.zeros_like(length))
+
+
+def next_pace(
+    leg: Leg, pace: Pace, length: Float[Array, ""], attempt: Attempt, is_accepted: Bool[Array, ""]
+) -> Pace:
+    """Halve a rejected segment; after an accepted one, let its error set the next length."""
+    length = lax.stop_gradient(length)
+    # In float32, because XLA:CPU vectorises log and exp only there.
+    excess = lax.stop_gradient(attempt.error / _TARGET_ERROR).astype(jnp.float32)
+    order = jnp.asarray(attempt.order, jnp.float32)
+    factor = jnp.exp(-jnp.log(excess) / order).astype(length.dtype)
+    ideal = length * jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _GREATEST_CHANGE))
+
+    # On the way into a pericentre the ideal length falls steadily, so expect the same fall again.
+    trend = jnp.where(ideal < pace.ideal_length, ideal / pace.ideal_length, 1)
+    proposed = ideal * jnp.maximum(trend, 1 / _GREATEST_CHANGE)
+    # A segment cut short by a jump says little about the next one.
+    was_cut = length < pace.next_length
+    proposed = jnp.where(
+        was_cut & (ideal >= length), jnp.maximum(ideal, pace.next_length), proposed
+    )
+    return Pace(
+        jnp.minimum(jnp.where(is_accepted, proposed, length / 2), leg.max_step),
+        jnp.where(is_accepted & ~was_cut, ideal, pace.ideal_length),
+    )
+
+
+def shortest_length(t: Float[Array, ""], end: Float[Array, ""]) -> Float[Array, ""]:
+    """Time is held in two floats, so a segment may be far shorter than the spacing of one."""
+    eps = jnp.finfo(t.dtype).eps
+    return eps**1.5 * jnp.maximum(t, eps * end)
