@@ -15,7 +15,7 @@ class Family(NamedTuple):
     exact: Callable
     """The integral from 0 to `upper`, given (p, c)."""
     p_range: tuple[float, float]
-    """The parameter p is uniform in its logarithm if both ends are positive, and otherwise uniform."""
+    """p is uniform in its logarithm if both ends are positive, and otherwise in itself."""
     upper: float = 1.0
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -23,7 +24,7 @@ _SLOWING = 2
 
 
 class Estimate(eqx.Module):
-    """A quantity extrapolated to h = 0. `mean` and `std` have the structure of one row of the table."""
+    """A quantity extrapolated to h = 0. `mean` and `std` are shaped like one row of the table."""
 
     mean: PyTree
     std: PyTree
@@ -70,7 +71,7 @@ def extrapolate(
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as Polynomial(), not {method!r}.")
     _check_steps(hs)
-    if np.ndim(exponent) or (_is_concrete(exponent) and not 0 < exponent < np.inf):  # pyright: ignore
+    if np.ndim(exponent) or (_is_concrete(exponent) and not 0 < np.asarray(exponent) < np.inf):
         raise ValueError(f"exponent must be a positive number, not {exponent!r}.")
     hs, values = jnp.asarray(hs), stack_lists(values)
     if isinstance(values, list | tuple) and all(map(jnp.isscalar, values)):

@@ -149,7 +149,7 @@ def _inspect_ode(
     rule = Levels(base.stride, lambda n: base.increment(field, segment, n))
     rtol, atol = controls.rtol, layout.flatten_sizes(controls.atol)
     allowed = SegmentTolerance(y, rtol, atol, jnp.where(rtol > 0, rtol, jnp.min(atol)), 1.0)
-    return _record(method.converge(rule, allowed), rule, layout, method)
+    return _record(allowed.converge(method, rule), rule, layout, method)
 
 
 def _record(attempt: Attempt, rule: Rule, layout: Layout, method: Method) -> Inspection:

@@ -19,7 +19,8 @@ from jaxtyping import Array, Bool, Float
 # 32 crowded levels is a few eps, so this keeps it from failing.
 _JITTER = 32
 # Lengths at which the ascent may start, in units of the coarsest h; the ends bound the fit. The
-# likelihood is flat at short lengths and can have a second maximum, so one fixed start is not enough.
+# likelihood is flat at short lengths and can have a second maximum, so one fixed start is not
+# enough.
 _LOG_LENGTHS = np.log(10) * np.linspace(-3, 3, 13)
 # These find log l to 1e-3, which leaves about 1e-6 of log likelihood.
 _ASCENT_STEPS = 10
@@ -95,7 +96,8 @@ def fit_log_length(nu: float, data: Data) -> Float[Array, ""]:
     def climb(_: Array, state: _Ascent) -> _Ascent:
         slope = jax.jacfwd(log_likelihood)(state.log_length, nu, data)
         update, optimiser_state = optimiser.update(-jnp.nan_to_num(slope), state.optimiser)
-        return _Ascent(jnp.clip(state.log_length + update, grid[0], grid[-1]), optimiser_state)
+        log_length = jnp.asarray(optax.apply_updates(state.log_length, update))
+        return _Ascent(jnp.clip(log_length, grid[0], grid[-1]), optimiser_state)
 
     return lax.fori_loop(0, _ASCENT_STEPS, climb, _Ascent(start, optimiser.init(start))).log_length
 

@@ -1,4 +1,4 @@
-"""The paper's own method: a Matern GP on h, with levels chosen as Algorithms 1 and 3 choose them."""
+"""The paper's own method: a Matern GP on h, with levels chosen by Algorithms 1 and 3."""
 
 import math
 from collections.abc import Sequence
@@ -77,9 +77,9 @@ class MaternGP(Method):
     """Extrapolate with a Matern prior on I(h), adding levels where the posterior asks for them.
 
     The length of the kernel is fitted by optax ascent on the log marginal likelihood after every
-    level. A segment is accepted when the deviation at h = 0, and the change that the last level made
-    to the mean, are both within the tolerance. The prior knows nothing of the base rule's error
-    series, so tight tolerances cost far more than with `PowerSeriesGP`.
+    level. A segment is accepted when the deviation at h = 0, and the change that the last level
+    made to the mean, are both within the tolerance. The prior knows nothing of the base rule's
+    error series, so tight tolerances cost far more than with `PowerSeriesGP`.
 
     Args:
         nu: The smoothness: 0.5, 1.5, 2.5, or `math.inf` for the squared exponential.

@@ -7,7 +7,7 @@ from .tableau import TableauMethod
 
 
 class Rational(TableauMethod):
-    """Extrapolate with diagonal rational functions of h^2. The options are those of `Polynomial`."""
+    """Extrapolate with diagonal rational functions of h^2. The options are as in `Polynomial`."""
 
     def correction(self, left: Array, above: Array, corner: Array, weight: Array) -> Array:
         rise, reach = left - above, left - corner

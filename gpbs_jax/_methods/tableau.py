@@ -1,4 +1,4 @@
-"""What the two classical methods share: step sequences, the tableau, and Algorithm 2's inner loop."""
+"""What the classical methods share: step sequences, the tableau, and Algorithm 2's inner loop."""
 
 import abc
 from typing import Literal, NamedTuple
@@ -20,14 +20,14 @@ _PAPER_LEVELS = 8
 # Beyond this the harmonic sequence amplifies rounding 100,000-fold and Romberg's takes as many
 # substeps.
 _MOST_LEVELS = 16
-# Levels for a relative tolerance of 10^-p are 1.5 + 0.6 p, the opening choice of Hairer and
-# Wanner's ODEX, up to the count at which amplified rounding starts to cost more than order gains.
+# Levels for a relative tolerance of 10^-p are 1.5 + 0.6 p, a usual opening choice in extrapolation
+# codes, up to the count at which amplified rounding starts to cost more than order gains.
 _LEVELS_AT_NO_DIGITS, _LEVELS_PER_DIGIT = 1.5, 0.6
 _FEWEST_USEFUL_LEVELS = 3
 _MOST_USEFUL_LEVELS = {"float32": 5, "float64": 8}
-# The least change allowed, in units of the amplified eps. With less, a driver that aims at a tenth of
-# the tolerance keeps shrinking its segments.
-_NOISE = 4
+# The least change allowed, in units of the amplified eps. On an orbit at an impossible tolerance, 4
+# took 300 times the segments that this does, for 30 times less error.
+_NOISE = 64
 
 
 def substep_counts(sequence: Sequence, levels: int, stride: int) -> Int[np.ndarray, " levels"]:
@@ -42,7 +42,7 @@ def substep_counts(sequence: Sequence, levels: int, stride: int) -> Int[np.ndarr
 
 
 class _Levels(NamedTuple):
-    count: Int[Array, ""]
+    size: Int[Array, ""]
     row: list[Float[Array, " d"]]
     change: Float[Array, " d"]
     error: Float[Array, ""]
@@ -96,33 +96,34 @@ class TableauMethod(Method):
 
         def unfinished(state: _Levels) -> Array:
             if self.control == "order":
-                return state.count < wanted
-            return (state.count < wanted) & ((state.count < 2) | (state.error > 1))
+                return state.size < wanted
+            return (state.size < wanted) & ((state.size < 2) | (state.error > 1))
 
         def add_level(state: _Levels) -> _Levels:
-            row = self.next_row(state.row, rule(counts[state.count]), weights[state.count])
+            row = self.next_row(state.row, rule(counts[state.size]), weights[state.size])
             change = row[-1] - state.row[-1]
-            allowed = jnp.maximum(tolerance(row[-1]), rounding[state.count] * jnp.abs(row[-1]))
-            return _Levels(state.count + 1, row, change, rms(change / allowed))
+            allowed = jnp.maximum(tolerance(row[-1]), rounding[state.size] * jnp.abs(row[-1]))
+            return _Levels(state.size + 1, row, change, rms(change / allowed))
 
         zero = jnp.zeros(jax.eval_shape(rule, counts[0]).shape, dtype)
         start = _Levels(jnp.int32(0), [zero] * most, zero, jnp.zeros((), dtype))
         end = lax.while_loop(unfinished, add_level, start)
-        order = 2 * end.count - 1 if self.control == "order" else jnp.inf
+        order = 2 * end.size - 1 if self.control == "order" else jnp.inf
         return Attempt(
             mean=end.row[-1],
             std=jnp.abs(end.change),
             error=end.error,
             order=jnp.asarray(order, dtype),
-            substeps=jnp.asarray(np.cumsum(sequence), jnp.int32)[end.count - 1],
-            levels=end.count,
+            substeps=jnp.asarray(np.cumsum(sequence), jnp.int32)[end.size - 1],
+            levels=end.size,
             counts=counts,
         )
 
     def _level_counts(self, relative: Float[Array, ""]) -> tuple[int, Int[Array, ""] | int]:
         """The size of the tableau, and how many of its rows this tolerance may use."""
         if self.levels is not None or self.control == "halving":
-            return (int(self.levels or _PAPER_LEVELS),) * 2
+            most = int(self.levels or _PAPER_LEVELS)
+            return most, most
         most = _MOST_USEFUL_LEVELS[relative.dtype.name]
         levels = np.arange(_FEWEST_USEFUL_LEVELS + 1, most + 1)
         thresholds = 10 ** ((_LEVELS_AT_NO_DIGITS - levels) / _LEVELS_PER_DIGIT)
@@ -150,7 +151,7 @@ class TableauPosterior(Posterior):
             return row, row[-1]
 
         start = list(jnp.zeros_like(self.values))
-        _, diagonal = lax.scan(add_level, start, (self.values, _weights(nodes, x)))
+        _, diagonal = lax.scan(add_level, start, (self.values, jnp.asarray(_weights(nodes, x))))
         # The change is largest at the finest level itself, where nothing is left in doubt.
         taper = jnp.minimum(jnp.abs(1 - x / nodes[-1]), 1)
         return diagonal[-1], taper * jnp.abs(diagonal[-1] - diagonal[-2])

@@ -1,9 +1,10 @@
 """Where the integrand is sampled.
 
 Each piece between limits and breakpoints is cut into two *arms*. An arm runs from its *anchor*, the
-end of the piece, at u = 0 to a point inside at u = 1, so both ends get the full resolution of floats
-near zero. A finite arm is x = anchor + reach u, and an infinite one is x = origin + reach (1/u - 1).
-Next to a singular anchor the coordinate changes to t = log(u / zone), in which a power law is smooth.
+end of the piece, at u = 0 to a point inside at u = 1, so both ends get the full resolution of
+floats near zero. A finite arm is x = anchor + reach u, and an infinite one is x = origin + reach
+(1/u - 1). Next to a singular anchor the coordinate changes to t = log(u / zone), in which a power
+law is smooth.
 """
 
 import dataclasses
@@ -93,7 +94,7 @@ def cut(a: Float[Array, ""], b: Float[Array, ""], breakpoints: Float[Array, " n"
 
 
 def _middle(start: Float[Array, " n"], end: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Beside an infinite end, the finite arm takes in zero, where most integrands have their mass."""
+    """Beside an infinite end, the finite arm takes in zero, where most mass tends to be."""
     finite = jnp.where(jnp.isinf(start), end, start)
     side = jnp.sign(jnp.where(jnp.isinf(start), start, end))
     near = jnp.maximum(side * finite, 0)

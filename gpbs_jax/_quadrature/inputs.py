@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +17,7 @@ from .arms import Integrand, Problem, cut
 
 # (rtol, atol): about a hundred times what rounding leaves in an oscillatory integral of size 1.
 _DEFAULT_TOLERANCES = {np.dtype(np.float32): (1e-5, 1e-5), np.dtype(np.float64): (1e-10, 1e-12)}
-# Enough for 5,000 periods, or 50 undeclared jumps, at the default tolerance.
+# Enough for about 5,000 periods, or 80 undeclared jumps, at the default tolerance.
 DEFAULT_MAX_STEPS = 8192
 
 

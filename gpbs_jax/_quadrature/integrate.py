@@ -48,8 +48,8 @@ def integrate(
 ) -> Integral:
     """Integrate `f(x, args)` over x from a to b.
 
-    Every mode of differentiation works, in `args`, in values that `f` closes over, in the limits and
-    in the breakpoints.
+    Every mode of differentiation works, in `args`, in values that `f` closes over, in the limits
+    and in the breakpoints.
 
     Args:
         f: A function of a scalar x that returns a number, an array or a PyTree, real or complex. It

@@ -18,8 +18,8 @@ from .._rules.trapezoid import shared_weights
 # No smaller grid holds as many rules. Those of 1, 2 and 3 steps are too coarse to help.
 _INTERVALS = 60
 COUNTS = (4, 5, 6, 10, 12, 15, 20, 30, 60)
-# Equal spacing can alias, so three samples lie off the grid. The first stands in for an anchor: it is
-# near enough to see a singularity, and far enough for (1 - cos x) / x^2 to keep its digits.
+# Equal spacing can alias, so three samples lie off the grid. The first stands in for an anchor: it
+# is near enough to see a singularity, and far enough for (1 - cos x) / x^2 to keep its digits.
 _NEAR, _OFF_GRID = 0.00097, (0.381966, 0.99173)
 NODES = np.concatenate([np.linspace(0, 1, _INTERVALS + 1), [_NEAR, *_OFF_GRID]])
 NEAR = _INTERVALS + 1
@@ -43,8 +43,8 @@ BLOCKS = 6
 
 def _weights() -> tuple[np.ndarray, ...]:
     levels = np.pad(shared_weights(_INTERVALS, COUNTS), ((0, 0), (0, len(NODES) - NEAR)))
-    # Row j gives the mean from the first j + 1 levels. Lagrange's weights are ratios of integers, and
-    # so are rounded once; by divided differences they would bias every integral by 20 eps.
+    # Row j gives the mean from the first j + 1 levels. Lagrange's weights are ratios of integers,
+    # and so are rounded once; by divided differences they would bias every integral by 20 eps.
     means = np.zeros((len(COUNTS), len(COUNTS)))
     for j, i in zip(*np.tril_indices(len(COUNTS)), strict=True):
         others = [n for n in COUNTS[: j + 1] if n != COUNTS[i]]
@@ -93,7 +93,8 @@ def _apply(
 ) -> tuple[Float[Array, "k d"], Float[Array, " d"]]:
     """`weights @ values`, and the first value as it was used.
 
-    The value at an anchor may be NaN or belong to the next piece, so the limit of the rest replaces it.
+    The value at an anchor may be NaN or belong to the next piece, so the limit of the rest replaces
+    it.
     """
     matrix = jnp.asarray(np.vstack([_ANCHOR, weights[:, 1:]]), values.dtype)
     rows = jnp.matmul(matrix, values[1:], precision="highest")

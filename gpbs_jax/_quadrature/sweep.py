@@ -1,8 +1,8 @@
 """The integral and its derivatives, for a whole ensemble.
 
-No mesh is stored. A derivative marches again, and adds up the derivatives of the segments it accepts.
-That march also integrates the integrand's derivative in one fixed direction, so the mesh suits the
-derivative even where the integrand itself is trivial, as x^k is at k = 0.
+No mesh is stored. A derivative marches again, and adds up the derivatives of the segments it
+accepts. That march also integrates the integrand's derivative in one fixed direction, so the mesh
+suits the derivative even where the integrand itself is trivial, as x^k is at k = 0.
 """
 
 import dataclasses
@@ -77,7 +77,9 @@ class _Machine:
         return progress, jnp.int32(0), progress.state.ceiling[:0]
 
     def summary(self, inputs: Any, progress: _Progress, /) -> tuple[Array, Summary, PyTree]:
-        return progress.state.sums.value, progress.state.summary, progress.total
+        state = progress.state
+        status = jnp.where(state.is_running, jnp.int32(Status.MAX_STEPS), state.summary.status)
+        return state.sums.value, state.summary._replace(status=status), progress.total
 
     def run(self, members: Members[Any]) -> tuple[Array, Summary, PyTree]:
         wide = _WideMembers(members.tree, members.varies, members.size, members.on_cpu)
@@ -152,10 +154,7 @@ class Quadrature:
                 functools.partial(self._probe, perturbed), PowerSeriesGP(), self.layout, 2
             )
         _, summary, total = _Machine(march, term).run(members)
-        first = members.tree[1]
-        has_value = (first.status == Status.SUCCESS) | (first.status == Status.PRECISION)
-        has_value &= jnp.all(jnp.isfinite(first.std), axis=-1)
-        return total, has_value & jnp.all(jnp.isfinite(summary.std[:, : self.layout.size]), axis=1)
+        return total, _is_usable(members.tree[1]) & _is_usable(summary)
 
     def _probe(
         self, perturbed: tuple[int, ...], problem: Problem, segment: Segment, s: Float[Array, " m"]
@@ -178,6 +177,12 @@ class Quadrature:
         values = self.integrand.sample(problem, segment, nodes)
         mean, blocks = panels.integrals(values, segment.is_anchored)
         return mean + tails.evaluate(blocks, tail_model[: self.layout.size])
+
+
+def _is_usable(summary: Summary) -> Bool[Array, "*members"]:
+    """Whether the march succeeded, or fell short only by rounding."""
+    is_close = (summary.status == Status.PRECISION) & jnp.all(jnp.isfinite(summary.std), axis=-1)
+    return (summary.status == Status.SUCCESS) | is_close
 
 
 def _split(

@@ -17,6 +17,8 @@ from .panel import Panel
 NEGLIGIBLE, _ONE_RATIO, _TWO_RATIOS = 0, 1, 2
 # The relative error that the rounding of x leaves in the last block, in units of eps times `blur`.
 _BLOCK_NOISE = 0.5
+# An error within this factor of that rough estimate is taken to be rounding.
+_NOISE_SPREAD = 8
 # Rounding can fake a slower decay than this, which is that of x^-0.9995 over half a stride.
 _SLOWEST_DECAY = 0.999
 
@@ -27,9 +29,13 @@ class Tail(NamedTuple):
     error: Float[Array, " d"]
     """Infinite where the series does not converge."""
     noise: Float[Array, " d"]
-    """The part of the error that is rounding, which grows on the way to an anchor other than zero."""
+    """The part of the error that is rounding, which grows toward an anchor other than zero."""
     bound: Float[Array, " d"]
     """The size of the tail, from the decay of the absolute value alone."""
+
+    @property
+    def is_noise(self) -> Bool[Array, " d"]:
+        return self.error <= _NOISE_SPREAD * self.noise
 
 
 def estimate(panel: Panel, blur: Float[Array, ""]) -> Tail:

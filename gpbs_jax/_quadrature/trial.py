@@ -17,10 +17,10 @@ from .panel import Panel
 Sampler = Callable[[Problem, Segment, Float[Array, " m"]], Float[Array, "m d"]]
 
 # What rounding alone can put into the tests, in units of eps times the integral of the absolute
-# value, and of eps times what the rounding of x could do. On smooth integrands they reach a third of this.
+# value, and of eps times what the rounding of x could do. Less lets noise be chased to the budget.
 _VALUE_NOISE, _POSITION_NOISE = 8.0, 1.0
-# A spike is chased, whatever the tolerance, until the segment is this share of its arm. That finds a
-# Gaussian from a sample 30 widths away, and bounds the work on a function that is all noise.
+# A spike is chased, whatever the tolerance, until the segment is this share of its arm. That finds
+# a Gaussian from a sample 30 widths away, and bounds the work on a function that is all noise.
 _NARROWEST_SPIKE = 2.0**-10
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +26,12 @@ def shared_weights(intervals: int, counts: Sequence[int]) -> Float[np.ndarray, "
 class Trapezoid:
     """A base rule for a function whose values at 0 and 1 are known already."""
 
-    stride: ClassVar[int] = 1
     sample: Callable[[Float[Array, " m"]], Float[Array, "m d"]]
     ends: tuple[Float[Array, " d"], Float[Array, " d"]]
+
+    @property
+    def stride(self) -> int:
+        return 1
 
     def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
         n = jnp.asarray(n, jnp.int32)

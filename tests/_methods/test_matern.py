@@ -1,0 +1,106 @@
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+
+import gpbs_jax as gpbs
+
+PAPER_INTEGRAL = 0.18930213168778384
+FROM_FOUR = gpbs.MaternGP(initial_levels=(1, 2, 3, 4))
+
+
+def paper(x, _):
+    return jnp.exp(-((x - 0.35) ** 2) / 0.02) - jnp.sin(10 * x) / 3
+
+
+def inspect(atol, method=FROM_FOUR):
+    return gpbs.inspect_segment(gpbs.integrate, paper, 0, 1, rtol=0, atol=atol, method=method)
+
+
+def test_the_papers_two_iterations():
+    seen = inspect(0.1)
+    assert seen.counts[: seen.levels].tolist() == [1, 2, 3, 4, 5, 7]
+    assert seen.accepted and abs(seen.mean - PAPER_INTEGRAL) < seen.std < 0.1
+
+
+def test_a_level_goes_where_scikit_learn_has_gamma_times_the_deviation():
+    seen = inspect(1e-3)
+    k = int(seen.levels) - 1
+    before = seen.estimate(k)
+    fitted = {name: float(np.squeeze(x)) for name, x in before.hyperparameters.items()}
+    kernel = ConstantKernel(fitted["scale"] ** 2) * Matern(fitted["length"], nu=1.5)
+    reference = GaussianProcessRegressor(kernel, alpha=1e-16, optimizer=None)
+    reference.fit(np.asarray(before.hs)[:, None], before.values - before.values[-1])
+    _, std = reference.predict([[0], [1 / int(seen.counts[k])]], return_std=True)
+    assert std[1] / std[0] == pytest.approx(0.5, abs=0.02)
+    # Both tests: the deviation, and the change made by the last level.
+    assert seen.std <= 1e-3 and abs(seen.mean - before.mean) <= 1e-3
+
+
+def test_the_cap_rejects_the_segment():
+    seen = inspect(1e-9)
+    assert not seen.accepted and seen.counts.max() == FROM_FOUR.max_substeps
+
+
+@pytest.mark.parametrize("prior_mean, expected", [("zero", 0), ("average", 4), ("last", 3)])
+def test_far_from_the_data_the_posterior_is_the_prior_mean(prior_mean, expected):
+    estimate = gpbs.extrapolate([0.25, 1, 0.5], [3, 2, 7], gpbs.MaternGP(prior_mean=prior_mean))
+    mean, _ = estimate.at([0.5, 1e6])
+    np.testing.assert_allclose(mean, [7, expected], atol=1e-9)
+
+
+def test_orbits_in_a_batch_and_an_unreachable_tolerance():
+    def orbit(tol):
+        return gpbs.solve_second_order(
+            lambda t, q, _: -q / jnp.sum(q * q) ** 1.5,
+            [1, 0],
+            [0, 0.1],
+            [0, 2 * np.pi / 1.99**1.5],
+            rtol=tol,
+            atol=tol,
+            method=gpbs.MaternGP(),
+            error_bars=False,
+        )
+
+    solution = jax.jit(jax.vmap(orbit))(jnp.array([1e-5, 1e-7, 1e-18]))
+    errors = np.max(np.abs(solution.ys[0][:, -1] - np.array([[1, 0]])), axis=1)
+    assert solution.success.tolist() == [True, True, False]
+    assert errors[0] < 1e-3 and errors[1] < 1e-5 and np.isnan(errors[2])
+    assert solution.stats.num_evaluations[2] < 1000
+
+
+def test_first_order_in_float32():
+    method = gpbs.MaternGP(math.inf, "average", 0.3, max_levels=8)
+    solution = gpbs.solve(
+        lambda t, y, _: -(y**3) / 2, jnp.float32(1), [0, 20], method=method, error_bars=False
+    )
+    assert solution.ys.dtype == jnp.float32
+    assert solution.ys[-1] == pytest.approx(21**-0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name, value",
+    [
+        ("nu", 2),
+        ("prior_mean", "median"),
+        ("gamma", 1.5),
+        ("gamma", 0),
+        ("gamma", math.nan),
+        ("initial_levels", (2, 2)),
+        ("initial_levels", (1,)),
+        ("initial_levels", (0.5, 1)),
+        ("max_levels", 2),
+        ("max_substeps", 1),
+    ],
+)
+def test_bad_options_are_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        gpbs.MaternGP(**{name: value})
+
+
+def test_equal_options_hash_alike():
+    assert hash(gpbs.MaternGP(initial_levels=[1, 2, 3, 4])) == hash(FROM_FOUR)
