@@ -15,6 +15,11 @@ ELEMENTWISE = frozenset(
 )
 
 
+def varies_between_devices(aval: Any) -> frozenset[Any]:
+    """The mesh axes over which a value varies, inside `shard_map`."""
+    return aval.manual_axis_type.varying
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of a jaxpr, those of its inner jaxprs included."""
     for equation in jaxpr.eqns:

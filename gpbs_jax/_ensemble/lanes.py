@@ -46,6 +46,7 @@ class Machine(Protocol[Inputs, State]):
 class _Pool(NamedTuple):
     ids: Int[Array, " lanes"]
     """The member in each lane; out of range once the ensemble is used up."""
+    is_new: Bool[Array, " lanes"]
     states: Any
     outputs: Float[Array, "members rows d"]
     summaries: PyTree
@@ -61,65 +62,60 @@ def run_lanes(
         for fn in (machine.start, machine.step, machine.deliver, machine.summary)
     )
     is_running = jax.vmap(machine.is_running, -1)
+    needs_refill = width < members.size
+    needs_pauses = needs_refill or num_rows > 1
 
-    def advance(inputs: Any, states: Any) -> Any:
-        busy = jnp.sum(is_running(states))
-        pause_at = busy - jnp.maximum(busy // _WAITING_SHARE, 1)
-
-        return lax.while_loop(
-            lambda s: jnp.sum(is_running(s)) > jnp.maximum(pause_at, 0),
+    def serve(inputs: Any, pool: _Pool) -> _Pool:
+        """Step until enough lanes are waiting, then store what they have."""
+        busy = jnp.sum(is_running(pool.states))
+        pause_at = jnp.maximum(busy - 1 - busy // _WAITING_SHARE, 0) if needs_pauses else 0
+        states = lax.while_loop(
+            lambda s: jnp.sum(is_running(s)) > pause_at,
             lambda s: select(is_running(s), step(inputs, s), s),
-            states,
+            pool.states,
         )
-
-    def serve(pool: _Pool, inputs: Any) -> _Pool:
-        states, rows, values = deliver(inputs, advance(inputs, pool.states))
+        states, rows, values = deliver(inputs, states)
         outputs = _store(pool.outputs, (pool.ids, rows), values) if num_rows else pool.outputs
         return pool._replace(states=states, outputs=outputs)
+
+    def refill_and_serve(pool: _Pool) -> _Pool:
+        inputs = members.take(pool.ids)
+        pool = serve(inputs, pool._replace(states=select(pool.is_new, start(inputs), pool.states)))
+        summaries = jax.tree.map(
+            lambda whole, new: _store(whole, pool.ids, new),
+            pool.summaries,
+            summary(inputs, pool.states),
+        )
+        is_free = ~is_running(pool.states)
+        following = jnp.max(pool.ids) + jnp.cumsum(is_free, dtype=pool.ids.dtype)
+        ids = jnp.where(is_free, jnp.minimum(following, members.size), pool.ids)
+        return pool._replace(ids=ids, is_new=is_free & (ids < members.size), summaries=summaries)
 
     ids = jnp.arange(width, dtype=jnp.int32)
     inputs = members.take(ids)
     states = start(inputs)
     value = jax.eval_shape(deliver, inputs, states)[2]
     outputs = jnp.full((members.size, num_rows, len(value)), jnp.nan, value.dtype)
+    pool = _Pool(ids, jnp.ones(width, bool), states, outputs, None)
 
-    if width == members.size:
-        pool = (
-            serve(_Pool(ids, states, outputs, None), inputs)
-            if num_rows <= 1
-            else lax.while_loop(
-                lambda pool: jnp.any(is_running(pool.states)),
-                lambda pool: serve(pool, inputs),
-                _Pool(ids, states, outputs, None),
-            )
-        )
-        return pool.outputs, jax.tree.map(
-            lambda x: jnp.moveaxis(x, -1, 0), summary(inputs, pool.states)
-        )
-
-    def cycle(carry: tuple[_Pool, Bool[Array, " lanes"]]) -> tuple[_Pool, Bool[Array, " lanes"]]:
-        pool, is_new = carry
-        inputs = members.take(pool.ids)
-        pool = serve(pool._replace(states=select(is_new, start(inputs), pool.states)), inputs)
-        finished = ~is_running(pool.states)
+    if needs_refill:
+        # Every lane starts as new, so that `start` is compiled once.
         summaries = jax.tree.map(
-            lambda whole, new: _store(whole, pool.ids, new),
-            pool.summaries,
-            summary(inputs, pool.states),
+            lambda x: jnp.zeros((members.size, *x.shape[:-1]), x.dtype),
+            jax.eval_shape(summary, inputs, states),
         )
-        fresh = jnp.max(pool.ids) + jnp.cumsum(finished, dtype=pool.ids.dtype)
-        ids = jnp.where(finished, jnp.minimum(fresh, members.size), pool.ids)
-        return pool._replace(ids=ids, summaries=summaries), finished & (ids < members.size)
-
-    summaries = jax.tree.map(
-        lambda x: jnp.zeros((members.size, *x.shape[:-1]), x.dtype),
-        jax.eval_shape(summary, inputs, states),
+        pool = pool._replace(states=jax.tree.map(jnp.zeros_like, states), summaries=summaries)
+        pool = lax.while_loop(lambda pool: jnp.any(pool.ids < members.size), refill_and_serve, pool)
+        return pool.outputs, pool.summaries
+    if needs_pauses:
+        pool = lax.while_loop(
+            lambda p: jnp.any(is_running(p.states)), lambda p: serve(inputs, p), pool
+        )
+    else:
+        pool = serve(inputs, pool)
+    return pool.outputs, jax.tree.map(
+        lambda x: jnp.moveaxis(x, -1, 0), summary(inputs, pool.states)
     )
-    pool = _Pool(ids, jax.tree.map(jnp.zeros_like, states), outputs, summaries)
-    pool, _ = lax.while_loop(
-        lambda c: jnp.any(c[0].ids < members.size), cycle, (pool, jnp.ones(width, bool))
-    )
-    return pool.outputs, pool.summaries
 
 
 def _store(whole: Array, index: Any, lanes_last: Array) -> Array:

@@ -27,6 +27,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .jaxprs import varies_between_devices
 from .members import Members
 
 
@@ -119,7 +120,7 @@ def vary_together(tree: PyTree) -> PyTree:
     """
 
     def axes(x: Array) -> frozenset[Any]:
-        return jax.typeof(x).manual_axis_type.varying
+        return varies_between_devices(jax.typeof(x))
 
     union = frozenset().union(*map(axes, jax.tree.leaves(tree)))
     return jax.tree.map(
@@ -129,13 +130,23 @@ def vary_together(tree: PyTree) -> PyTree:
 
 
 def _result_avals(*avals: Any, form: _Form) -> list[ShapedArray]:
+    # Each level of vmap keeps any explicit sharding that its operands have.
+    specs = {
+        level: aval.sharding.spec[sum(x.levels[:level])]
+        for x, aval in zip(form.operands, avals, strict=True)
+        for level, has in enumerate(x.levels)
+        if has
+    }
+    model = max(avals, key=lambda aval: aval.sharding.mesh.size)
+
     def aval(x: _Operand) -> ShapedArray:
         like = form.shapes[x.leaf] if x.slot == _OUTPUT else avals[x.leaf]
-        skip = 0 if x.slot == _OUTPUT else sum(form.operands[x.leaf].levels)
-        shape = form.axes(x) + like.shape[skip:]
-        spec = jax.sharding.PartitionSpec(*[None] * len(shape))
-        sharding = avals[0].sharding.update(spec=spec)
-        return avals[0].update(shape=shape, dtype=like.dtype, weak_type=False, sharding=sharding)
+        rest = like.shape[0 if x.slot == _OUTPUT else sum(form.operands[x.leaf].levels) :]
+        spec = [specs.get(level) for level, has in enumerate(x.levels) if has] + [None] * len(rest)
+        sharding = model.sharding.update(spec=jax.sharding.PartitionSpec(*spec))
+        return model.update(
+            shape=form.axes(x) + rest, dtype=like.dtype, weak_type=False, sharding=sharding
+        )
 
     return [aval(x) for x in form.results]
 
@@ -298,7 +309,17 @@ def _unmerge(form: _Form, x: _Operand, value: Array) -> Array:
 
 
 def _lowering(on_cpu: bool) -> Any:
-    return mlir.lower_fun(functools.partial(_evaluate, on_cpu=on_cpu), multiple_results=True)
+    def lower(ctx: Any, *args: Any, form: _Form) -> Any:
+        # A sweep never communicates, so it has no use for shard_map's record of what varies between
+        # devices, which every loop inside would otherwise have to keep straight.
+        def plain(avals: Sequence[Any]) -> list[ShapedArray]:
+            return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
+
+        ctx = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
+        evaluate = functools.partial(_evaluate, form=form, on_cpu=on_cpu)
+        return mlir.lower_fun(evaluate, multiple_results=True)(ctx, *args)
+
+    return lower
 
 
 _sweep_p.def_impl(functools.partial(_evaluate, on_cpu=False))

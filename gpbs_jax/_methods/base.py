@@ -48,8 +48,10 @@ class Attempt(NamedTuple):
     levels: Int[Array, ""]
     counts: Int[Array, " most"] | None = None
     """The n of each level, then padding, for inspection. None stands for 1, 2, 3, ... strides."""
-    has_stalled: Bool[Array, ""] | None = None
+    has_stalled: Bool[ArrayLike, ""] = False
     """Whether the last level changed the mean as much as the one before, as noise makes it do."""
+    noise: Float[ArrayLike, " d"] = 0.0
+    """If so, the noise in the mean, which `std` does not model."""
 
 
 class Posterior(eqx.Module):

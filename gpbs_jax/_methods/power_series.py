@@ -1,5 +1,7 @@
 """The default method: a GP that knows the base rule's error is a power series in h^2."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +24,8 @@ _CALIBRATION = 2.0
 # In an accepted series each level changes the mean by under a tenth of what the one before did. With
 # noise it is about twice as much.
 _STALLED_RATIO = 0.4
+# Independent noise in the levels moves the mean by this share of what it adds to the last change.
+_NOISE_SHARE = 0.6
 
 # Each tolerance below which one more level, beyond three, took less work on those problems.
 _LEVEL_THRESHOLDS = (2e-3, 2e-5, 3e-8, 3e-10)
@@ -37,7 +41,7 @@ def count_levels(relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
 
 def mean_weights(levels: Int[Array, "*lanes"], dtype: np.dtype) -> Float[Array, "*lanes k"]:
     """The weight of each level in the posterior mean, which does not depend on the rate."""
-    return jnp.asarray(_weights(_MOST_LEVELS[dtype])[:, 0], dtype)[levels - 1]
+    return jnp.asarray(table_weights(_MOST_LEVELS[dtype])[:, 0], dtype)[levels - 1]
 
 
 def posterior_mean(rule: Rule, levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, " d"]:
@@ -55,7 +59,7 @@ def _nodes(levels: int) -> Float[np.ndarray, " k"]:
     return 1 / np.arange(1.0, levels + 1) ** 2
 
 
-def _weights(most: int) -> Float[np.ndarray, "k k k"]:
+def table_weights(most: int) -> Float[np.ndarray, "k k k"]:
     """For each number of levels, the matrix from the values to the mean and d_1, d_2, ..."""
     x = _nodes(most)
     differences = gp.difference_weights(x)
@@ -68,7 +72,7 @@ def _weights(most: int) -> Float[np.ndarray, "k k k"]:
 def _tabulate(rule: Rule, levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, "k d"]:
     """The mean, then the divided differences; those beyond `levels` are zero."""
     # Weighing the change from one level to the next keeps the rounding in the sum small.
-    tails = np.cumsum(_weights(_MOST_LEVELS[dtype])[:, :, ::-1], axis=2)[:, :, ::-1]
+    tails = np.cumsum(table_weights(_MOST_LEVELS[dtype])[:, :, ::-1], axis=2)[:, :, ::-1]
     tails[:, :, 0] = np.eye(len(tails))[0]
     weights = _row(jnp.asarray(tails.swapaxes(1, 2), dtype), levels - 1)
 
@@ -83,6 +87,46 @@ def _tabulate(rule: Rule, levels: Int[Array, ""], dtype: np.dtype) -> Float[Arra
 
 def _row(rows: Array | np.ndarray, index: Int[Array, ""]) -> Array:
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def assess(
+    table: Float[Array, "k d"],
+    levels: Int[Array, ""],
+    stride: int,
+    tolerance: Callable[[Array], Array],
+) -> Attempt:
+    """Fit the rate to a table of the mean and the divided differences, and apply both tests."""
+    mean = table[0]
+    # Only the mean is differentiated.
+    allowed = lax.stop_gradient(tolerance(mean))
+    squares = (lax.stop_gradient(table[1:]) * (1 / allowed)[None]) ** 2
+
+    # The rate needs few digits, and XLA:CPU vectorises log and exp only in float32.
+    power = jnp.mean(squares, axis=1).astype(jnp.float32)
+    log_rate = gp.fit_log_rate(power, levels - 1, _SEGMENT_ASCENT_STEPS)
+    k = levels.astype(jnp.float32)
+    x = _nodes(len(table)).astype(np.float32)
+    basis = _row(np.cumprod(x), levels - 1)
+    spread = _CALIBRATION * k * basis * jnp.exp(k * log_rate)
+    sigma = spread * jnp.sqrt(gp.scale_squared(power, levels - 1, log_rate))
+    scales = jnp.sqrt(gp.scale_squared(squares, levels - 1, log_rate))
+
+    # The second test: the estimates with and without the coarsest level agree.
+    last = _row(power, levels - 2)
+    disagreement = basis * jnp.sqrt(last)
+    before = _row(power, levels - 3)
+    has_stalled = last * _row(x, levels - 2) ** 2 > _STALLED_RATIO**2 * before
+    last_change = _row(table, levels - 1) * _row(np.cumprod(x), levels - 2).astype(mean.dtype)
+    return Attempt(
+        mean=mean,
+        std=allowed * spread.astype(mean.dtype) * scales,
+        error=jnp.maximum(sigma, disagreement).astype(mean.dtype),
+        order=2 * k.astype(mean.dtype),
+        substeps=stride * levels * (levels + 1) // 2,
+        levels=levels,
+        has_stalled=has_stalled,
+        noise=jnp.where(has_stalled, _NOISE_SHARE * jnp.abs(last_change), 0),
+    )
 
 
 class PowerSeriesPosterior(Posterior):
@@ -115,34 +159,7 @@ class PowerSeriesGP(Method):
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
         levels = count_levels(tolerance.relative)
         table = _tabulate(rule, levels, tolerance.relative.dtype)
-        mean = table[0]
-        # Only the mean is differentiated.
-        allowed = lax.stop_gradient(tolerance(mean))
-        squares = (lax.stop_gradient(table[1:]) * (1 / allowed)[None]) ** 2
-
-        # The rate needs few digits, and XLA:CPU vectorises log and exp only in float32.
-        power = jnp.mean(squares, axis=1).astype(jnp.float32)
-        log_rate = gp.fit_log_rate(power, levels - 1, _SEGMENT_ASCENT_STEPS)
-        k = levels.astype(jnp.float32)
-        x = _nodes(len(table)).astype(np.float32)
-        basis = _row(np.cumprod(x), levels - 1)
-        spread = _CALIBRATION * k * basis * jnp.exp(k * log_rate)
-        sigma = spread * jnp.sqrt(gp.scale_squared(power, levels - 1, log_rate))
-        scales = jnp.sqrt(gp.scale_squared(squares, levels - 1, log_rate))
-
-        # The second test: the estimates with and without the coarsest level agree.
-        last = _row(power, levels - 2)
-        disagreement = basis * jnp.sqrt(last)
-        return Attempt(
-            mean=mean,
-            std=allowed * spread.astype(mean.dtype) * scales,
-            error=jnp.maximum(sigma, disagreement).astype(mean.dtype),
-            order=2 * k.astype(mean.dtype),
-            substeps=rule.stride * levels * (levels + 1) // 2,
-            levels=levels,
-            has_stalled=last * _row(x, levels - 2) ** 2
-            > _STALLED_RATIO**2 * _row(power, levels - 3),
-        )
+        return assess(table, levels, rule.stride, tolerance)
 
     def fit(
         self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float

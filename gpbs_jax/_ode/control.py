@@ -18,6 +18,8 @@ _INCREMENT_FLOOR = 16.0
 # tolerance (if less was asked) and to this many eps, about eight times what its levels amplify.
 _STALLED_SHARE = 1 / 4
 _STALLED_FLOOR = {4: 32.0, 8: 256.0}
+# Its error says little of the next length, which grows by this until a rejection halves it.
+_STALLED_GROWTH = 1.1
 
 # Aim at this share of the tolerance. On seven problems the work at matched error was flat from 0.01
 # to 0.03, and rose with the rejections above that.
@@ -28,6 +30,8 @@ _GREATEST_CHANGE = 4.0
 # state gives no scale, use a share of the leg that no periodic field is likely to be in step with.
 _FIRST_SHARE = 0.47
 _BLIND_START = (5**0.5 - 1) / 20
+# Of the default method's substep counts, by the size of the dtype.
+_COMMON_MULTIPLE = {4: 24, 8: 840}
 
 
 class SegmentTolerance(NamedTuple):
@@ -50,8 +54,6 @@ class SegmentTolerance(NamedTuple):
     def converge(self, method: Method, rule: Rule) -> Attempt:
         """The method's attempt, judged more leniently if its series has stalled."""
         attempt = method.converge(rule, self)
-        if attempt.has_stalled is None:
-            return attempt
         mean, std = lax.stop_gradient((attempt.mean, attempt.std))
         lenient = self._allowed(
             mean, max(self.share, _STALLED_SHARE), _STALLED_FLOOR[mean.itemsize]
@@ -83,8 +85,25 @@ def first_pace(leg: Leg, time_scale: Float[Array, ""]) -> Pace:
     return Pace(lax.stop_gradient(length), jnp.zeros_like(length))
 
 
+def snap(leg: Leg, t: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, ""]:
+    """Shorten a trial slightly, so that every substep is a whole number of ticks of the user's clock.
+
+    Otherwise the times that the field sees are rounded unevenly, and extrapolation amplifies that.
+    """
+    multiple = _COMMON_MULTIPLE[t.itemsize]
+    clock = lax.stop_gradient(jnp.abs(leg.origin + leg.direction * t)) + length
+    substep = length / multiple - jnp.finfo(t.dtype).eps * clock
+    snapped = multiple * ((clock + substep) - clock)
+    return jnp.where(snapped > length / 2, snapped, length)
+
+
 def next_pace(
-    leg: Leg, pace: Pace, length: Float[Array, ""], attempt: Attempt, is_accepted: Bool[Array, ""]
+    leg: Leg,
+    pace: Pace,
+    length: Float[Array, ""],
+    attempt: Attempt,
+    is_accepted: Bool[Array, ""],
+    was_cut: Bool[Array, ""],
 ) -> Pace:
     """Halve a rejected segment; after an accepted one, let its error set the next length."""
     length = lax.stop_gradient(length)
@@ -92,13 +111,13 @@ def next_pace(
     excess = lax.stop_gradient(attempt.error / _TARGET_ERROR).astype(jnp.float32)
     order = jnp.asarray(attempt.order, jnp.float32)
     factor = jnp.exp(-jnp.log(excess) / order).astype(length.dtype)
+    factor = jnp.where(attempt.has_stalled, jnp.maximum(factor, _STALLED_GROWTH), factor)
     ideal = length * jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _GREATEST_CHANGE))
 
     # On the way into a pericentre the ideal length falls steadily, so expect the same fall again.
     trend = jnp.where(ideal < pace.ideal_length, ideal / pace.ideal_length, 1)
     proposed = ideal * jnp.maximum(trend, 1 / _GREATEST_CHANGE)
     # A segment cut short by a jump says little about the next one.
-    was_cut = length < pace.next_length
     proposed = jnp.where(
         was_cut & (ideal >= length), jnp.maximum(ideal, pace.next_length), proposed
     )

@@ -37,7 +37,9 @@ _TOLERANCE_SHARE = 1 / 256
 _LENGTH_SHARE = (5**0.5 - 1) / 2
 # The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
 # benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
-_ROUNDING = 0.7
+_ROUNDING = 0.6
+# The same for a time: a quarter of eps in each sample, averaged over several.
+_CLOCK_ROUNDING = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,10 +75,14 @@ class _Reference:
 
         eps = jnp.finfo(y.dtype).eps
         draws = noise(move.serial, (_PROBES, len(y) + 1), y.dtype)
-        # The field sees a rounded time, which at a far epoch can be the largest error of all.
-        clock_errors = eps / 4 * jnp.abs(leg.origin + leg.direction * move.t) * draws[:, -1]
         gain = jnp.linalg.norm(mean_weights(attempt.levels, y.dtype))
-        local = attempt.std + _ROUNDING * gain * eps * jnp.abs(attempt.mean)
+        # The field's clock may lack digits of the time since t0, and its own arithmetic rounds more.
+        elapsed = leg.direction * move.t
+        offset = ((leg.origin + elapsed) - leg.origin) - elapsed
+        clock_errors = (jnp.abs(offset) + _CLOCK_ROUNDING * gain * eps * move.t) * draws[:, -1]
+        local = jnp.maximum(attempt.std, attempt.noise) + _ROUNDING * gain * eps * jnp.abs(
+            attempt.mean
+        )
         change = jax.vmap(transport)(clock_errors, probes) + local[None] * draws[:, :-1]
         # Once a probe is near overflow the bar says all it can; the reference must still go on.
         change = jnp.where(jnp.abs(probes + change) < jnp.finfo(y.dtype).max / 1e4, change, 0)

@@ -18,7 +18,7 @@ _NODES = {np.dtype(np.float32): 5, np.dtype(np.float64): 8}
 
 
 @functools.cache
-def _hermite(count: int) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "2*m 2*m"]]:
+def hermite(count: int) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "2*m 2*m"]]:
     """Nodes in [0, 1], and the matrix from values and slopes there to Chebyshev coefficients."""
     x = chebyshev.chebpts2(count)
     values = chebyshev.chebvander(x, 2 * count - 1)
@@ -26,12 +26,20 @@ def _hermite(count: int) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "2*
     return (x + 1) / 2, np.linalg.inv(np.concatenate([values, slopes]))
 
 
+def evaluate(coefficients: Float[Array, "m *d"], share: Float[Array, ""]) -> Float[Array, "*d"]:
+    """A Chebyshev series on [0, 1], by Clenshaw's recurrence."""
+    x, newer, older = 2 * share - 1, 0.0, 0.0
+    for j in reversed(range(1, len(coefficients))):
+        newer, older = coefficients[j] + 2 * x * newer - older, newer
+    return coefficients[0] + x * newer - older
+
+
 def interpolate(
     system: System, leg: Leg, move: Move
 ) -> tuple[Callable[[Float[Array, ""]], Float[Array, " d"]], Int[Array, ""]]:
     """The state as a function of the share of the move covered, and the evaluations that took."""
     dtype, stride = move.y.dtype, system.rule.stride
-    nodes, to_coefficients = _hermite(_NODES[dtype])
+    nodes, to_coefficients = hermite(_NODES[dtype])
     levels = count_levels(leg.relative_tolerance)
 
     def add_node(i: Int[Array, ""], total: Float[Array, "2*m d"]) -> Float[Array, "2*m d"]:
@@ -49,9 +57,6 @@ def interpolate(
     coefficients = lax.fori_loop(jnp.int32(0), jnp.int32(len(nodes)), add_node, zeros)
 
     def state(share: Float[Array, ""]) -> Float[Array, " d"]:
-        x, newer, older = 2 * share - 1, 0.0, 0.0
-        for j in reversed(range(1, len(coefficients))):  # Clenshaw's recurrence
-            newer, older = coefficients[j] + 2 * x * newer - older, newer
-        return move.y + (coefficients[0] + x * newer - older)
+        return move.y + evaluate(coefficients, share)
 
     return state, len(nodes) * (stride * levels * (levels + 1) // 2 + 2)

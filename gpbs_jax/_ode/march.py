@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.vectorise import select
 from .._status import Status
-from .control import Pace, first_pace, next_pace, shortest_length
+from .control import Pace, first_pace, next_pace, shortest_length, snap
 from .leg import Leg, Move, pick
 from .stepper import Stepper
 
@@ -106,7 +106,7 @@ class March:
         jump = _next_jump(leg, node)
         to_stop = node.until(jnp.where(jump < state.end, jump, state.end))
         lands = to_stop <= state.pace.next_length
-        length = jnp.where(lands, to_stop, state.pace.next_length)
+        length = jnp.where(lands, to_stop, snap(leg, node.t, state.pace.next_length))
         length = jnp.where(is_side, node.until(state.target), length)
 
         attempt = self.stepper.attempt(
@@ -117,7 +117,7 @@ class March:
 
         tried = Pending(is_accepted, length, attempt.mean, lands & (jump < state.end))
         tried = select(is_accepted, tried, Pending(*map(jnp.zeros_like, tried)))
-        pace = next_pace(leg, state.pace, length, attempt, is_accepted)
+        pace = next_pace(leg, state.pace, length, attempt, is_accepted, was_cut=lands)
         is_too_short = (pace.next_length <= shortest_length(node.t, state.end)) & ~(
             is_accepted & lands
         )

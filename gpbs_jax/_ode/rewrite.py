@@ -2,20 +2,22 @@
 
 Force laws are often written with `r2 ** 1.5` and `jnp.dot(q, q)`. XLA:CPU makes the first a scalar
 library call and the second a matrix product for each lane. The replacements differ only in rounding.
+The types that shard_map gave the field are dropped on the way, as a sweep is traced without them.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
-from .._ensemble.jaxprs import apply, interpret
+from .._ensemble.jaxprs import apply, interpret, varies_between_devices
 
 # A product with at most this many multiplications is faster written out.
 _SMALL_PRODUCT = 256
@@ -30,9 +32,44 @@ def _apply(equation: Any, args: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, *args)
-    if name == "pvary":
-        # Under shard_map, all the inputs of a sweep already vary together.
+    if any(varies_between_devices(var.aval) for var in equation.outvars):
+        return _as_on_one_device(equation, args)
+    return _rewrite(equation, args)
+
+
+def _as_on_one_device(equation: Any, args: list[Any]) -> list[Any]:
+    """Apply an equation traced inside shard_map without the types that it was given there."""
+
+    def shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]
+
+    def replay(closed: Any) -> Callable[..., list[Any]]:
+        return functools.partial(evaluate, closed.jaxpr, closed.consts)
+
+    def retrace(param: Any) -> Any:
+        if isinstance(param, ClosedJaxpr):
+            return jax.make_jaxpr(replay(param))(*shapes(param.jaxpr.invars))
+        return tuple(map(retrace, param)) if type(param) is tuple else param
+
+    if equation.primitive.name == "pvary":
         return args
+    if equation.primitive.name != "custom_jvp_call":
+        params = {name: retrace(param) for name, param in equation.params.items()}
+        return _rewrite(equation.replace(params=params), args)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        avals = [var.aval for var in equation.invars]
+        trace = jax.make_jaxpr(lambda x, dx: jax.jvp(lambda *x: apply(equation, x), x, dx))
+        out = replay(trace(avals, [aval.to_tangent_aval() for aval in avals]))(*primals, *tangents)
+        return out[: len(out) // 2], out[len(out) // 2 :]
+
+    call = jax.custom_jvp(lambda *args: replay(equation.params["call_jaxpr"])(*args))
+    call.defjvp(rule)
+    return call(*args)
+
+
+def _rewrite(equation: Any, args: list[Any]) -> list[Any]:
+    name = equation.primitive.name
     if name == "pow" and _is_half_integer(args[1]) and jnp.isrealobj(args[0]):
         return [_half_power(args[0], float(args[1]))]
     if name == "dot_general" and (product := _small_product(equation, *args)) is not None:

@@ -70,9 +70,14 @@ class SymmetricRule(abc.ABC):
     def time_scale(self, y: Vector, slope: Vector) -> Scalar:
         """Roughly how long the state takes to change by its own size."""
 
-    def increment(self, field: Field, segment: Segment, n: Int[ArrayLike, ""]) -> Vector:
-        """The change of state over the segment, in n substeps."""
-        return self.close(self._wind(field, segment, n))
+    def increment(
+        self, field: Field, segment: Segment, n: Int[ArrayLike, ""], most: int | None = None
+    ) -> Vector:
+        """The change of state over the segment, in n substeps.
+
+        Given a static bound on n as `most`, JAX can reverse the loop itself.
+        """
+        return self.close(self._wind(field, segment, n, most))
 
     def add_pullback(
         self, field: Field, segment: Segment, n: Int[Array, ""], cotangent: Vector, total: Segment
@@ -116,12 +121,19 @@ class SymmetricRule(abc.ABC):
         t = segment.t + jnp.asarray(i, h.dtype) * h
         return weight * h * field(t, self.position(segment.y) + a, segment.params)
 
-    def _wind(self, field: Field, segment: Segment, n: Int[ArrayLike, ""]) -> Registers:
+    def _wind(
+        self, field: Field, segment: Segment, n: Int[ArrayLike, ""], most: int | None = None
+    ) -> Registers:
         def substep(done: Int[Array, ""], registers: Registers) -> Registers:
             a, b = self.drift(segment.y, _substep(segment, n), registers)
             return Registers(a, b + self._kick(field, segment, n, done + 1, a))
 
-        return lax.fori_loop(jnp.zeros_like(n), n, substep, self._open(segment, n))
+        def substep_if_due(done: Int[Array, ""], registers: Registers) -> Registers:
+            return lax.cond(done < n, substep, lambda _, same: same, done, registers)
+
+        if most is None:
+            return lax.fori_loop(jnp.zeros_like(n), n, substep, self._open(segment, n))
+        return lax.fori_loop(0, most, substep_if_due, self._open(segment, n))
 
 
 def _substep(segment: Segment, n: Int[ArrayLike, ""]) -> Scalar:
