@@ -29,7 +29,7 @@ NEAR = _INTERVALS + 1
 _GUARD_DEGREE = 25
 # With this weight the guard exceeds the error of a jump, a kink or a logarithm at 99% of positions.
 _GUARD_WEIGHT = 0.25
-# Without a value at the anchor, x^-0.9 has an error four times the guard.
+# Without a value at the anchor, x^-0.9 has an error of four to nine times the guard.
 _UNSEEN_ANCHOR = 8.0
 # A jump between the anchor and the first grid point costs up to this, per unit of their mismatch.
 _MISMATCH_WEIGHT = 1 / 30
