@@ -130,23 +130,13 @@ def vary_together(tree: PyTree) -> PyTree:
 
 
 def _result_avals(*avals: Any, form: _Form) -> list[ShapedArray]:
-    # Each level of vmap keeps any explicit sharding that its operands have.
-    specs = {
-        level: aval.sharding.spec[sum(x.levels[:level])]
-        for x, aval in zip(form.operands, avals, strict=True)
-        for level, has in enumerate(x.levels)
-        if has
-    }
-    model = max(avals, key=lambda aval: aval.sharding.mesh.size)
-
     def aval(x: _Operand) -> ShapedArray:
         like = form.shapes[x.leaf] if x.slot == _OUTPUT else avals[x.leaf]
-        rest = like.shape[0 if x.slot == _OUTPUT else sum(form.operands[x.leaf].levels) :]
-        spec = [specs.get(level) for level, has in enumerate(x.levels) if has] + [None] * len(rest)
-        sharding = model.sharding.update(spec=jax.sharding.PartitionSpec(*spec))
-        return model.update(
-            shape=form.axes(x) + rest, dtype=like.dtype, weak_type=False, sharding=sharding
-        )
+        skip = 0 if x.slot == _OUTPUT else sum(form.operands[x.leaf].levels)
+        shape = form.axes(x) + like.shape[skip:]
+        # Updating an operand's type keeps the mesh axes that it varies over.
+        sharding = avals[0].sharding.update(spec=jax.sharding.PartitionSpec(*[None] * len(shape)))
+        return avals[0].update(shape=shape, dtype=like.dtype, weak_type=False, sharding=sharding)
 
     return [aval(x) for x in form.results]
 

@@ -170,7 +170,7 @@ class PowerSeriesGP(Method):
         # Each component is measured against its own largest difference, so units do not matter.
         unit = jnp.max(jnp.abs(differences[1:]), axis=0)
         unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
-        power = lax.stop_gradient(differences[1:] / unit) ** 2
+        power = lax.stop_gradient(differences[1:] / unit[None]) ** 2
         log_rate = gp.fit_log_rate(jnp.mean(power, axis=1), count, _TABLE_ASCENT_STEPS)
         scale = unit * jnp.sqrt(gp.scale_squared(power, count, log_rate))
         return PowerSeriesPosterior(

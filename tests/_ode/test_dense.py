@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gpbs_jax as gpbs
+from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
+
+
+def test_values_and_bars_anywhere_in_the_interval():
+    q0, v0 = apocentre(0.9)
+    sol = gpbs.solve_second_order(gravity, q0, v0, (0, 30, -7), dense=True)
+    ts = np.append([0, 30, -7, 30.1, -7.1, np.nan], np.random.default_rng(0).uniform(-7, 30, 200))
+    (qs, _), (std, _) = sol.evaluate(ts, return_std=True)
+    assert np.isnan(qs[3:6]).all()
+    np.testing.assert_allclose(qs[:3], sol.ys[0], atol=1e-10)
+    assert_inside_bars(qs[6:], std[6:], kepler(q0, v0, ts[6:])[0])
+    assert np.median(std[6:]) < 1e-8
+
+
+def test_derivatives_through_a_batch():
+    def position(q0, t):
+        sol = gpbs.solve_second_order(spring, q0, 0, (0, 9), dense=True, error_bars=False)
+        return sol.evaluate(t)[0]
+
+    q0, t = jnp.array([1.0, 2.0]), jnp.array([0.3, 8.0])
+    by_q0, by_t = jax.jit(jax.vmap(jax.grad(position, (0, 1))))(q0, t)
+    np.testing.assert_allclose([by_q0, by_t], [np.cos(t), -q0 * np.sin(t)], atol=1e-8)
+
+
+def test_it_stops_at_a_terminal_event_and_respects_jumps():
+    def field(t, y, args):
+        return jnp.where(t < 1, 1.0, -2.0)
+
+    stop = gpbs.Event(lambda t, y, a: y)
+    sol = gpbs.solve(field, 0.2, (0, 5), jump_ts=[1], events=[stop], dense=True, error_bars=False)
+    found = sol.evaluate([0.999, 1.001, sol.events[0].ts[0], 1.7])
+    np.testing.assert_allclose(found, [1.199, 1.198, 0, np.nan], atol=1e-13)
+    with pytest.raises(ValueError, match="error_bars=True"):
+        sol.evaluate(1.0, return_std=True)
+
+
+def test_it_must_be_asked_for():
+    with pytest.raises(ValueError, match="dense=True"):
+        gpbs.solve_second_order(spring, 1, 0, (0, 1), error_bars=False).evaluate(0.5)

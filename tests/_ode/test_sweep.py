@@ -1,0 +1,200 @@
+"""Derivatives in every mode, against closed forms."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gpbs_jax as gpbs
+from tests.problems import apocentre, gravity, kepler, spring
+
+both_modes = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+
+
+def quadratic_decay(p, **options):
+    return gpbs.solve(lambda t, y, k: -k * y**2, p[0], (0, 1), p[1], **options).ys[1]
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"),
+    [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd)],
+)
+def test_hessians(outer, inner):
+    def gradient(p):
+        return (inner(quadratic_decay)(p),) * 2
+
+    hessian, slope = jax.jit(outer(gradient, has_aux=True))(jnp.ones(2))
+    np.testing.assert_allclose(slope, [0.25, -0.25], atol=1e-10)
+    np.testing.assert_allclose(hessian, [[-0.25, -0.25], [-0.25, 0.25]], atol=1e-9)
+
+
+@pytest.mark.parametrize("method", [gpbs.Polynomial(), gpbs.Rational(), gpbs.MaternGP()])
+def test_every_method(method):
+    def run(p):
+        return quadratic_decay(p, method=method, rtol=1e-5, atol=1e-5)
+
+    np.testing.assert_allclose(jax.jit(jax.grad(run))(jnp.ones(2)), [0.25, -0.25], atol=1e-5)
+
+
+def closed_over(k):
+    return gpbs.solve(lambda t, y, a: -k * y, 1.0, (0, 2), error_bars=False).ys[1]
+
+
+@pytest.mark.parametrize(
+    "gradient",
+    [
+        jax.vmap(jax.grad(jax.jit(closed_over))),
+        jax.jit(jax.grad(lambda k: jnp.sum(jax.vmap(closed_over)(k)))),
+    ],
+)
+def test_a_closed_over_value(gradient):
+    k = jnp.linspace(0, 2, 5)
+    np.testing.assert_allclose(gradient(k), -2 * np.exp(-2 * k), rtol=1e-9)
+
+
+@both_modes
+def test_a_rejected_nan_trial_leaves_no_trace(mode):
+    def run(p):
+        return gpbs.solve(
+            lambda t, y, k: -k * jnp.sqrt(y), p[0], (0, 1.9), p[1], first_step=1.9
+        ).ys[1]
+
+    np.testing.assert_allclose(jax.jit(mode(run))(jnp.ones(2)), [0.05, -0.095], rtol=1e-8)
+
+
+@both_modes
+def test_an_equilibrium_in_state_and_parameter(mode):
+    def run(p):
+        sol = gpbs.solve_second_order(
+            lambda t, q, k: -q + k * jnp.cos(20 * t), p[0], p[1], (0, 50), p[2]
+        )
+        return jnp.array(sol.ys)[:, 1]
+
+    c, s = np.cos(50), np.sin(50)
+    exact = [[c, s, (c - np.cos(1000)) / 399], [-s, c, (20 * np.sin(1000) - s) / 399]]
+    np.testing.assert_allclose(jax.jit(mode(run))(jnp.zeros(3)), exact, atol=1e-8)
+
+
+def test_a_zero_length_solve():
+    def run(y0, end):
+        sol = gpbs.solve(lambda t, y, a: -2 * y, y0, (4, end))
+        return sol.ys[1] + sol.std[1], sol
+
+    (value, sol), gradient = jax.jit(jax.value_and_grad(run, (0, 1), has_aux=True))(3.0, 4.0)
+    assert value == 3 and sol.std[1] == 0
+    np.testing.assert_allclose(gradient, [1, -6], rtol=1e-13)
+
+
+@both_modes
+def test_times_on_both_sides(mode):
+    def run(t0, ts):
+        return gpbs.solve(lambda t, y, a: t * y, 1.0, ts, t0=t0, error_bars=False).ys
+
+    ts = jnp.append(jnp.linspace(-1, 2, 18), jnp.array([0.5, 2]))
+    by_t0, by_ts = jax.jit(mode(run, (0, 1)))(0.5, ts)
+    exact = np.exp((ts**2 - 0.25) / 2)
+    np.testing.assert_allclose(by_t0, -0.5 * exact, rtol=1e-8)
+    np.testing.assert_allclose(by_ts, np.diag(ts * exact), atol=1e-8)
+
+
+def test_filtered_transforms_and_integer_arguments():
+    def field(t, y, args):
+        assert isinstance(args["n"], int) and args["m"].dtype == np.int32
+        return -args["k"] * args["n"] * args["m"] * args["link"](y)
+
+    args = {"k": jnp.array(0.5), "n": 2, "m": jnp.int32(1), "link": jax.nn.relu}
+    gradient = eqx.filter_jit(eqx.filter_grad(lambda a: gpbs.solve(field, 1.0, (0, 1), a).ys[1]))(
+        args
+    )
+    assert gradient["k"] == pytest.approx(-2 / np.e, rel=1e-9)
+
+
+@both_modes
+def test_a_failed_member_poisons_only_losses_that_use_it(mode):
+    q0, ts = np.array([1.0, 0]), (0, 1, 2 * np.pi)
+
+    def outputs(v0, gm):
+        return jax.vmap(lambda v: gpbs.solve_second_order(gravity, q0, v, ts, gm).ys[0])(v0)[..., 1]
+
+    v0 = jnp.array([[0.0, 1], [0, 0], [np.nan, 0]])
+    by_v0, by_gm = jax.jit(mode(outputs, (0, 1)))(v0, 1.0)
+    plus, minus = (kepler(q0, v0[0], ts, 1 + x)[0][:, 1] for x in (1e-6, -1e-6))
+    np.testing.assert_allclose(by_gm[0], (plus - minus) / 2e-6, atol=1e-7)
+    assert (
+        np.isfinite(by_v0[0]).all() and np.isfinite(by_v0[1, 1]).all() and np.isfinite(by_gm[1, 1])
+    )
+    assert np.isnan(by_gm[1, 2]) and np.isnan(by_v0[1, 2, 1]).all()
+
+
+def test_the_state_transition_matrix():
+    def flow(y):
+        return jnp.hstack(
+            gpbs.solve_second_order(gravity, y[:2], y[2:], (0, 9), rtol=1e-12, atol=1e-12).ys
+        )[1]
+
+    starts = np.hstack(apocentre([0.1, 0.6, 0.9]))
+    forward, reverse = (jax.jit(jax.vmap(mode(flow)))(starts) for mode in (jax.jacfwd, jax.jacrev))
+    np.testing.assert_allclose(forward, reverse, atol=1e-9)
+    omega = np.kron([[0, 1], [-1, 0]], np.eye(2))
+    for y, matrix in zip(starts, reverse, strict=True):
+        np.testing.assert_allclose(matrix.T @ omega @ matrix, omega, atol=1e-8)
+        moved = [
+            [np.hstack(kepler(*np.split(y + s * dy, 2), 9)) for dy in np.eye(4)]
+            for s in (1e-7, -1e-7)
+        ]
+        np.testing.assert_allclose(matrix, np.subtract(*moved).T / 2e-7, rtol=1e-6, atol=1e-6)
+
+
+def test_a_long_reverse_pass_replays_from_checkpoints():
+    """Several thousand segments, of which the tape holds 256, in lanes of unequal length."""
+    ts = np.linspace(0, 3000, 7)
+
+    def loss(w):
+        return jnp.sum(gpbs.solve_second_order(lambda t, q, a: -(w**2) * q, 1, 0, ts).ys[0])
+
+    w = jnp.array([0.01, 0.37, 1.0, 2.1])
+    exact = -np.sum(ts * np.sin(np.outer(np.asarray(w), ts)), axis=1)
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(loss)))(w), exact, atol=1e-3, rtol=1e-7)
+
+
+def test_nested_vmaps_with_partly_shared_inputs():
+    def one(y0, k):
+        return gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False).ys[1]
+
+    def total(y0, k):
+        return jnp.sum(jax.vmap(jax.vmap(one, (0, None)), (None, 0))(y0, k))
+
+    y0, k = jnp.linspace(1, 2, 47), jnp.linspace(0, 3, 7)
+    by_y0, by_k = jax.jit(jax.grad(total, (0, 1)))(y0, k)
+    np.testing.assert_allclose(by_y0, np.sum(np.exp(-k)), rtol=1e-9)
+    np.testing.assert_allclose(by_k, -np.sum(y0) * np.exp(-k), rtol=1e-9)
+
+
+def test_a_field_with_only_a_reverse_derivative():
+    @jax.custom_vjp
+    def force(q):
+        return -q
+
+    force.defvjp(lambda q: (-q, None), lambda _, bar: (-bar,))
+
+    def run(q0, **options):
+        return gpbs.solve_second_order(lambda t, q, a: force(q), q0, 0, (0, 2), **options).ys[0][1]
+
+    with pytest.raises(TypeError, match="error_bars=False"):
+        run(1.0)
+    assert jax.grad(run)(1.0, error_bars=False) == pytest.approx(np.cos(2), abs=1e-9)
+
+
+def test_solves_and_gradients_lower_for_cuda_without_callbacks():
+    def one(q0):
+        event = gpbs.Event(lambda t, y, a: y[0], terminal=False)
+        sol = gpbs.solve_second_order(spring, q0, 0, (0, 1, 2), events=[event])
+        integral = gpbs.integrate(lambda x, k: jnp.exp(k * x), 0, 1, q0)
+        return sol.ys[0][2] + sol.events[0].ts[0] + integral.value, (sol.std, integral.std)
+
+    run = jax.jit(jax.vmap(jax.value_and_grad(one, has_aux=True)))
+    text = jax.export.export(run, platforms=["cuda"])(jnp.ones(512)).mlir_module()
+    assert "callback" not in text and "stablehlo.while" in text
+    # An accelerator gets every member at once.
+    assert "tensor<2x512xf64>" in text

@@ -1,0 +1,56 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from gpbs_jax.diffrax import BulirschStoer
+from tests.problems import apocentre, gravity, kepler
+
+Q0, V0 = apocentre(0.7)
+
+
+def orbit(gm, end, tol, saveat):
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, gm: (y[1], gravity(t, y[0], gm))),
+        BulirschStoer(),
+        0,
+        end,
+        None,
+        (jnp.array(Q0), jnp.array(V0)),
+        gm,
+        saveat=saveat,
+        stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+    )
+
+
+@pytest.mark.parametrize("end", [7.0, -7.0])
+@pytest.mark.parametrize("tol", [1e-6, 1e-10])
+def test_the_interpolant_is_as_accurate_as_the_steps(end, tol):
+    ts = jnp.linspace(0, end, 500)
+    saveat = diffrax.SaveAt(subs=(diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(steps=True)))
+    sol = orbit(jnp.array(1.0), jnp.array(end), jnp.array(tol), saveat)
+    n = sol.stats["num_accepted_steps"]
+    between = np.max(np.abs(sol.ys[0][0] - kepler(Q0, V0, ts)[0]))
+    at_steps = np.max(np.abs(sol.ys[1][0][:n] - kepler(Q0, V0, sol.ts[1][:n])[0]))
+    assert between <= 2 * at_steps <= 200 * tol and n < 60
+
+
+def test_the_default_adjoint():
+    def position(gm):
+        return orbit(gm, 3.0, 1e-10, diffrax.SaveAt(ts=[1.234])).ys[0][0, 0]
+
+    plus, minus = (kepler(Q0, V0, 1.234, 1 + x)[0][0] for x in (1e-6, -1e-6))
+    assert jax.grad(position)(1.0) == pytest.approx((plus - minus) / 2e-6, abs=1e-8)
+
+
+def test_a_complex_float32_state_with_constant_steps():
+    term = diffrax.ODETerm(lambda t, z, a: 1j * z)
+    with pytest.warns(UserWarning, match="Complex"):
+        sol = diffrax.diffeqsolve(term, BulirschStoer(3), 0, 2, 0.25, jnp.complex64(1))
+    assert sol.ys.dtype == np.complex64 and sol.ys[0] == pytest.approx(np.exp(2j), abs=1e-5)
+
+
+def test_bad_levels_are_named():
+    with pytest.raises(ValueError, match="levels"):
+        BulirschStoer(levels=2)
