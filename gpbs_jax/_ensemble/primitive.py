@@ -236,7 +236,9 @@ def _evaluate(*args: Array, form: _Form, on_cpu: bool) -> list[Array]:
         flags = tuple(map(varies, point))
         return Members(form.treedef.unflatten(leaves), flags, math.prod(form.sizes), on_cpu)
 
-    out = _contract(form, members, args)
+    # The user's own functions were traced earlier, under the user's own rules.
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        out = _contract(form, members, args)
     return [
         _unmerge(form, x, y) if varies(x) else y for x, y in zip(form.results, out, strict=True)
     ]

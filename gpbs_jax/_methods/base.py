@@ -46,12 +46,13 @@ class Attempt(NamedTuple):
     substeps: Int[Array, ""]
     """The sum of n over the levels computed."""
     levels: Int[Array, ""]
+    """Zero if the method declines a tolerance that it cannot reach."""
     counts: Int[Array, " most"] | None = None
     """The n of each level, then padding, for inspection. None stands for 1, 2, 3, ... strides."""
     has_stalled: Bool[ArrayLike, ""] = False
-    """Whether the last level changed the mean as much as the one before, as noise makes it do."""
-    noise: Float[ArrayLike, " d"] = 0.0
-    """If so, the noise in the mean, which `std` does not model."""
+    """Whether the last level changed the mean as much as the one before, as noise or a jump does."""
+    remainder: Float[ArrayLike, " d"] = 0.0
+    """If so, the likely error of the mean, which `std` does not model."""
 
 
 class Posterior(eqx.Module):

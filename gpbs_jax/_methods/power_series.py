@@ -116,7 +116,11 @@ def assess(
     disagreement = basis * jnp.sqrt(last)
     before = _row(power, levels - 3)
     has_stalled = last * _row(x, levels - 2) ** 2 > _STALLED_RATIO**2 * before
-    last_change = _row(table, levels - 1) * _row(np.cumprod(x), levels - 2).astype(mean.dtype)
+    # Changes of one sign (so differences of opposite signs) come from a jump or a kink, and about k
+    # more are to come. Changes that alternate are noise.
+    difference = _row(table, levels - 1)
+    is_drifting = difference * jnp.sign(_row(table, levels - 2)) < 0
+    remainder = jnp.where(is_drifting, k, _NOISE_SHARE) * _row(np.cumprod(x), levels - 2)
     return Attempt(
         mean=mean,
         std=allowed * spread.astype(mean.dtype) * scales,
@@ -125,7 +129,7 @@ def assess(
         substeps=stride * levels * (levels + 1) // 2,
         levels=levels,
         has_stalled=has_stalled,
-        noise=jnp.where(has_stalled, _NOISE_SHARE * jnp.abs(last_change), 0),
+        remainder=jnp.where(has_stalled, remainder.astype(mean.dtype) * jnp.abs(difference), 0),
     )
 
 

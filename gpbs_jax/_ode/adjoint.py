@@ -55,8 +55,7 @@ def pull_back(
         leg = members.take(ids)
         leg = leg._replace(count=jnp.where(is_real, leg.count, 0))
         weights = select(is_real, jnp.moveaxis(cotangent.at[ids].get(mode="clip"), 0, -1), 0)
-        with jax.numpy_rank_promotion("allow"):
-            parts = _Chunk(march, members, leg, wanted, weights).pull_back()
+        parts = _Chunk(march, members, leg, wanted, weights).pull_back()
         return [
             total.at[ids].set(jnp.moveaxis(part, -1, 0), mode="drop")
             if members.varies[i]

@@ -14,10 +14,11 @@ from .leg import Leg
 _STATE_FLOOR = 1.0
 _INCREMENT_FLOOR = 16.0
 # A field can be noisier than that: cos(t) at large t, or a force between two distant bodies. Then the
-# series stalls, and shorter segments hardly help. A stalled series is held only to this share of the
-# tolerance (if less was asked) and to this many eps, about eight times what its levels amplify.
+# series stalls, and shorter segments hardly help. So a stalled series is allowed between these
+# multiples of eps, by the size of the dtype: as near a quarter of the user's tolerance as they permit.
+# The least is about eight times what the levels amplify; above the most, a jump is likelier than noise.
+_STALLED_FLOORS = {4: (32.0, 256.0), 8: (256.0, 1e5)}
 _STALLED_SHARE = 1 / 4
-_STALLED_FLOOR = {4: 32.0, 8: 256.0}
 # Its error says little of the next length, which grows by this until a rejection halves it.
 _STALLED_GROWTH = 1.1
 
@@ -45,7 +46,7 @@ class SegmentTolerance(NamedTuple):
 
     @classmethod
     def of(cls, leg: Leg, y: Float[Array, " d"], share: float = 1.0) -> "SegmentTolerance":
-        return cls(y, leg.rtol, leg.atol, leg.relative_tolerance, share)
+        return cls(y, leg.rtol, leg.atol, share * leg.relative_tolerance, share)
 
     def __call__(self, increment: Float[Array, " d"], /) -> Float[Array, " d"]:
         # Even at the floor, a finer solve must get a mesh, and rounding errors, of its own.
@@ -55,8 +56,10 @@ class SegmentTolerance(NamedTuple):
         """The method's attempt, judged more leniently if its series has stalled."""
         attempt = method.converge(rule, self)
         mean, std = lax.stop_gradient((attempt.mean, attempt.std))
-        lenient = self._allowed(
-            mean, max(self.share, _STALLED_SHARE), _STALLED_FLOOR[mean.itemsize]
+        least, most = _STALLED_FLOORS[mean.itemsize]
+        lenient = jnp.minimum(
+            self._allowed(mean, max(self.share, _STALLED_SHARE), least),
+            self._allowed(mean, self.share, most),
         )
         relief = rms(std / lenient) / rms(std / self(mean))
         is_relieved = attempt.has_stalled & (relief > 0)
@@ -81,7 +84,8 @@ def first_pace(leg: Leg, time_scale: Float[Array, ""]) -> Pace:
     span = leg.end - leg.begin
     is_informative = (time_scale > jnp.finfo(span.dtype).eps * span) & (time_scale < 10 * span)
     guess = jnp.where(is_informative, _FIRST_SHARE * time_scale, _BLIND_START * span)
-    length = jnp.minimum(jnp.where(leg.first_step > 0, leg.first_step, guess), leg.max_step)
+    length = leg.first_share * jnp.where(leg.first_step > 0, leg.first_step, guess)
+    length = jnp.minimum(length, leg.max_step)
     return Pace(lax.stop_gradient(length), jnp.zeros_like(length))
 
 

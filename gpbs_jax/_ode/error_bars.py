@@ -80,7 +80,7 @@ class _Reference:
         elapsed = leg.direction * move.t
         offset = ((leg.origin + elapsed) - leg.origin) - elapsed
         clock_errors = (jnp.abs(offset) + _CLOCK_ROUNDING * gain * eps * move.t) * draws[:, -1]
-        local = jnp.maximum(attempt.std, attempt.noise) + _ROUNDING * gain * eps * jnp.abs(
+        local = jnp.maximum(attempt.std, attempt.remainder) + _ROUNDING * gain * eps * jnp.abs(
             attempt.mean
         )
         change = jax.vmap(transport)(clock_errors, probes) + local[None] * draws[:, :-1]
@@ -113,7 +113,7 @@ def reference(system: System, leg: Leg, reached: Int[Array, ""]) -> Float[Array,
         )
     leg = lax.stop_gradient(leg).for_second_pass(reached)
     longest = _LENGTH_SHARE * jnp.minimum(leg.max_step, leg.end - leg.begin)
-    leg = leg._replace(first_step=_LENGTH_SHARE * leg.first_step, max_step=longest)
+    leg = leg._replace(first_share=_LENGTH_SHARE * leg.first_share, max_step=longest)
     return bind(_Reference(system), leg)[0]
 
 

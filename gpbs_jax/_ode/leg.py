@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-# Error bars need up to 2.5 times the segments of the values, at the fewest levels.
+# Error bars need up to about twice the segments that the values do.
 _SECOND_PASS_BUDGET = 4
 MOST_STEPS = 2**28
 
@@ -35,6 +35,8 @@ class Leg(NamedTuple):
     atol: Float[Array, " d"]
     first_step: Float[Array, ""]
     """Zero to have one chosen."""
+    first_share: Float[Array, ""]
+    """A factor on the first length, given or chosen, so that a second pass can have its own mesh."""
     max_step: Float[Array, ""]
     max_steps: Int[Array, ""]
     spread: Float[Array, " d"]

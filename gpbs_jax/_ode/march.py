@@ -121,11 +121,13 @@ class March:
         is_too_short = (pace.next_length <= shortest_length(node.t, state.end)) & ~(
             is_accepted & lands
         )
-        is_stuck = is_trial & is_too_short | is_side & ~is_finite
+        has_declined = attempt.levels == 0
+        is_stuck = is_trial & (is_too_short | has_declined) | is_side & ~is_finite
         # The segment that ends the leg is also the step to its last target.
         is_home = is_accepted & lands & ~tried.ends_on_jump & (tally.reached == leg.count - 1)
 
         status = jnp.where(is_finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
+        status = jnp.where(has_declined, Status.PRECISION, status)
         status = jnp.where(is_stuck, status, jnp.where(is_spent, Status.MAX_STEPS, Status.SUCCESS))
         return state._replace(
             tally=tally._replace(

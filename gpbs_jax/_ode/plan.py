@@ -193,6 +193,7 @@ def _leg(
         rtol=fixed.rtol,
         atol=fixed.atol,
         first_step=zero if fixed.first_step is None else fixed.first_step,
+        first_share=zero + 1,
         max_step=zero + jnp.inf if fixed.max_step_size is None else fixed.max_step_size,
         max_steps=fixed.max_steps,
         spread=jnp.zeros_like(y0),

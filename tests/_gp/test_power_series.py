@@ -64,17 +64,19 @@ def test_the_ascent_climbs_to_the_maximum():
     rng = np.random.default_rng(0)
     for _ in range(30):
         data = jnp.array((rng.normal(size=6) * rng.uniform(0.05, 3) ** np.arange(1, 7)) ** 2)
-        best = minimize_scalar(lambda x, data=data: -float(likelihood(jnp.array(x), data, 6)))
+        best = minimize_scalar(lambda x, data=data: -float(likelihood(jnp.array(x), data, 6)), bounds=(-7, 3), options={'xatol': 1e-9})
         heights = [float(likelihood(fit(data, 6, steps), data, 6)) for steps in (0, 1, 2, 200)]
         assert heights[0] < heights[1] <= heights[2] + 1e-12
         assert heights[3] == pytest.approx(-best.fun, abs=1e-9)
 
 
-def test_a_segment_gets_the_same_posterior_as_a_table():
+def test_a_segment_gets_the_posterior_of_a_dense_gp():
     table = jnp.array(table_weights(6)[-1] @ VALUES)[:, None]
     attempt = assess(table, jnp.int32(6), 1, lambda mean: jnp.full(1, 1e-7))
-    mean, std = gpbs.PowerSeriesGP().fit(jnp.array(HS), jnp.array(VALUES)[:, None], 2).at(0.0)
+    log_rate = gp.fit_log_rate(power(), 5, steps=2)
+    scale = float(jnp.sqrt(gp.scale_squared(power(), 5, log_rate)))
+    mean, std, _ = dense_gp(scale, float(jnp.exp(log_rate)), 0)
     np.testing.assert_allclose(attempt.mean, mean, rtol=1e-13)
-    # The calibration is 2 k, and two ascent steps stop a little short of the maximum.
-    np.testing.assert_allclose(attempt.std, 12 * std, rtol=0.2)
+    # The calibration is 2 k.
+    np.testing.assert_allclose(attempt.std, 12 * std, rtol=1e-4)
     np.testing.assert_allclose(attempt.error, attempt.std[0] / 1e-7, rtol=1e-5)

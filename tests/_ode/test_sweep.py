@@ -195,6 +195,6 @@ def test_solves_and_gradients_lower_for_cuda_without_callbacks():
 
     run = jax.jit(jax.vmap(jax.value_and_grad(one, has_aux=True)))
     text = jax.export.export(run, platforms=["cuda"])(jnp.ones(512)).mlir_module()
-    assert "callback" not in text and "stablehlo.while" in text
+    assert "stablehlo.while" in text and "custom_call" not in text
     # An accelerator gets every member at once.
     assert "tensor<2x512xf64>" in text
