@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .members import Members
+from .packing import Packing
 from .vectorise import select
 
 Inputs = TypeVar("Inputs", contravariant=True)
@@ -69,11 +70,16 @@ def run_lanes(
         """Step until enough lanes are waiting, then store what they have."""
         busy = jnp.sum(is_running(pool.states))
         pause_at = jnp.maximum(busy - 1 - busy // _WAITING_SHARE, 0) if needs_pauses else 0
-        states = lax.while_loop(
-            lambda s: jnp.sum(is_running(s)) > pause_at,
-            lambda s: select(is_running(s), step(inputs, s), s),
-            pool.states,
-        )
+        packing = Packing(pool.states)
+
+        def goes_on(packed: list[Array]) -> Bool[Array, ""]:
+            return jnp.sum(is_running(packing.unpack(packed))) > pause_at
+
+        def advance(packed: list[Array]) -> list[Array]:
+            states = packing.unpack(packed)
+            return packing.pack(select(is_running(states), step(inputs, states), states))
+
+        states = packing.unpack(lax.while_loop(goes_on, advance, packing.pack(pool.states)))
         states, rows, values = deliver(inputs, states)
         outputs = _store(pool.outputs, (pool.ids, rows), values) if num_rows else pool.outputs
         return pool._replace(states=states, outputs=outputs)

@@ -1,6 +1,5 @@
 """An ensemble's inputs, and the few members of it that are being worked on."""
 
-import os
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -13,10 +12,10 @@ from .vectorise import vectorise
 
 T = TypeVar("T")
 
-# On CPU, as many lanes as keep a few copies of the state in the first-level cache, in a range where
-# vector instructions are full and little is lost while the last members finish.
+# On CPU, a few lanes stay in cache and lose little while the last members finish. From JAX 0.12 a loop
+# over 32 lanes is compiled as one kernel; before that each operation is dispatched, and 128 are best.
+_MOST_LANES = 32 if jax.__version_info__ >= (0, 12) else 128
 _NUMBERS_IN_FLIGHT = 1 << 14
-_MOST_LANES = int(os.environ.get("LANES", 32))
 
 
 class Members(eqx.Module, Generic[T]):

@@ -5,6 +5,7 @@ with inner loops over three or six components; that runs about three times slowe
 operations have rules of their own, and every other one goes through `jax.vmap`.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,11 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .jaxprs import ELEMENTWISE, apply, interpret
+
+# A reduction over a few components is written out, so that it fuses with its neighbours and does not
+# go to a threaded library.
+_SHORT_AXIS = 8
+_REDUCTIONS = {"reduce_sum": jnp.add, "reduce_and": jnp.bitwise_and, "reduce_or": jnp.bitwise_or}
 
 
 class _Value(NamedTuple):
@@ -65,6 +71,12 @@ def _operation(equation: Any, args: list[_Value], width: int) -> Sequence[Array]
     first, *rest = args
     if name in ELEMENTWISE:
         return apply(equation, [_widen(x, width, shape) for x in args])
+    if (
+        name in _REDUCTIONS
+        and len(axes := params["axes"]) == 1
+        and 0 < first.array.shape[axes[0]] <= _SHORT_AXIS
+    ):
+        return [functools.reduce(_REDUCTIONS[name], jnp.unstack(first.array, axis=axes[0]))]
     if name == "concatenate":
         return apply(equation, [_widen(x, width) for x in args])
     if name == "stack":

@@ -13,6 +13,8 @@ Components share rho. The likelihood sees them through `power[j - 1]`, the mean 
 components in comparable units, of which the first `count` entries are data.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 # A series this slow has not begun to converge, and one this fast has run into rounding. The bounds
 # also keep rho^(2j) within float32 at the levels that float32 uses.
 _LOG_RATE_BOUNDS = (-7.0, 3.5)
+# A segment's few steps are written out, so that they fuse with the rest of its work.
+_UNROLLED_STEPS = 3
 
 
 def difference_weights(x: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:
@@ -77,7 +81,7 @@ def fit_log_rate(
     # twice the inverse of that climbs at every step.
     optimiser = optax.sgd(3.6 / (m * jnp.maximum(m - 1, 1) ** 2))
 
-    def climb(_: Array, carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
+    def climb(_: ArrayLike, carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
         log_rate, state = carry
         slope = jax.grad(log_likelihood)(log_rate, power, count)
         update, state = optimiser.update(-slope, state)
@@ -86,4 +90,7 @@ def fit_log_rate(
         ), state
 
     start = jnp.clip(start, *_LOG_RATE_BOUNDS)
-    return lax.fori_loop(0, steps, climb, (start, optimiser.init(start)))[0]
+    carry = (start, optimiser.init(start))
+    if isinstance(steps, int) and steps <= _UNROLLED_STEPS:
+        return functools.reduce(lambda carry, i: climb(i, carry), range(steps), carry)[0]
+    return lax.fori_loop(0, steps, climb, carry)[0]

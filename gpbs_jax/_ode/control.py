@@ -55,15 +55,14 @@ class SegmentTolerance(NamedTuple):
     def converge(self, method: Method, rule: Rule) -> Attempt:
         """The method's attempt, judged more leniently if its series has stalled."""
         attempt = method.converge(rule, self)
-        mean, std = lax.stop_gradient((attempt.mean, attempt.std))
+        mean, remainder = lax.stop_gradient((attempt.mean, attempt.remainder))
         least, most = _STALLED_FLOORS[mean.itemsize]
         lenient = jnp.minimum(
             self._allowed(mean, max(self.share, _STALLED_SHARE), least),
             self._allowed(mean, self.share, most),
         )
-        relief = rms(std / lenient) / rms(std / self(mean))
-        is_relieved = attempt.has_stalled & (relief > 0)
-        return attempt._replace(error=attempt.error * jnp.where(is_relieved, relief, 1))
+        relief = rms(remainder / lenient) / rms(remainder / self(mean))
+        return attempt._replace(error=attempt.error * jnp.where(relief > 0, relief, 1))
 
     def _allowed(
         self, increment: Float[Array, " d"], share: float, floor: float

@@ -1,7 +1,8 @@
 """Evaluate a traced field, replacing the operations that would stop its lanes from vectorising.
 
-Force laws are often written with `r2 ** 1.5` and `jnp.dot(q, q)`. XLA:CPU makes the first a scalar
-library call and the second a matrix product for each lane. The replacements differ only in rounding.
+Force laws are often written with `r2 ** 1.5`, `jnp.dot(q, q)` and `q / r3`. XLA:CPU makes these a
+scalar library call, a matrix product for each lane, and a division for each component.
+ The replacements differ only in rounding.
 The types that shard_map gave the field are dropped on the way, as a sweep is traced without them.
 """
 
@@ -72,9 +73,16 @@ def _rewrite(equation: Any, args: list[Any]) -> list[Any]:
     name = equation.primitive.name
     if name == "pow" and _is_half_integer(args[1]) and jnp.isrealobj(args[0]):
         return [_half_power(args[0], float(args[1]))]
+    if name == "div" and _is_shared_divisor(equation):
+        return [args[0] * (1 / args[1])]
     if name == "dot_general" and (product := _small_product(equation, *args)) is not None:
         return [product]
     return apply(equation, args)
+
+
+def _is_shared_divisor(equation: Any) -> bool:
+    divisor, out = equation.invars[1].aval, equation.outvars[0].aval
+    return jnp.issubdtype(out.dtype, jnp.floating) and divisor.size < out.size
 
 
 def _is_half_integer(exponent: Any) -> bool:

@@ -10,6 +10,7 @@ States may carry trailing axes, against which `t` and `length` broadcast.
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -77,70 +78,70 @@ class SymmetricRule(abc.ABC):
 
         Given a static bound on n as `most`, JAX can reverse the loop itself.
         """
-        return self.close(self._wind(field, segment, n, most))
+        return self.close(self._wind(field, _first_substep(segment, n), n, most))
 
     def add_pullback(
         self, field: Field, segment: Segment, n: Int[Array, ""], cotangent: Vector, total: Segment
     ) -> Segment:
         """Add the cotangent of `segment` under `increment` to `total`.
 
-        The recurrence is run backwards beside its adjoint, so nothing is stored and n may be traced.
+        The recurrence is run backwards beside its adjoint, so n may be traced and nothing is stored.
         """
+        substep = _first_substep(segment, n)
+
+        def drift(substep: Segment, registers: Registers) -> Registers:
+            return self.drift(substep.y, substep.length, registers)
 
         def unwind(done: Int[Array, ""], state: _Unwinding) -> _Unwinding:
-            def kick(segment: Segment, a: Vector) -> Vector:
-                return self._kick(field, segment, n, n - done, a)
-
-            def drift(segment: Segment, registers: Registers) -> Registers:
-                return self.drift(segment.y, _substep(segment, n), registers)
-
             a, b = state.registers
-            impulse, pull_kick = jax.vjp(kick, segment, a)
+            kick = functools.partial(self._kick, field, n, n - done)
+            impulse, pull_kick = jax.vjp(kick, substep, a)
             from_kick, a_bar = pull_kick(state.cotangent.b)
-            before = self.drift(segment.y, -_substep(segment, n), Registers(a, b - impulse))
-            from_drift, cotangent = jax.vjp(drift, segment, before)[1](
-                Registers(state.cotangent.a + a_bar, state.cotangent.b)
-            )
-            return _Unwinding(before, cotangent, _add(state.total, from_kick, from_drift))
+            before = self.drift(substep.y, -substep.length, Registers(a, b - impulse))
+            after_bar = Registers(state.cotangent.a + a_bar, state.cotangent.b)
+            from_drift, before_bar = jax.vjp(drift, substep, before)[1](after_bar)
+            return _Unwinding(before, before_bar, _add(state.total, from_kick, from_drift))
 
-        final = self._wind(field, segment, n)
-        state = _Unwinding(final, jax.vjp(self.close, final)[1](cotangent)[0], total)
+        final = self._wind(field, substep, n, None)
+        (final_bar,) = jax.vjp(self.close, final)[1](cotangent)
+        state = _Unwinding(final, final_bar, total._replace(length=jnp.zeros_like(total.length)))
         state = lax.fori_loop(jnp.zeros_like(n), n, unwind, state)
-        (from_opening,) = jax.vjp(lambda s: self._open(s, n).b, segment)[1](state.cotangent.b)
-        return _add(state.total, from_opening)
+        (from_opening,) = jax.vjp(lambda s: self._open(s).b, substep)[1](state.cotangent.b)
+        bar = _add(state.total, from_opening)
+        return bar._replace(length=total.length + _first_substep(bar, n).length)
 
-    def _open(self, segment: Segment, n: Int[ArrayLike, ""]) -> Registers:
-        b = self.stride / 2 * _substep(segment, n) * segment.slope
+    def _open(self, substep: Segment) -> Registers:
+        b = self.stride / 2 * substep.length * substep.slope
         return Registers(jnp.zeros_like(b), b)
 
     def _kick(
-        self, field: Field, segment: Segment, n: Int[ArrayLike, ""], i: Int[Array, ""], a: Vector
+        self, field: Field, n: Int[ArrayLike, ""], i: Int[Array, ""], substep: Segment, a: Vector
     ) -> Vector:
-        h = _substep(segment, n)
+        h = substep.length
         weight = jnp.where(i == n, self.stride / 2, self.stride).astype(h.dtype)
-        t = segment.t + jnp.asarray(i, h.dtype) * h
-        return weight * h * field(t, self.position(segment.y) + a, segment.params)
+        t = substep.t + jnp.asarray(i, h.dtype) * h
+        return weight * h * field(t, self.position(substep.y) + a, substep.params)
 
     def _wind(
-        self, field: Field, segment: Segment, n: Int[ArrayLike, ""], most: int | None = None
+        self, field: Field, substep: Segment, n: Int[ArrayLike, ""], most: int | None
     ) -> Registers:
-        def substep(done: Int[Array, ""], registers: Registers) -> Registers:
-            a, b = self.drift(segment.y, _substep(segment, n), registers)
-            return Registers(a, b + self._kick(field, segment, n, done + 1, a))
+        def advance(done: Int[Array, ""], registers: Registers) -> Registers:
+            a, b = self.drift(substep.y, substep.length, registers)
+            return Registers(a, b + self._kick(field, n, done + 1, substep, a))
 
-        def substep_if_due(done: Int[Array, ""], registers: Registers) -> Registers:
-            return lax.cond(done < n, substep, lambda _, same: same, done, registers)
+        def advance_if_due(done: Int[Array, ""], registers: Registers) -> Registers:
+            return lax.cond(done < n, advance, lambda _, same: same, done, registers)
 
         if most is None:
-            return lax.fori_loop(jnp.zeros_like(n), n, substep, self._open(segment, n))
-        return lax.fori_loop(0, most, substep_if_due, self._open(segment, n))
+            return lax.fori_loop(jnp.zeros_like(n), n, advance, self._open(substep))
+        return lax.fori_loop(0, most, advance_if_due, self._open(substep))
 
 
-def _substep(segment: Segment, n: Int[ArrayLike, ""]) -> Scalar:
+def _first_substep(segment: Segment, n: Int[ArrayLike, ""]) -> Segment:
     # The zero stops XLA from multiplying by a rounded 1 / n. That error would have the same sign in
     # every segment, and extrapolation would amplify it into a drift of the clock.
     zero = 0 * lax.stop_gradient(segment.length)
-    return segment.length / (jnp.asarray(n, zero.dtype) + zero)
+    return segment._replace(length=segment.length / (jnp.asarray(n, zero.dtype) + zero))
 
 
 def _add(*terms: Segment) -> Segment:

@@ -64,7 +64,11 @@ def test_the_ascent_climbs_to_the_maximum():
     rng = np.random.default_rng(0)
     for _ in range(30):
         data = jnp.array((rng.normal(size=6) * rng.uniform(0.05, 3) ** np.arange(1, 7)) ** 2)
-        best = minimize_scalar(lambda x, data=data: -float(likelihood(jnp.array(x), data, 6)), bounds=(-7, 3), options={'xatol': 1e-9})
+        best = minimize_scalar(
+            lambda x, data=data: -float(likelihood(jnp.array(x), data, 6)),
+            bounds=(-7, 3),
+            options={"xatol": 1e-9},
+        )
         heights = [float(likelihood(fit(data, 6, steps), data, 6)) for steps in (0, 1, 2, 200)]
         assert heights[0] < heights[1] <= heights[2] + 1e-12
         assert heights[3] == pytest.approx(-best.fun, abs=1e-9)

@@ -1,0 +1,55 @@
+"""Time solvers against each other at matched achieved error."""
+
+import dataclasses
+import os
+import platform
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+
+def describe_machine():
+    return f"JAX {jax.__version__}, {platform.machine()}, {len(os.sched_getaffinity(0))} cores"
+
+
+def seconds(run, *args):
+    start = time.perf_counter()
+    jax.block_until_ready(run(*args))
+    return time.perf_counter() - start
+
+
+@dataclasses.dataclass
+class Contender:
+    """`run(tolerance)` solves a workload, and `error` scores what it returns."""
+
+    run: Callable
+    error: Callable
+    tolerance: float = np.nan
+    achieved: float = np.nan
+    first_call: float = np.nan
+    best: float = np.inf
+
+    def match(self, target):
+        """Take the loosest tolerance, in eighths of a decade, that bisection finds to meet `target`."""
+        self.first_call = seconds(self.run, np.float64(1e-9 if target < 1e-6 else 1e-5))
+        loose, tight = 16, 120
+        while tight - loose > 1:
+            middle = (loose + tight) // 2
+            tolerance = np.float64(10 ** (-middle / 8))
+            if (error := float(self.error(self.run(tolerance)))) <= target:
+                tight, self.tolerance, self.achieved = middle, tolerance, error
+            else:
+                loose = middle
+        assert self.achieved <= target, "the target error is out of reach"
+        return self
+
+
+def race(contenders, rounds=5):
+    """Keep each one's best time. They take turns, so that a slow spell of the machine hits all."""
+    for _ in range(rounds):
+        for contender in contenders:
+            deadline = time.perf_counter() + 0.2
+            while time.perf_counter() < deadline:
+                contender.best = min(contender.best, seconds(contender.run, contender.tolerance))
