@@ -33,6 +33,10 @@ def vectorise(fn: Callable[..., Any], has_lanes: PyTree, width: int) -> Callable
     def mapped(*args: Any) -> Any:
         flags = jax.tree.leaves(jax.tree.broadcast(has_lanes, args))
         leaves, treedef = jax.tree.flatten(args)
+        if width == 1:
+            # An axis of one would only get in the way of XLA's fusions and matrix products.
+            bare = (x[..., 0] if flag else x for x, flag in zip(leaves, flags, strict=True))
+            return jax.tree.map(lambda x: jnp.asarray(x)[..., None], fn(*treedef.unflatten(bare)))
         shapes = [
             jax.ShapeDtypeStruct(x.shape[: x.ndim - flag], x.dtype)
             for x, flag in zip(leaves, flags, strict=True)

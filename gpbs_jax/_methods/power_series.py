@@ -30,7 +30,7 @@ _NOISE_SHARE = 0.6
 # Each tolerance below which one more level, beyond three, took less work on those problems.
 _LEVEL_THRESHOLDS = (2e-3, 2e-5, 3e-8, 3e-10)
 # More levels than these amplify rounding by more than they gain in order.
-_MOST_LEVELS = {np.dtype(np.float32): 4, np.dtype(np.float64): 7}
+_MOST_LEVELS = {np.dtype(np.float32): 5, np.dtype(np.float64): 7}
 
 
 def count_levels(relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:

@@ -17,22 +17,23 @@ _INCREMENT_FLOOR = 16.0
 # series stalls, and shorter segments hardly help. So a stalled series is allowed between these
 # multiples of eps, by the size of the dtype: as near a quarter of the user's tolerance as they permit.
 # The least is about eight times what the levels amplify; above the most, a jump is likelier than noise.
-_STALLED_FLOORS = {4: (32.0, 256.0), 8: (256.0, 1e5)}
+_STALLED_FLOORS = {4: (64.0, 256.0), 8: (256.0, 1e5)}
 _STALLED_SHARE = 1 / 4
 # Its error says little of the next length, which grows by this until a rejection halves it.
 _STALLED_GROWTH = 1.1
 
-# Aim at this share of the tolerance. On seven problems the work at matched error was flat from 0.01
-# to 0.03, and rose with the rejections above that.
-_TARGET_ERROR = 0.03
-# The error model is not trusted to change the length by more than this factor.
-_GREATEST_CHANGE = 4.0
+# Aim at this share of the tolerance. On nine problems the work at matched error was least here; above
+# it the rejections cost more than the longer segments save.
+_TARGET_ERROR = 0.01
+# The error model, and the trend of its verdicts, are trusted to change the length by these factors.
+_GREATEST_GROWTH = 4.0
+_TREND_RANGE = (0.25, 2.0)
 # Start with this share of the state's time scale; from 0.3 to 0.6 made little difference. Where the
 # state gives no scale, use a share of the leg that no periodic field is likely to be in step with.
 _FIRST_SHARE = 0.47
 _BLIND_START = (5**0.5 - 1) / 20
 # Of the default method's substep counts, by the size of the dtype.
-_COMMON_MULTIPLE = {4: 24, 8: 840}
+_COMMON_MULTIPLE = {4: 120, 8: 840}
 
 
 class SegmentTolerance(NamedTuple):
@@ -115,11 +116,11 @@ def next_pace(
     order = jnp.asarray(attempt.order, jnp.float32)
     factor = jnp.exp(-jnp.log(excess) / order).astype(length.dtype)
     factor = jnp.where(attempt.has_stalled, jnp.maximum(factor, _STALLED_GROWTH), factor)
-    ideal = length * jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _GREATEST_CHANGE))
+    ideal = length * jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _GREATEST_GROWTH))
 
-    # On the way into a pericentre the ideal length falls steadily, so expect the same fall again.
-    trend = jnp.where(ideal < pace.ideal_length, ideal / pace.ideal_length, 1)
-    proposed = ideal * jnp.maximum(trend, 1 / _GREATEST_CHANGE)
+    # The ideal length falls steadily into a pericentre and rises out of it: expect the same again.
+    has_trend = (pace.ideal_length > 0) & ~jnp.isinf(order)
+    proposed = ideal * jnp.where(has_trend, jnp.clip(ideal / pace.ideal_length, *_TREND_RANGE), 1)
     # A segment cut short by a jump says little about the next one.
     proposed = jnp.where(
         was_cut & (ideal >= length), jnp.maximum(ideal, pace.next_length), proposed

@@ -14,7 +14,7 @@ from .leg import Leg, Move
 from .system import System
 
 # With a slope at each node, the degree is above the order of the most levels that the dtype uses.
-_NODES = {np.dtype(np.float32): 5, np.dtype(np.float64): 8}
+_NODES = {np.dtype(np.float32): 6, np.dtype(np.float64): 8}
 
 
 @functools.cache
