@@ -3,8 +3,8 @@
 import enum
 import warnings
 
-import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Int
 
 
@@ -72,7 +72,7 @@ def describe_failure(status: Int[Array, "*batch"]) -> str | None:
 
 def raise_on_failure(status: Int[Array, "*batch"]) -> None:
     """Raise RuntimeError unless every member succeeded."""
-    if isinstance(status, jax.core.Tracer):
+    if isinstance(status, Tracer):
         raise TypeError(
             "raise_on_failure() needs a concrete status. Return the result from jit or vmap and "
             "call it there, or branch on `success` inside."
@@ -83,7 +83,7 @@ def raise_on_failure(status: Int[Array, "*batch"]) -> None:
 
 def warn_on_failure(status: Int[Array, "*batch"], stacklevel: int = 3) -> None:
     """Warn of a failure whose status is concrete. The default points at an entry point's caller."""
-    if not isinstance(status, jax.core.Tracer) and (failure := describe_failure(status)):
+    if not isinstance(status, Tracer) and (failure := describe_failure(status)):
         warnings.warn(failure, RuntimeWarning, stacklevel=stacklevel)
 
 

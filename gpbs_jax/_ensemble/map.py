@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -54,9 +55,7 @@ def map_ensemble(
         raise TypeError(f"mesh must be a jax.sharding.Mesh; got {mesh!r}.")
 
     size = shapes[0][0]
-    is_staged = any(
-        isinstance(x, jax.core.Tracer) for x in (jnp.add(0, 0), *jax.tree.leaves(arrays))
-    )
+    is_staged = any(isinstance(x, Tracer) for x in (jnp.add(0, 0), *jax.tree.leaves(arrays)))
     if progress and size and not is_staged:
         chunk_size = chunk_size or min(_CHUNK_SIZE, math.ceil(size / (_UPDATES * mesh.size)))
         results = _with_progress(fn, arrays, static, size, int(chunk_size), mesh)
@@ -71,12 +70,12 @@ def map_ensemble(
     return results
 
 
-def _default_mesh(arrays: PyTree) -> Any:
+def _default_mesh(arrays: PyTree) -> Mesh:
     """The mesh in force, or the one that the inputs' types name, or else all the local devices."""
     typed = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)]
     for mesh in (jax.sharding.get_abstract_mesh(), *(mesh for mesh in typed if mesh.explicit_axes)):
         if not mesh.empty:
-            return mesh
+            return cast(Mesh, mesh)
     return Mesh(np.array(jax.local_devices()), ("members",), axis_types=(AxisType.Auto,))
 
 

@@ -53,7 +53,7 @@ def pull_back(
     def add_chunk(totals: list[Array], ids: Int[Array, " lanes"]) -> tuple[list[Array], None]:
         is_real = ids < members.size
         leg = members.take(ids)
-        leg = leg._replace(count=jnp.where(is_real, leg.count, 0))
+        leg = leg._replace(num_targets=jnp.where(is_real, leg.num_targets, 0))
         weights = select(is_real, jnp.moveaxis(cotangent.at[ids].get(mode="clip"), 0, -1), 0)
         parts = _Chunk(march, members, leg, wanted, weights).pull_back()
         return [
@@ -91,7 +91,7 @@ class _Chunk:
     def pull_back(self) -> list[Array]:
         state = self._reverse()
         rows = jnp.arange(len(self.cotangent))[:, None]
-        is_missing = (rows >= self.leg.count) | state.has_failed
+        is_missing = (rows >= self.leg.num_targets) | state.has_failed
         is_spoilt = jnp.any(is_missing & jnp.any(self.cotangent != 0, axis=1), axis=0)
         # A product, so that the next derivative is NaN too.
         poison = jnp.where(is_spoilt, jnp.nan, 1)
@@ -118,7 +118,7 @@ class _Chunk:
         start = over_lanes(self.march.start)()
         leaves = jax.tree.leaves(self.leg)
         state = _Reverse(
-            row=self.leg.count - 1,
+            row=self.leg.num_targets - 1,
             node=Entry.of(start, self.size, start.node.piece),
             y_bar=jnp.zeros_like(self.leg.y0),
             t_bar=jnp.zeros_like(self.leg.begin),

@@ -56,7 +56,7 @@ class SegmentTolerance(NamedTuple):
     def converge(self, method: Method, rule: Rule) -> Attempt:
         """The method's attempt, judged more leniently if its series has stalled."""
         attempt = method.converge(rule, self)
-        mean, remainder = lax.stop_gradient((attempt.mean, attempt.remainder))
+        mean, remainder = lax.stop_gradient((attempt.mean, jnp.asarray(attempt.remainder)))
         least, most = _STALLED_FLOORS[mean.itemsize]
         lenient = jnp.minimum(
             self._allowed(mean, max(self.share, _STALLED_SHARE), least),
@@ -90,7 +90,7 @@ def first_pace(leg: Leg, time_scale: Float[Array, ""]) -> Pace:
 
 
 def snap(leg: Leg, t: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, ""]:
-    """Shorten a trial slightly, so that every substep is a whole number of ticks of the user's clock.
+    """Shorten a trial slightly, so that each substep is a whole number of the clock's ticks.
 
     Otherwise the times that the field sees are rounded unevenly, and extrapolation amplifies that.
     """

@@ -42,10 +42,12 @@ class Dense(eqx.Module):
         target, end = leg.direction * elapsed, lax.stop_gradient(leg.end)
         # An event's reported time may lie a rounding error beyond the end that it set.
         slack = 2 * jnp.finfo(end.dtype).eps * (end + jnp.abs(t.high) * (t.low == 0))
-        count = ((target >= 0) & (target <= end + slack) & (leg.count > 0)).astype(jnp.int32)
+        count = ((target >= 0) & (target <= end + slack) & (leg.num_targets > 0)).astype(jnp.int32)
         grid = knots(end)
         i = jnp.maximum(jnp.sum(grid <= target) - 1, 0)
-        leg = leg._replace(y0=self.ys[side, i], begin=grid[i], targets=target[None], count=count)
+        leg = leg._replace(
+            y0=self.ys[side, i], begin=grid[i], targets=target[None], num_targets=count
+        )
         (y,), summary = bind(self.sweep, leg)
         if not with_std or self.posterior is None:
             return y, None

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._ensemble.jaxprs import equations
-from .rewrite import evaluate
+from .._ensemble.rewrite import evaluate
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

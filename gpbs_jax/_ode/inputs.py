@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree
 
 from .._flatten import Layout, stack_lists
@@ -18,11 +19,11 @@ _DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
 
 
 class Controls(NamedTuple):
-    """The numerical arguments. An optional one that was not given is None."""
+    """The numerical arguments: as given, or after `check_controls` has converted them."""
 
-    ts: Times
-    t0: Times | None
-    jump_ts: Times
+    ts: Any
+    t0: Any
+    jump_ts: Any
     rtol: Any
     atol: PyTree
     first_step: Any
@@ -52,7 +53,7 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
 
 def as_numbers(name: str, value: Any) -> np.ndarray | Array:
     """Real numbers: a NumPy array if they are concrete, which keeps their full precision."""
-    is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value))
+    is_traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(value))
     try:
         array = jnp.asarray(value) if is_traced else np.asarray(value)
     except (TypeError, ValueError) as error:

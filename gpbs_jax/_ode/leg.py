@@ -19,13 +19,13 @@ MOST_STEPS = 2**28
 class Leg(NamedTuple):
     y0: Float[Array, " d"]
     targets: Float[Array, " n"]
-    """Output times, increasing. Only the first `count` are used."""
+    """Output times, increasing. Only the first `num_targets` are used."""
     jumps: Float[Array, " j"]
     """Times where the field jumps, increasing; infinite for those not ahead."""
     origin: Float[Array, ""]
     """The user's t0."""
     params: tuple[Array, ...]
-    count: Int[Array, ""]
+    num_targets: Int[Array, ""]
     begin: Float[Array, ""]
     """When `y0` holds: zero, except when dense output resumes a solve."""
     direction: Float[Array, ""]
@@ -36,7 +36,7 @@ class Leg(NamedTuple):
     first_step: Float[Array, ""]
     """Zero to have one chosen."""
     first_share: Float[Array, ""]
-    """A factor on the first length, given or chosen, so that a second pass can have its own mesh."""
+    """A factor on the first length, so that a second pass can have a mesh of its own."""
     max_step: Float[Array, ""]
     max_steps: Int[Array, ""]
     spread: Float[Array, " d"]
@@ -48,11 +48,13 @@ class Leg(NamedTuple):
 
     def for_second_pass(self, count: Int[Array, ""]) -> "Leg":
         """The leg up to its first `count` targets, with room for a finer mesh."""
-        return self._replace(count=count, max_steps=_SECOND_PASS_BUDGET * self.max_steps + 1000)
+        return self._replace(
+            num_targets=count, max_steps=_SECOND_PASS_BUDGET * self.max_steps + 1000
+        )
 
     def to_end_only(self) -> "Leg":
         """The same mesh, with no outputs on the way."""
-        return self._replace(targets=self.end[None], count=jnp.minimum(self.count, 1))
+        return self._replace(targets=self.end[None], num_targets=jnp.minimum(self.num_targets, 1))
 
     def leaf_numbers(self) -> Any:
         """A Leg that holds the position of each leaf."""
@@ -61,7 +63,7 @@ class Leg(NamedTuple):
 
     @property
     def end(self) -> Float[Array, ""]:
-        return pick(self.targets, jnp.maximum(self.count - 1, 0))
+        return pick(self.targets, jnp.maximum(self.num_targets - 1, 0))
 
 
 def pick(rows: Array, index: Int[Array, ""]) -> Array:

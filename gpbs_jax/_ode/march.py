@@ -79,10 +79,12 @@ class March:
         piece = jnp.sum(leg.jumps <= leg.begin, dtype=jnp.int32)
         system = self.stepper.system
         slope = system.segment(leg, Move(leg.begin, zero, leg.y0, piece, none)).slope
-        is_sound = jnp.all(jnp.isfinite(leg.y0)) & jnp.all(jnp.isfinite(slope)) | (leg.count == 0)
+        is_sound = jnp.all(jnp.isfinite(leg.y0)) & jnp.all(jnp.isfinite(slope)) | (
+            leg.num_targets == 0
+        )
         status = jnp.where(is_sound, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32)
         return State(
-            tally=Summary(status, none, none, none, (leg.count > 0).astype(jnp.int32)),
+            tally=Summary(status, none, none, none, (leg.num_targets > 0).astype(jnp.int32)),
             node=Node(leg.begin, zero, y, jnp.zeros_like(y), piece),
             pending=Pending(no, zero, jnp.zeros_like(y), no),
             pace=first_pace(leg, system.rule.time_scale(leg.y0, slope)),
@@ -90,7 +92,7 @@ class March:
             end=leg.end,
             arrival=jnp.zeros_like(y),
             has_arrived=no,
-            is_finished=(leg.count == 0) | ~is_sound,
+            is_finished=(leg.num_targets == 0) | ~is_sound,
         )
 
     def is_running(self, state: State, /) -> Bool[Array, ""]:
@@ -124,7 +126,7 @@ class March:
         has_declined = attempt.levels == 0
         is_stuck = is_trial & (is_too_short | has_declined) | is_side & ~is_finite
         # The segment that ends the leg is also the step to its last target.
-        is_home = is_accepted & lands & ~tried.ends_on_jump & (tally.reached == leg.count - 1)
+        is_home = is_accepted & lands & ~tried.ends_on_jump & (tally.reached == leg.num_targets - 1)
 
         status = jnp.where(is_finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
         status = jnp.where(has_declined, Status.PRECISION, status)
@@ -154,7 +156,7 @@ class March:
             tally=state.tally._replace(reached=reached),
             target=pick(leg.targets, reached),
             has_arrived=jnp.bool_(False),
-            is_finished=state.is_finished | (reached == leg.count),
+            is_finished=state.is_finished | (reached == leg.num_targets),
         )
         return state, row, value
 

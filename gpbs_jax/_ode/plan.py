@@ -107,13 +107,13 @@ class Plan:
         consts: tuple[Array, ...],
     ) -> _Travelled:
         end = lax.stop_gradient(jnp.max(jnp.where(is_mine, times, 0)))
-        leg = leg._replace(targets=end[None], count=jnp.any(is_mine).astype(jnp.int32))
+        leg = leg._replace(targets=end[None], num_targets=jnp.any(is_mine).astype(jnp.int32))
         parts, crossings = [jnp.where(is_mine, times, jnp.inf)], None
         if self.crossings is not None:
             crossings = bind(self.crossings, lax.stop_gradient((leg, consts)))
             leg = leg._replace(targets=jnp.minimum(end, crossings.limit)[None])
         if self.dense:
-            parts.append(jnp.where(leg.count > 0, knots(leg.end), jnp.inf))
+            parts.append(jnp.where(leg.num_targets > 0, knots(leg.end), jnp.inf))
         if crossings is not None:
             parts += [row[:n] for row, n in zip(crossings.times, self.max_counts, strict=True)]
 
@@ -122,7 +122,7 @@ class Plan:
         order = jnp.argsort(jnp.where(is_due, times, jnp.inf))
         whole = leg._replace(
             targets=_permute(jnp.where(is_due, times, 0), order),
-            count=jnp.sum(is_due, dtype=jnp.int32),
+            num_targets=jnp.sum(is_due, dtype=jnp.int32),
         )
         ys, tally = bind(self.values, whole)
         posterior = reference(self.values.system, whole, tally.reached) if self.error_bars else None
@@ -186,7 +186,7 @@ def _leg(
         jumps=jumps,
         origin=t0.high,
         params=params,
-        count=jnp.int32(0),
+        num_targets=jnp.int32(0),
         begin=zero,
         direction=direction,
         windows=windows,

@@ -76,6 +76,6 @@ class ValueSweep:
 def _as_far_as_reached(members: Members[tuple[Leg, Summary]]) -> Members[Leg]:
     """Legs that stop at their last output reached, and so keep clear of whatever ended them."""
     leg, summary = members.tree
-    varies = members.flags[0]._replace(count=True)
+    varies = members.flags[0]._replace(num_targets=True)
     leg = leg.for_second_pass(jnp.broadcast_to(summary.reached, members.size))
     return Members(leg, tuple(jax.tree.leaves(varies)), members.size, members.on_cpu)

@@ -20,8 +20,9 @@ from .march import State
 T = TypeVar("T")
 
 _SLOTS = 16
-_NUMBERS_ON_TAPE = 1 << 22
-_BLOCK_RANGE = (16, 256)
+# A longer tape saves replays, but must be cleared for every solve, however short.
+_NUMBERS_ON_TAPE = 1 << 20
+_BLOCK_RANGE = (16, 2048)
 
 
 class Entry(NamedTuple):
@@ -60,7 +61,7 @@ class Block(NamedTuple):
 
 
 class _Replay(NamedTuple):
-    index: Int[Array, ""]
+    position: Int[Array, ""]
     goal: Int[Array, ""]
     """The next block to hand back; beyond all of them until the end has been seen."""
     snapshots: State
@@ -106,7 +107,7 @@ def replay_backwards(
         )
 
     def play(replay: _Replay) -> _Replay:
-        i = replay.index
+        i = replay.position
         state = jax.tree.map(lambda x: x[lax.population_count(i)], replay.snapshots)
         block = fill(Block(jnp.int32(0), replay.tape, nowhere, state))
         is_final = (replay.goal == unseen) & ~jnp.any(is_running(block.state))

@@ -147,8 +147,8 @@ def test_the_state_transition_matrix():
 
 
 def test_a_long_reverse_pass_replays_from_checkpoints():
-    """Several thousand segments, of which the tape holds 256, in lanes of unequal length."""
-    ts = np.linspace(0, 3000, 7)
+    """Some 20,000 segments, of which the tape holds 2,048, in lanes of unequal length."""
+    ts = np.linspace(0, 12000, 7)
 
     def loss(w):
         return jnp.sum(gpbs.solve_second_order(lambda t, q, a: -(w**2) * q, 1, 0, ts).ys[0])

@@ -18,7 +18,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
-from .._ensemble.jaxprs import apply, interpret, varies_between_devices
+from .jaxprs import apply, interpret, varies_between_devices
 
 # A product with at most this many multiplications is faster written out.
 _SMALL_PRODUCT = 256
