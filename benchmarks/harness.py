@@ -32,7 +32,7 @@ class Contender:
     best: float = np.inf
 
     def match(self, target):
-        """Take the loosest tolerance, in eighths of a decade, that bisection finds to meet `target`."""
+        """Bisect, in eighths of a decade, for the loosest tolerance that meets `target`."""
         self.first_call = seconds(self.run, np.float64(1e-9 if target < 1e-6 else 1e-5))
         loose, tight = 16, 120
         while tight - loose > 1:

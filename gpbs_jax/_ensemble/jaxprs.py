@@ -8,10 +8,10 @@ from jax.extend.core import Literal, jaxprs_in_params
 T = TypeVar("T")
 
 ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq erf exp expm1 floor
-    ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not one_minus_square or pow
-    rem round rsqrt select_n shift_left shift_right_logical sign sin sqrt square stop_gradient sub tan
-    tanh xor""".split()  # noqa: SIM905
+    """abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq erf exp expm1
+    floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not
+    one_minus_square or pow rem round rsqrt select_n shift_left shift_right_logical sign sin
+    sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
 
 

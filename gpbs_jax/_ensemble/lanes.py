@@ -38,7 +38,7 @@ class Machine(Protocol[Inputs, State]):
     def deliver(
         self, inputs: Inputs, state: State, /
     ) -> tuple[State, Int[Array, ""], Float[Array, " d"]]:
-        """Hand over any ready output with its row, or a row out of range, and resume if work is left."""
+        """Hand over the ready output, if any, and resume. With none, the row is out of range."""
         ...
 
     def summary(self, inputs: Inputs, state: State, /) -> PyTree: ...

@@ -12,8 +12,9 @@ from .vectorise import vectorise
 
 T = TypeVar("T")
 
-# On CPU, a few lanes stay in cache and lose little while the last members finish. From JAX 0.12 a loop
-# over 32 lanes is compiled as one kernel; before that each operation is dispatched, and 128 are best.
+# On CPU, a few lanes stay in cache and lose little while the last members finish. From JAX 0.12 a
+# loop over 32 lanes is compiled as one kernel; before that each operation is dispatched, and 128
+# are best.
 _MOST_LANES = 32 if jax.__version_info__ >= (0, 12) else 128
 _NUMBERS_IN_FLIGHT = 1 << 14
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 
 class Packing:
-    """For a PyTree with lanes last: its float scalars share one array, its counts and flags another."""
+    """For a PyTree with lanes last. Floats share one array, and counts and flags another."""
 
     def __init__(self, like: PyTree) -> None:
         leaves, self._treedef = jax.tree.flatten(like)

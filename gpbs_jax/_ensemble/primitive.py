@@ -5,13 +5,13 @@ derivative of F is the multilinear form
 
     c . D^k F(p)[v_1, ..., v_k]
 
-with one slot left open. With c open it is k nested JVPs of the forward sweep. With a v open it is, by
-the symmetry of D^k F, k - 1 nested JVPs of the backward sweep. So the primitive is closed under both
-rules that JAX needs: a JVP adds a slot, and a transpose opens a different one.
+with one slot left open. With c open it is k nested JVPs of the forward sweep. With a v open it is,
+by the symmetry of D^k F, k - 1 nested JVPs of the backward sweep. So the primitive is closed under
+both rules that JAX needs: a JVP adds a slot, and a transpose opens a different one.
 
 `vmap` only records which operands gained an axis. At lowering, the levels of vmap that vary p are
-merged into one axis of members for the sweep to schedule. The others vary only the directions, as in
-`jacfwd`, and become a plain vmap that shares one mesh.
+merged into one axis of members for the sweep to schedule. The others vary only the directions, as
+in `jacfwd`, and become a plain vmap that shares one mesh.
 """
 
 import dataclasses
@@ -71,7 +71,7 @@ class _Operand(NamedTuple):
     """_POINT, _OUTPUT, or the number of a direction v."""
     leaf: int
     levels: tuple[bool, ...]
-    """Whether it has a leading axis for each vmap, outermost first. A result is summed over the rest."""
+    """Whether it has an axis for each vmap, outermost first. A result is summed over the rest."""
 
 
 _POINT, _OUTPUT = -2, -1

@@ -1,8 +1,8 @@
 """A vmap that keeps the mapped axis last, so that neighbouring lanes share a vector register.
 
-`jax.vmap` moves the axis to the front at every loop, broadcast and concatenation, which leaves XLA:CPU
-with inner loops over three or six components; that runs about three times slower. Here those
-operations have rules of their own, and every other one goes through `jax.vmap`.
+`jax.vmap` moves the axis to the front at every loop, broadcast and concatenation, which leaves
+XLA:CPU with inner loops over three or six components; that runs about three times slower. Here
+those operations have rules of their own, and every other one goes through `jax.vmap`.
 """
 
 import functools
@@ -16,8 +16,8 @@ from jaxtyping import Array, PyTree
 
 from .jaxprs import ELEMENTWISE, apply, interpret
 
-# A reduction over a few components is written out, so that it fuses with its neighbours and does not
-# go to a threaded library.
+# A reduction over a few components is written out, so that it fuses with its neighbours and does
+# not go to a threaded library.
 _SHORT_AXIS = 8
 _REDUCTIONS = {"reduce_sum": jnp.add, "reduce_and": jnp.bitwise_and, "reduce_or": jnp.bitwise_or}
 
@@ -28,7 +28,7 @@ class _Value(NamedTuple):
 
 
 def vectorise(fn: Callable[..., Any], has_lanes: PyTree, width: int) -> Callable[..., Any]:
-    """Map `fn` over a last axis, in the arguments marked by the prefix `has_lanes` and all results."""
+    """Map `fn` over a last axis: of its results, and of the arguments that `has_lanes` marks."""
 
     def mapped(*args: Any) -> Any:
         flags = jax.tree.leaves(jax.tree.broadcast(has_lanes, args))

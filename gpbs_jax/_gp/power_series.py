@@ -5,9 +5,9 @@ With nodes x_0 > x_1 > ... > x_(k-1) and N_j(x) = (x - x_0) ... (x - x_(j-1)),
     I(x) = d_0 + sum_{j=1..k} d_j N_j(x),    d_0 flat,    d_j ~ N(0, s^2 rho^(2j)).
 
 The k values fix d_0 .. d_(k-1), which are their divided differences, and say nothing of d_k. So the
-posterior mean is the interpolating polynomial, the deviation is s rho^k |N_k(x)|, and the likelihood
-is that of k - 1 independent normals. No matrix is factorised; the Gram matrix would be singular in
-float64.
+posterior mean is the interpolating polynomial, the deviation is s rho^k |N_k(x)|, and the
+likelihood is that of k - 1 independent normals. No matrix is factorised; the Gram matrix would be
+singular in float64.
 
 Components share rho. The likelihood sees them through `power[j - 1]`, the mean of d_j^2 over the
 components in comparable units, of which the first `count` entries are data.

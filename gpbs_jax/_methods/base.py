@@ -42,7 +42,7 @@ class Attempt(NamedTuple):
     error: Float[Array, ""]
     """The worst convergence test, in units of the tolerance. Above 1, or NaN, is a rejection."""
     order: Float[Array, ""]
-    """The error goes like H**order. Infinity asks the driver to do no more than halve and double."""
+    """The error goes like H**order. Infinity asks the driver only to halve and double."""
     substeps: Int[Array, ""]
     """The sum of n over the levels computed."""
     levels: Int[Array, ""]
@@ -50,7 +50,7 @@ class Attempt(NamedTuple):
     counts: Int[Array, " most"] | None = None
     """The n of each level, then padding, for inspection. None stands for 1, 2, 3, ... strides."""
     has_stalled: Bool[ArrayLike, ""] = False
-    """Whether the last level changed the mean as much as the one before, as noise or a jump does."""
+    """Whether the last level changed the mean as much as the one before: noise, or a jump."""
     remainder: Float[ArrayLike, " d"] = 0.0
     """If so, the likely error of the mean, which `std` does not model."""
 

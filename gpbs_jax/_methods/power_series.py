@@ -21,8 +21,8 @@ _TABLE_ASCENT_STEPS = 200
 # multiplied by this times k, which also took the least work at matched error on seven problems.
 _CALIBRATION = 2.0
 
-# In an accepted series each level changes the mean by under a tenth of what the one before did. With
-# noise it is about twice as much.
+# In an accepted series each level changes the mean by under a tenth of what the one before did.
+# With noise it is about twice as much.
 _STALLED_RATIO = 0.4
 # Independent noise in the levels moves the mean by this share of what it adds to the last change.
 _NOISE_SHARE = 0.6

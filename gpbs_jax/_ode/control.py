@@ -9,21 +9,23 @@ from jaxtyping import Array, Bool, Float
 from .._methods.base import Attempt, Method, Rule, rms
 from .leg import Leg
 
-# The least error asked of a segment, in units of eps: against the state, whose own rounding that is,
-# and against the increment, whose rounding the convergence tests would otherwise take for error.
+# The least error asked of a segment, in units of eps: against the state, whose own rounding that
+# is, and against the increment, whose rounding the convergence tests would otherwise take for
+# error.
 _STATE_FLOOR = 1.0
 _INCREMENT_FLOOR = 16.0
-# A field can be noisier than that: cos(t) at large t, or a force between two distant bodies. Then the
-# series stalls, and shorter segments hardly help. So a stalled series is allowed between these
-# multiples of eps, by the size of the dtype: as near a quarter of the user's tolerance as they permit.
-# The least is about eight times what the levels amplify; above the most, a jump is likelier than noise.
+# A field can be noisier than that: cos(t) at large t, or a force between two distant bodies. Then
+# the series stalls, and shorter segments hardly help. So a stalled series is allowed between these
+# multiples of eps, by the size of the dtype: as near a quarter of the user's tolerance as they
+# permit. The least is about eight times what the levels amplify; above the most, a jump is likelier
+# than noise.
 _STALLED_FLOORS = {4: (64.0, 256.0), 8: (256.0, 1e5)}
 _STALLED_SHARE = 1 / 4
 # Its error says little of the next length, which grows by this until a rejection halves it.
 _STALLED_GROWTH = 1.1
 
-# Aim at this share of the tolerance. On nine problems the work at matched error was least here; above
-# it the rejections cost more than the longer segments save.
+# Aim at this share of the tolerance. On nine problems the work at matched error was least here;
+# above it the rejections cost more than the longer segments save.
 _TARGET_ERROR = 0.01
 # The error model, and the trend of its verdicts, are trusted to change the length by these factors.
 _GREATEST_GROWTH = 4.0

@@ -1,8 +1,8 @@
 """Find the times at which event functions cross zero along a leg.
 
-A segment is long enough to hold several crossings, so it is searched in cells. A cell is halved until
-every event function is plainly clear of zero on it, or plainly monotone; then a change of sign between
-its ends is exactly one crossing, and bisection finds it.
+A segment is long enough to hold several crossings, so it is searched in cells. A cell is halved
+until every event function is plainly clear of zero on it, or plainly monotone; then a change of
+sign between its ends is exactly one crossing, and bisection finds it.
 """
 
 import dataclasses

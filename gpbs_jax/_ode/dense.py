@@ -1,7 +1,7 @@
 """Dense output: keep the solution at a fixed number of knots, and resume from the nearest.
 
-Keeping every segment would need memory for `max_steps` of them. Resuming needs none, has the accuracy
-of a segment's end, and inherits every derivative and the error bars.
+Keeping every segment would need memory for `max_steps` of them. Resuming needs none, has the
+accuracy of a segment's end, and inherits every derivative and the error bars.
 """
 
 import equinox as eqx

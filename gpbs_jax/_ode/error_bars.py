@@ -1,15 +1,15 @@
 """The accumulated error of a solve.
 
 Local errors are correlated from one segment to the next, in a way that differs between problems, so
-summing their variances can be wrong by orders of magnitude. Instead a second solve, on a finer mesh,
-gives a posterior N(reference, P) for the true solution. P is the GP's local variance and the rounding,
-carried through the tangent map of each segment. The reported deviation is the root mean square error
-of the user's values under that posterior:
+summing their variances can be wrong by orders of magnitude. Instead a second solve, on a finer
+mesh, gives a posterior N(reference, P) for the true solution. P is the GP's local variance and the
+rounding, carried through the tangent map of each segment. The reported deviation is the root mean
+square error of the user's values under that posterior:
 
     std^2 = (ys - reference)^2 + diag(P)
 
-The first term carries the correlated part with its sign, and P covers what the reference cannot know.
-P is held as a few probe tangents, so the cost is linear in the size of the state.
+The first term carries the correlated part with its sign, and P covers what the reference cannot
+know. P is held as a few probe tangents, so the cost is linear in the size of the state.
 """
 
 import dataclasses
@@ -76,7 +76,8 @@ class _Reference:
         eps = jnp.finfo(y.dtype).eps
         draws = noise(move.serial, (_PROBES, len(y) + 1), y.dtype)
         gain = jnp.linalg.norm(mean_weights(attempt.levels, y.dtype))
-        # The field's clock may lack digits of the time since t0, and its own arithmetic rounds more.
+        # The field's clock may lack digits of the time since t0, and its own arithmetic rounds
+        # more.
         elapsed = leg.direction * move.t
         offset = ((leg.origin + elapsed) - leg.origin) - elapsed
         clock_errors = (jnp.abs(offset) + _CLOCK_ROUNDING * gain * eps * move.t) * draws[:, -1]

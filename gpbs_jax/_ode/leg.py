@@ -76,7 +76,7 @@ def pick(rows: Array, index: Int[Array, ""]) -> Array:
 
 
 class Move(NamedTuple):
-    """One extrapolated step: a trial segment, or a side step from a segment's start to an output."""
+    """One extrapolated step: a trial segment, or a side step to an output."""
 
     t: Float[Array, ""]
     length: Float[Array, ""]

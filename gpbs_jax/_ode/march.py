@@ -18,8 +18,9 @@ from .control import Pace, first_pace, next_pace, shortest_length, snap
 from .leg import Leg, Move, pick
 from .stepper import Stepper
 
-# A segment limited by accuracy changes the state by a large share of its size. One that changes it by
-# less than this is limited by something else: by stability, if there were this many rejections too.
+# A segment limited by accuracy changes the state by a large share of its size. One that changes it
+# by less than this is limited by something else: by stability, if there were this many rejections
+# too.
 _CREEPING_CHANGE = 0.02
 _STIFF_REJECTIONS = 10
 
@@ -38,7 +39,7 @@ class Node(NamedTuple):
 
 
 class Pending(NamedTuple):
-    """The last trial from the current node. If it was rejected, its length and increment are zero."""
+    """The last trial from the current node; all zero if it was rejected."""
 
     is_accepted: Bool[Array, ""]
     length: Float[Array, ""]

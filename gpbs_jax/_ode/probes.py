@@ -21,5 +21,5 @@ def noise(seed: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: np.dtype) -> 
 
 
 def finite_or_zero(x: Array) -> Array:
-    """A probe passes unchanged over a point where the field has no derivative, such as |v| at rest."""
+    """A probe passes unchanged where the field has no derivative, such as |v| at rest."""
     return jnp.where(jnp.isfinite(x), x, 0)

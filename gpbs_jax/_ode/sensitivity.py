@@ -1,8 +1,9 @@
 """The mesh on which derivatives are taken.
 
-A mesh that suits the state can be far too coarse for its Jacobian: at an equilibrium the state has no
-error at all. So a fixed probe tangent, in the state and the perturbed parameters, takes part in error
-control. It is not the caller's tangent, so derivatives stay linear and all modes share one mesh.
+A mesh that suits the state can be far too coarse for its Jacobian: at an equilibrium the state has
+no error at all. So a fixed probe tangent, in the state and the perturbed parameters, takes part in
+error control. It is not the caller's tangent, so derivatives stay linear and all modes share one
+mesh.
 """
 
 import dataclasses

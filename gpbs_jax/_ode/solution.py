@@ -23,7 +23,7 @@ class Solution(eqx.Module):
     ys: PyTree
     """The state, with a leading axis like `ts`; NaN where it was not reached."""
     std: PyTree | None
-    """One standard deviation of the accumulated error of each entry of `ys`. Its gradient is zero."""
+    """One standard deviation of the accumulated error of `ys`. Its gradient is zero."""
     status: Int[Array, ""]
     stats: Stats
     events: tuple[EventRecord, ...]

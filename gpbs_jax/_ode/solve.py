@@ -167,7 +167,7 @@ def _solve(
 
 @eqx.filter_jit
 def _compiled(
-    equation: _Equation, y0: PyTree, args: PyTree, ts: Array, controls: Controls, choices: _Choices
+    equation: _Equation, y0: PyTree, args: PyTree, ts: Any, controls: Controls, choices: _Choices
 ) -> Solution:
     position, state = equation.position, equation.state
 
@@ -181,7 +181,8 @@ def _compiled(
         for i, value in enumerate(values):
             if value.shape or value.dtype == bool or jnp.iscomplexobj(value):
                 raise ValueError(
-                    f"events[{i}] must return a real scalar that changes sign; got {jax.typeof(value)}."
+                    f"events[{i}] must return a real scalar that changes sign; "
+                    f"got {jax.typeof(value)}."
                 )
         return jnp.stack([value.astype(state.dtype) for value in values])
 

@@ -1,9 +1,9 @@
 """Record the mesh of some lanes, and hand it back in reverse, in bounded memory.
 
 The march is cut into blocks that fill a tape of fixed size. Most solves fit in one. For the others,
-the state at the start of block i is kept in slot popcount(i): on reaching block i, the slots then hold
-the blocks given by clearing its lowest set bits one by one. So block i - 1 can be replayed from
-i & (i - 1), and B blocks are reversed in O(B log B) work.
+the state at the start of block i is kept in slot popcount(i): on reaching block i, the slots then
+hold the blocks given by clearing its lowest set bits one by one. So block i - 1 can be replayed
+from i & (i - 1), and B blocks are reversed in O(B log B) work.
 """
 
 from collections.abc import Callable

@@ -85,7 +85,8 @@ class SymmetricRule(abc.ABC):
     ) -> Segment:
         """Add the cotangent of `segment` under `increment` to `total`.
 
-        The recurrence is run backwards beside its adjoint, so n may be traced and nothing is stored.
+        The recurrence is run backwards beside its adjoint, so n may be traced and nothing is
+        stored.
         """
         substep = _first_substep(segment, n)
 
@@ -149,7 +150,7 @@ def _add(*terms: Segment) -> Segment:
 
 
 class Leapfrog(SymmetricRule):
-    """Kick-drift-kick for q'' = field(t, q), on y = (q, v). The registers are the two increments."""
+    """Kick-drift-kick for q'' = field(t, q), on y = (q, v). The registers are the increments."""
 
     stride = 1
 
