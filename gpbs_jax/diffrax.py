@@ -81,7 +81,7 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
 
         def field(share: Array, y: Array, _: None) -> Array:
             """The field, with the step as the unit of time."""
-            t = jnp.minimum(t0 + share.astype(t0.dtype) * (t1 - t0), t1)
+            t = jnp.minimum(t0 + share.astype(jnp.result_type(t0, float)) * (t1 - t0), t1)
             return layout.flatten(terms.vf_prod(t, unflatten(y), args, control))
 
         zero = jnp.zeros((), y.dtype)

@@ -47,7 +47,9 @@ def test_the_default_adjoint():
 def test_a_complex_float32_state_with_constant_steps():
     term = diffrax.ODETerm(lambda t, z, a: 1j * z)
     with pytest.warns(UserWarning, match="Complex"):
-        sol = diffrax.diffeqsolve(term, BulirschStoer(3), 0, 2, 0.25, jnp.complex64(1))
+        sol = diffrax.diffeqsolve(
+            term, BulirschStoer(3), *np.float32([0, 2, 0.25]), jnp.complex64(1)
+        )
     assert sol.ys.dtype == np.complex64 and sol.ys[0] == pytest.approx(np.exp(2j), abs=1e-5)
 
 

@@ -17,9 +17,10 @@ _SEGMENT_ASCENT_STEPS = 2
 _TABLE_ASCENT_STEPS = 200
 
 
-# The raw sigma is too small by a median factor near k / 2 at k levels, with a long tail. It is
-# multiplied by this times k, which also took the least work at matched error on seven problems.
-_CALIBRATION = 2.0
+# The raw sigma is too small by a median factor near k / 2 at k levels, with a long tail, so it is
+# multiplied by this times k. From 2 to 8 took the same work at matched error on seven problems, and
+# below 4 the worst orbit of a Kepler ensemble had four times the error.
+_CALIBRATION = 4.0
 
 # In an accepted series each level changes the mean by under a tenth of what the one before did.
 # With noise it is about twice as much.

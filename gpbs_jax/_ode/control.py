@@ -55,6 +55,11 @@ class SegmentTolerance(NamedTuple):
         # Even at the floor, a finer solve must get a mesh, and rounding errors, of its own.
         return self._allowed(increment, self.share, _STATE_FLOOR * (1 + self.share) / 2)
 
+    def with_free_component(self) -> "SegmentTolerance":
+        """The tolerance for one more component, which may have any error."""
+        huge = jnp.full(1, jnp.finfo(self.y.dtype).max ** 0.5, self.y.dtype)
+        return self._replace(y=jnp.pad(self.y, (0, 1)), atol=jnp.concatenate([self.atol, huge]))
+
     def converge(self, method: Method, rule: Rule) -> Attempt:
         """The method's attempt, judged more leniently if its series has stalled."""
         attempt = method.converge(rule, self)

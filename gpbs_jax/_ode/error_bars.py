@@ -23,10 +23,10 @@ from .._ensemble.members import Members
 from .._ensemble.primitive import bind
 from .._methods.base import Attempt
 from .._methods.power_series import PowerSeriesGP, mean_weights, posterior_mean
-from .control import SegmentTolerance
 from .leg import Leg, Move
 from .march import Summary
 from .probes import finite_or_zero, noise
+from .stepper import attempt_move
 from .sweep import march_all, march_shapes
 from .system import System
 
@@ -37,7 +37,7 @@ _TOLERANCE_SHARE = 1 / 256
 _LENGTH_SHARE = (5**0.5 - 1) / 2
 # The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
 # benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
-_ROUNDING = 0.6
+_ROUNDING = 0.5
 # The same for a time: a quarter of eps in each sample, averaged over several.
 _CLOCK_ROUNDING = 0.1
 
@@ -61,8 +61,7 @@ class _Reference:
     def attempt(self, leg: Leg, move: Move, /) -> Attempt:
         y, probes = _split(leg, move.y)
         move = move._replace(y=y)
-        tolerance = SegmentTolerance.of(leg, y, _TOLERANCE_SHARE)
-        attempt = tolerance.converge(PowerSeriesGP(), self.system.levels(leg, move))
+        attempt = attempt_move(self.system, PowerSeriesGP(), leg, move, _TOLERANCE_SHARE)
 
         def flow(origin: Float[Array, ""], y: Float[Array, " d"]) -> Float[Array, " d"]:
             rule = self.system.levels(leg._replace(origin=origin), move._replace(y=y))

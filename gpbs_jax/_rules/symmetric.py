@@ -80,6 +80,10 @@ class SymmetricRule(abc.ABC):
         """
         return self.close(self._wind(field, _first_substep(segment, n), n, most))
 
+    def registers(self, field: Field, segment: Segment, n: Int[ArrayLike, ""]) -> Registers:
+        """What `increment` closes."""
+        return self._wind(field, _first_substep(segment, n), n, None)
+
     def add_pullback(
         self, field: Field, segment: Segment, n: Int[Array, ""], cotangent: Vector, total: Segment
     ) -> Segment:

@@ -81,6 +81,6 @@ def test_a_segment_gets_the_posterior_of_a_dense_gp():
     scale = float(jnp.sqrt(gp.scale_squared(power(), 5, log_rate)))
     mean, std, _ = dense_gp(scale, float(jnp.exp(log_rate)), 0)
     np.testing.assert_allclose(attempt.mean, mean, rtol=1e-13)
-    # The calibration is 2 k.
-    np.testing.assert_allclose(attempt.std, 12 * std, rtol=1e-4)
+    # The calibration is 4 k.
+    np.testing.assert_allclose(attempt.std, 24 * std, rtol=1e-4)
     np.testing.assert_allclose(attempt.error, attempt.std[0] / 1e-7, rtol=1e-5)

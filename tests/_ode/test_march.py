@@ -73,6 +73,18 @@ def test_stiffness_is_named():
     assert sol.status == Status.STIFF
 
 
+def test_a_field_that_chatters_is_not_taken_for_one_at_rest():
+    """Friction stops the block at t = 1 or so, and then holds it against a weaker push."""
+
+    def friction(t, v, args):
+        return 0.3 * jnp.cos(t) - jnp.sign(v)
+
+    sol = gpbs.solve(friction, 1, (0, 3), rtol=1e-4, atol=1e-4)
+    assert abs(sol.ys[1]) < min(1e-2, 3 * sol.std[1])
+    with pytest.warns(RuntimeWarning, match="switching"):
+        assert not gpbs.solve(friction, 1, (0, 3), rtol=1e-10, atol=1e-10).success
+
+
 def test_one_member_fails_alone():
     q0, v0 = apocentre([0.9999, 0.5, 1.0, np.nan])
     ts = np.array([0, 1, 2 * np.pi])
