@@ -81,7 +81,7 @@ def measure(family):
 
 
 def measure_probdiffeq(family):
-    """The same scores for a fifth-order filter with dynamic calibration."""
+    """The same scores for a fifth-order filter with dynamic calibration, on 16 of the starts."""
     from probdiffeq import ivpsolve, probdiffeq
 
     ode = probdiffeq.ode(lambda y, /, *, t: jnp.stack(family.field(jnp, t, y)))
@@ -98,7 +98,7 @@ def measure_probdiffeq(family):
         sol = solve(model.prior_wiener_integrated(coefficients), save_at=ts, atol=tol, rtol=tol)
         return sol.u.mean[0], sol.u.std[0]
 
-    solve, starts = jax.jit(jax.vmap(one, (0, None, None))), starts_of(family)
+    solve, starts = jax.jit(jax.vmap(one, (0, None, None))), starts_of(family)[:16]
     rows = []
     for duration in family.durations:
         ts = duration * SHARES

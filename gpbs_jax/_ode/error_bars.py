@@ -35,6 +35,8 @@ _PROBES = 4
 # irrational so that the two meshes have no sample in common.
 _TOLERANCE_SHARE = 1 / 256
 _LENGTH_SHARE = (5**0.5 - 1) / 2
+# Sigma is widened to be safe on every segment. A sum over many needs less of that margin.
+_SIGMA_SHARE = 0.4
 # The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
 # benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
 _ROUNDING = 0.5
@@ -80,9 +82,9 @@ class _Reference:
         elapsed = leg.direction * move.t
         offset = ((leg.origin + elapsed) - leg.origin) - elapsed
         clock_errors = (jnp.abs(offset) + _CLOCK_ROUNDING * gain * eps * move.t) * draws[:, -1]
-        local = jnp.maximum(attempt.std, attempt.remainder) + _ROUNDING * gain * eps * jnp.abs(
-            attempt.mean
-        )
+        local = jnp.maximum(
+            _SIGMA_SHARE * attempt.std, attempt.remainder
+        ) + _ROUNDING * gain * eps * jnp.abs(attempt.mean)
         change = jax.vmap(transport)(clock_errors, probes) + local[None] * draws[:, :-1]
         # Once a probe is near overflow the bar says all it can; the reference must still go on.
         change = jnp.where(jnp.abs(probes + change) < jnp.finfo(y.dtype).max / 1e4, change, 0)
