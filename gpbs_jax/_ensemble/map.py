@@ -62,12 +62,15 @@ def map_ensemble(
     else:
         results = _mapped(fn, arrays, static, size, int(chunk_size or _CHUNK_SIZE), mesh)
 
-    for node in jax.tree.leaves(results, is_leaf=lambda x: hasattr(x, "raise_on_failure")):
-        if hasattr(node, "raise_on_failure") and getattr(
-            node.status, "is_fully_addressable", False
-        ):
+    for node in filter(_has_status, jax.tree.leaves(results, is_leaf=_has_status)):
+        # No process can read the whole of a result that spans several.
+        if not isinstance(node.status, Tracer) and node.status.is_fully_addressable:
             warn_on_failure(node.status)
     return results
+
+
+def _has_status(node: Any) -> bool:
+    return hasattr(node, "raise_on_failure")
 
 
 def _default_mesh(arrays: PyTree) -> Mesh:

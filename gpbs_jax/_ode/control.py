@@ -15,10 +15,10 @@ from .leg import Leg
 _STATE_FLOOR = 1.0
 _INCREMENT_FLOOR = 16.0
 # A field can be noisier than that: cos(t) at large t, or a force between two distant bodies. Then
-# the series stalls, and shorter segments hardly help. So a stalled series is allowed between these
-# multiples of eps, by the size of the dtype: as near a quarter of the user's tolerance as they
-# permit. The least is about eight times what the levels amplify; above the most, a jump is likelier
-# than noise.
+# the series stalls, and shorter segments hardly help. So a stalled series is always allowed the
+# first of these multiples of eps (by the size of the dtype), about eight times what the levels
+# amplify. A finer solve may also relax to a share of the user's tolerance, but not past the second,
+# where a jump is likelier than noise.
 _STALLED_FLOORS = {4: (64.0, 256.0), 8: (256.0, 1e5)}
 _STALLED_SHARE = 1 / 4
 # Its error says little of the next length, which grows by this until a rejection halves it.
@@ -64,13 +64,16 @@ class SegmentTolerance(NamedTuple):
         """The method's attempt, judged more leniently if its series has stalled."""
         attempt = method.converge(rule, self)
         mean, remainder = lax.stop_gradient((attempt.mean, jnp.asarray(attempt.remainder)))
-        least, most = _STALLED_FLOORS[mean.itemsize]
-        lenient = jnp.minimum(
-            self._allowed(mean, max(self.share, _STALLED_SHARE), least),
-            self._allowed(mean, self.share, most),
-        )
+        lenient = self._allowed_if_stalled(mean)
         relief = rms(remainder / lenient) / rms(remainder / self(mean))
         return attempt._replace(error=attempt.error * jnp.where(relief > 0, relief, 1))
+
+    def _allowed_if_stalled(self, increment: Float[Array, " d"]) -> Float[Array, " d"]:
+        least, most = _STALLED_FLOORS[increment.itemsize]
+        return jnp.minimum(
+            self._allowed(increment, max(self.share, _STALLED_SHARE), least),
+            self._allowed(increment, self.share, most),
+        )
 
     def _allowed(
         self, increment: Float[Array, " d"], share: float, floor: float

@@ -37,7 +37,8 @@ class Dense(eqx.Module):
 
     def evaluate(self, t: Times, with_std: bool) -> tuple[Float[Array, " d"], Array | None]:
         elapsed = t.since(self.t0)
-        side = jnp.argmax(self.legs.direction * elapsed)
+        was_run = self.legs.num_targets > 0
+        side = jnp.argmax(jnp.where(was_run, self.legs.direction * elapsed, -jnp.inf))
         leg = jax.tree.map(lambda x: x[side], self.legs)._replace(params=self.params)
         target, end = leg.direction * elapsed, lax.stop_gradient(leg.end)
         # An event's reported time may lie a rounding error beyond the end that it set.

@@ -17,6 +17,12 @@ def test_values_and_bars_anywhere_in_the_interval():
     assert_inside_bars(qs[6:], std[6:], kepler(q0, v0, ts[6:])[0])
     assert np.median(std[6:]) < 1e-8
 
+    backward = gpbs.solve_second_order(gravity, q0, v0, (0, -3, -7), dense=True)
+    (qs, _), _ = backward.evaluate(ts, return_std=True)
+    is_inside = (ts <= 0) & (ts >= -7)
+    np.testing.assert_allclose(qs[is_inside], kepler(q0, v0, ts[is_inside])[0], atol=1e-8)
+    assert np.isnan(qs[~is_inside]).all()
+
 
 def test_derivatives_through_a_batch():
     def position(q0, t):
