@@ -23,6 +23,9 @@ _STALLED_FLOORS = {4: (64.0, 256.0), 8: (256.0, 1e5)}
 _STALLED_SHARE = 1 / 4
 # Its error says little of the next length, which grows by this until a rejection halves it.
 _STALLED_GROWTH = 1.1
+# In float32 a finer solve keeps to the levels of this tolerance, and takes more segments. The
+# rounding that a fifth level amplifies made error bars three times wider.
+_FOUR_LEVELS = 1e-4
 
 # Aim at this share of the tolerance. On nine problems the work at matched error was least here;
 # above it the rejections cost more than the longer segments save.
@@ -49,7 +52,10 @@ class SegmentTolerance(NamedTuple):
 
     @classmethod
     def of(cls, leg: Leg, y: Float[Array, " d"], share: float = 1.0) -> "SegmentTolerance":
-        return cls(y, leg.rtol, leg.atol, share * leg.relative_tolerance, share)
+        relative = share * leg.relative_tolerance
+        if share < 1 and y.dtype == jnp.float32:
+            relative = jnp.maximum(relative, _FOUR_LEVELS)
+        return cls(y, leg.rtol, leg.atol, relative, share)
 
     def __call__(self, increment: Float[Array, " d"], /) -> Float[Array, " d"]:
         # Even at the floor, a finer solve must get a mesh, and rounding errors, of its own.
