@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._tracing.vectorise import select
 from .members import Members
 from .packing import Packing
-from .vectorise import select
 
 Inputs = TypeVar("Inputs", contravariant=True)
 State = TypeVar("State")
@@ -54,10 +54,9 @@ class _Pool(NamedTuple):
 
 
 def run_lanes(
-    machine: Machine[Any, Any], members: Members[Any], num_rows: int, state_size: int
+    machine: Machine[Any, Any], members: Members[Any], width: int, num_rows: int = 0
 ) -> tuple[Float[Array, "members rows d"], PyTree]:
     """Every member's outputs, NaN where none was delivered, and its summary."""
-    width = members.width(state_size)
     start, step, deliver, summary = (
         members.over_lanes(fn, width)
         for fn in (machine.start, machine.step, machine.deliver, machine.summary)

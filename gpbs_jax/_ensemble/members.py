@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .vectorise import vectorise
+from .._tracing.vectorise import vectorise
 
 T = TypeVar("T")
 
@@ -19,6 +19,10 @@ _MOST_LANES = 32 if jax.__version_info__ >= (0, 12) else 128
 _NUMBERS_IN_FLIGHT = 1 << 14
 
 
+def lanes_for(state_size: int) -> int:
+    return min(_MOST_LANES, _NUMBERS_IN_FLIGHT // state_size)
+
+
 class Members(eqx.Module, Generic[T]):
     """A PyTree of inputs, in which a leaf either has a leading axis of members or is shared."""
 
@@ -27,11 +31,9 @@ class Members(eqx.Module, Generic[T]):
     size: int = eqx.field(static=True)
     on_cpu: bool = eqx.field(static=True)
 
-    def width(self, state_size: int) -> int:
-        """How many members to advance together. An accelerator wants them all."""
-        if not self.on_cpu:
-            return self.size
-        return min(self.size, _MOST_LANES, max(1, _NUMBERS_IN_FLIGHT // state_size))
+    def width(self, on_cpu: int) -> int:
+        """How many members to advance together, given the best for a CPU. Elsewhere it is all."""
+        return min(self.size, max(1, on_cpu)) if self.on_cpu else self.size
 
     @property
     def flags(self) -> Any:

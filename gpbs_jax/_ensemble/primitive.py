@@ -27,15 +27,20 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .jaxprs import varies_between_devices
+from .._tracing.jaxprs import varies_between_devices
 from .members import Members
 
 
 class Sweep(Protocol):
     """A hashable calculation on an ensemble."""
 
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        """The user's traced functions that it calls."""
+        ...
+
     def result_shapes(self, inputs: Any, /) -> PyTree:
-        """The shapes and dtypes of one member's result."""
+        """The shapes and dtypes of one member's result, from those of its inputs."""
         ...
 
     def run(self, members: Members[Any], /) -> PyTree:
@@ -49,6 +54,13 @@ class DifferentiableSweep(Sweep, Protocol):
     Both methods get members of (inputs, summary), and the indices of the leaves that are perturbed.
     JAX must be able to take JVPs of both.
     """
+
+    def refined(self, perturbed: tuple[int, ...], /) -> "DifferentiableSweep":
+        """The sweep that gives values and derivatives once these leaves have one more tangent.
+
+        Its summary may have more leaves, at the end. They reach `forward` and `backward` only.
+        """
+        ...
 
     def forward(self, members: Members[Any], perturbed: tuple[int, ...], /) -> Array:
         """F(p), computed so that its derivatives are accurate too."""
@@ -81,6 +93,8 @@ _POINT, _OUTPUT = -2, -1
 class _Form:
     sweep: Any
     treedef: Any
+    num_inputs: int
+    """The leaves of p. Any after them are a summary."""
     shapes: tuple[jax.ShapeDtypeStruct, ...]
     """Of one member's results from `run`."""
     sizes: tuple[int, ...]
@@ -109,7 +123,7 @@ def bind(sweep: Sweep, inputs: PyTree) -> Any:
     shapes, result_treedef = jax.tree.flatten(sweep.result_shapes(inputs))
     operands = tuple(_Operand(_POINT, i, ()) for i in range(len(leaves)))
     results = tuple(_Operand(_OUTPUT, i, ()) for i in range(len(shapes)))
-    form = _Form(sweep, treedef, tuple(shapes), (), operands, results)
+    form = _Form(sweep, treedef, len(leaves), tuple(shapes), (), operands, results)
     return result_treedef.unflatten(_sweep_p.bind(*vary_together(leaves), form=form))
 
 
@@ -157,22 +171,30 @@ def _batch(args: Sequence[Array], dims: Sequence[Any], *, form: _Form) -> tuple[
 
 
 def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tuple[Any, list[Any]]:
+    moved = [
+        (x, t)
+        for x, t in zip(form.operands, tangents, strict=True)
+        if type(t) is not ad.Zero and x.leaf < form.num_inputs
+    ]
+    num_results = len(form.results)
+    if perturbed := tuple(x.leaf for x, _ in moved if x.slot == _POINT):
+        form = dataclasses.replace(form, sweep=form.sweep.refined(perturbed))
+    if form.order == 0:
+        shapes = form.sweep.result_shapes(form.treedef.unflatten(_one_member(form, args)))
+        leaves = tuple(jax.tree.leaves(shapes))
+        results = tuple(form.results[0]._replace(leaf=i) for i in range(len(leaves)))
+        form = dataclasses.replace(form, shapes=leaves, results=results)
     out = _sweep_p.bind(*args, form=form)
     given = list(zip(form.operands, args, strict=True))
-    moved = [(x, t) for x, t in zip(form.operands, tangents, strict=True) if type(t) is not ad.Zero]
     if form.order == 0:
-        # The summary joins p, so that the derivative sweeps know how far each member got.
-        summary = form.results[1:]
+        # The summary joins p, so that derivative sweeps can follow the one that gave the values.
         given += [
-            (_Operand(_POINT, len(args) + i, x.levels), out[1 + i]) for i, x in enumerate(summary)
+            (_Operand(_POINT, len(args) + i, x.levels), out[1 + i])
+            for i, x in enumerate(form.results[1:])
         ]
-        treedef = jax.tree.structure(
-            (
-                form.treedef.unflatten(args),
-                form.sweep.result_shapes(form.treedef.unflatten(args))[1],
-            )
-        )
+        treedef = jax.tree.structure((form.treedef.unflatten(args), shapes[1]))
         form = dataclasses.replace(form, treedef=treedef, results=form.results[:1])
+        out = out[:num_results]
 
     terms = []
     for slot in sorted({x.slot for x, _ in moved}):
@@ -182,6 +204,13 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tupl
         terms.append(_bind_pairs(form, kept, form.results))
     total = [functools.reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
     return out, total + [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in out[len(total) :]]
+
+
+def _one_member(form: _Form, args: Sequence[Array]) -> list[jax.ShapeDtypeStruct]:
+    return [
+        jax.ShapeDtypeStruct(jnp.shape(value)[sum(x.levels) :], jnp.result_type(value))
+        for x, value in zip(form.operands, args, strict=True)
+    ]
 
 
 def _transpose(cotangents: Sequence[Any], *args: Any, form: _Form) -> list[Any]:

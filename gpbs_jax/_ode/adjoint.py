@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.members import Members
-from .._ensemble.vectorise import select, vectorise
+from .._ensemble.members import Members, lanes_for
 from .._methods.power_series import count_levels, mean_weights
 from .._rules.symmetric import Segment
 from .._status import Status
+from .._tracing.vectorise import select, vectorise
 from .leg import Leg
 from .march import March
 from .system import System
@@ -46,7 +46,7 @@ def pull_back(
     cost: Int[Array, " members"],
 ) -> list[Array]:
     """The cotangents of the wanted leaves, summed over members for those that are shared."""
-    width = members.width(cotangent.shape[-1])
+    width = members.width(lanes_for(cotangent.shape[-1]))
     # Members of like cost share a chunk, so few lanes idle.
     order = jnp.pad(jnp.argsort(cost), (0, -members.size % width), constant_values=members.size)
 

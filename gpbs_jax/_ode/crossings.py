@@ -16,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.lanes import run_lanes
-from .._ensemble.members import Members
+from .._ensemble.members import Members, lanes_for
 from .._methods.power_series import PowerSeriesGP
 from .._status import Status
-from .field import Function
+from .._tracing.function import Function
 from .interpolant import interpolate
 from .leg import Leg, Move, pick
 from .march import March, State
@@ -77,11 +77,15 @@ class CrossingSweep:
     def _march(self) -> March:
         return March(StateStepper(self.system, PowerSeriesGP()))
 
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        return self.system.field, self.events
+
     def result_shapes(self, inputs: Inputs, /) -> Crossings:
         return jax.eval_shape(lambda: self._nothing(inputs[0].y0.dtype))
 
     def run(self, members: Members[Inputs], /) -> Crossings:
-        return run_lanes(self, members, 0, members.tree[0].y0.shape[-1])[1]
+        return run_lanes(self, members, members.width(lanes_for(members.tree[0].y0.shape[-1])))[1]
 
     def start(self, inputs: Inputs, /) -> _State:
         leg = inputs[0]

@@ -50,6 +50,10 @@ class _Reference:
 
     system: System
 
+    @property
+    def functions(self) -> tuple[object, ...]:
+        return (self.system.field,)
+
     def result_shapes(self, leg: Leg, /) -> tuple[jax.ShapeDtypeStruct, Summary]:
         return march_shapes(leg, 2 * len(leg.y0))
 

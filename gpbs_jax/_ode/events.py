@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .field import Function
+from .._tracing.function import Function
 from .system import System
 
 # Each Newton iteration with a frozen slope makes one more order of derivative exact.

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.vectorise import select
 from .._status import Status
+from .._tracing.vectorise import select
 from .control import Pace, first_pace, next_pace, shortest_length, snap
 from .leg import Leg, Move, pick
 from .stepper import Stepper

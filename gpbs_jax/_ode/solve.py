@@ -14,9 +14,9 @@ from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._rules.symmetric import Leapfrog, ModifiedMidpoint, SymmetricRule
 from .._status import warn_on_failure
+from .._tracing.function import trace
 from .crossings import CrossingSweep
 from .events import Event, EventRecord
-from .field import trace
 from .inputs import Controls, as_numbers, check_controls, check_state, conform
 from .plan import Plan
 from .solution import Solution

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._ensemble.lanes import run_lanes
-from .._ensemble.members import Members
+from .._ensemble.members import Members, lanes_for
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .adjoint import pull_back
@@ -29,7 +29,9 @@ def march_all(
     stepper: Stepper, members: Members[Leg]
 ) -> tuple[Float[Array, "members n f"], Summary]:
     legs = members.tree
-    return run_lanes(March(stepper), members, legs.targets.shape[-1], legs.y0.shape[-1])
+    return run_lanes(
+        March(stepper), members, members.width(lanes_for(legs.y0.shape[-1])), legs.targets.shape[-1]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,13 @@ class ValueSweep:
 
     system: System
     method: Method
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        return (self.system.field,)
+
+    def refined(self, perturbed: tuple[int, ...], /) -> "ValueSweep":
+        return self
 
     def result_shapes(self, leg: Leg, /) -> tuple[jax.ShapeDtypeStruct, Summary]:
         return march_shapes(leg, len(leg.y0))

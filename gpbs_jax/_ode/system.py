@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._rules.symmetric import Segment, SymmetricRule
-from .field import Function
+from .._tracing.function import Function
 from .leg import Leg, Move, pick
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.vectorise import select
+from .._tracing.vectorise import select
 from .march import State
 
 T = TypeVar("T")

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.rewrite import evaluate
+from .._tracing.rewrite import evaluate
 
 # Pieces are cut here and not at a half. No sample then falls on a round number, where integrands
 # keep their removable singularities, or in step with a period that divides the interval.

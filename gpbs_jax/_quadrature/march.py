@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.vectorise import select
 from .._flatten import Layout
 from .._methods.base import Method
 from .._status import Status
+from .._tracing.vectorise import select
 from . import mesh
 from . import tail as tails
 from .arms import Problem, Segment, blur

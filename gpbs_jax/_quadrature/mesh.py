@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.vectorise import select
+from .._tracing.vectorise import select
 from .arms import Problem, Segment
 from .panel import Panel
 

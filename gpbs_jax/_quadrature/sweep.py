@@ -16,13 +16,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._ensemble.jaxprs import equations
 from .._ensemble.lanes import run_lanes
 from .._ensemble.members import Members
 from .._flatten import Layout
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._status import Status
+from .._tracing.jaxprs import equations
 from . import panel as panels
 from . import tail as tails
 from .arms import Integrand, Problem, Segment
@@ -33,13 +33,6 @@ Term = Callable[[Any, Segment, Int[Array, " d"]], PyTree]
 
 # A step is mostly dispatch until it has this many lanes times components; more leave the cache.
 _NUMBERS_IN_FLIGHT = 64
-
-
-class _WideMembers(Members[Any]):
-    def width(self, state_size: int) -> int:
-        return (
-            min(self.size, max(1, _NUMBERS_IN_FLIGHT // state_size)) if self.on_cpu else self.size
-        )
 
 
 class _Progress(NamedTuple):
@@ -82,8 +75,8 @@ class _Machine:
         return state.sums.value, state.summary._replace(status=status), progress.total
 
     def run(self, members: Members[Any]) -> tuple[Array, Summary, PyTree]:
-        wide = _WideMembers(members.tree, members.varies, members.size, members.on_cpu)
-        return run_lanes(self, wide, 0, self.march.copies * self.march.layout.size)[1]
+        lanes = _NUMBERS_IN_FLIGHT // (self.march.copies * self.march.layout.size)
+        return run_lanes(self, members, members.width(lanes))[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +86,13 @@ class Quadrature:
     integrand: Integrand
     method: Method
     layout: Layout
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        return (self.integrand,)
+
+    def refined(self, perturbed: tuple[int, ...], /) -> "Quadrature":
+        return self
 
     def result_shapes(self, problem: Problem, /) -> tuple[Any, Summary]:
         vector = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpbs_jax._ensemble.rewrite import evaluate
+from gpbs_jax._tracing.rewrite import evaluate
 
 X = jnp.array([0.0, 0.3, 2.0, 7.0, 1.0, 4.0])
 

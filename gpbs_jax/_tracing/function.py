@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._ensemble.jaxprs import equations
-from .._ensemble.rewrite import evaluate
+from .jaxprs import equations
+from .rewrite import evaluate
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from gpbs_jax._ensemble.vectorise import vectorise
+from gpbs_jax._tracing.vectorise import vectorise
 
 
 @pytest.mark.parametrize(
