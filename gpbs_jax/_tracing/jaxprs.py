@@ -53,3 +53,12 @@ def apply(equation: Any, args: Sequence[Any]) -> list[Any]:
             *args, **equation.primitive.get_bind_params(equation.params)
         )
     return results if equation.primitive.multiple_results else [results]
+
+
+def reaches(jaxpr: Any, flags: list[bool]) -> list[bool]:
+    """Which results may depend on the flagged arguments."""
+
+    def rule(equation: Any, flags: list[bool]) -> list[bool]:
+        return [any(flags)] * len(equation.outvars)
+
+    return interpret(jaxpr, [False] * len(jaxpr.constvars) + flags, rule, lambda _: False)

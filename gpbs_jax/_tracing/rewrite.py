@@ -105,11 +105,18 @@ def _half_power_jvp(exponent: float, primals: tuple[Array], tangents: tuple[Arra
     return _half_power(primals[0], exponent), slope * tangents[0]
 
 
+def is_large_product(equation: Any) -> bool:
+    if equation.primitive.name != "dot_general":
+        return equation.primitive.name == "conv_general_dilated"
+    (summed, _), _ = equation.params["dimension_numbers"]
+    terms = math.prod(equation.invars[0].aval.shape[i] for i in summed)
+    return equation.outvars[0].aval.size * terms > _SMALL_PRODUCT
+
+
 def _small_product(equation: Any, left: Array, right: Array) -> Array | None:
     (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
     out = equation.outvars[0].aval
-    work = out.size * math.prod(left.shape[i] for i in left_sum)
-    if work > _SMALL_PRODUCT or not left.dtype == right.dtype == out.dtype != bool:
+    if is_large_product(equation) or not left.dtype == right.dtype == out.dtype != bool:
         return None
 
     def spread(x: Array, batch: Sequence[int], summed: Sequence[int], first_free: int) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .jaxprs import ELEMENTWISE, apply, interpret
+from .jaxprs import ELEMENTWISE, apply, interpret, reaches
 
 # A reduction over a few components is written out, so that it fuses with its neighbours and does
 # not go to a threaded library.
@@ -111,8 +111,8 @@ def _while(params: dict[str, Any], args: list[_Value], width: int) -> list[_Valu
     # A carried value has lanes if it ever comes to depend on one that does, or if lanes stop apart.
     outer, flags = [x.has_lanes for x in args[:m]], [x.has_lanes for x in start]
     while True:
-        (stop_apart,) = _reaches(cond.jaxpr, outer[:n] + flags)
-        after = _reaches(body.jaxpr, outer[n:] + flags)
+        (stop_apart,) = reaches(cond.jaxpr, outer[:n] + flags)
+        after = reaches(body.jaxpr, outer[n:] + flags)
         grown = [a or b or stop_apart for a, b in zip(flags, after, strict=True)]
         if grown == flags:
             break
@@ -132,15 +132,6 @@ def _while(params: dict[str, Any], args: list[_Value], width: int) -> list[_Valu
 
     final = lax.while_loop(lambda arrays: jnp.any(goes_on(arrays)), iterate, carried(start))
     return list(map(_Value, final, flags))
-
-
-def _reaches(jaxpr: Any, flags: list[bool]) -> list[bool]:
-    """Which results may depend on the flagged arguments."""
-
-    def rule(equation: Any, flags: list[bool]) -> list[bool]:
-        return [any(flags)] * len(equation.outvars)
-
-    return interpret(jaxpr, [False] * len(jaxpr.constvars) + flags, rule, lambda _: False)
 
 
 def select(where: Array, new: PyTree, old: PyTree) -> Any:
