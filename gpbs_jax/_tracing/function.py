@@ -2,77 +2,211 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.experimental import checkify
+from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .jaxprs import equations, reaches
-from .rewrite import evaluate, is_large_product
+from .checks import Witness, note_failure, without_checks
+from .hoist import hoist
+from .jaxprs import apply, equations, interpret, nested, plain_shapes, reaches, replay
+from .operations import INDEXING, is_check, is_named_axis, is_observable, is_write
+from .rewrite import is_large_product
+from .whole import Mapping
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Function:
-    """A traced function. Everything it closed over, `args` included, has become `consts`."""
+    """A traced function. What it needs of all that it closed over has become `consts`."""
 
     jaxpr: Any
+    """Closed, and a function of the consts and then the arguments."""
+    num_consts: int
+    watched: frozenset[Any] = frozenset()
+    """The kinds of `checkify` error that each call notes, during an audit."""
+
+    @classmethod
+    def trace(
+        cls, fn: Callable[..., Array], *shapes: jax.ShapeDtypeStruct
+    ) -> tuple[Self, tuple[Array, ...]]:
+        """The function and its consts. Its first argument has the precision of the problem."""
+        closed, consts = hoist(_without_references(jax.make_jaxpr(fn)(*shapes)), shapes[0].dtype)
+        if axes := sorted({str(e.name) for e in closed.effects if is_named_axis(e)}):
+            raise NotImplementedError(
+                f"A field, event or integrand cannot communicate over the named axis "
+                f"{', '.join(axes)}, since every member takes steps of its own. Apply the "
+                "collective outside and pass its result in args, or solve the members as one state."
+            )
+        return cls(closed, len(consts)), consts
 
     def __call__(self, *inputs: Any) -> Array:
         """The result for the arguments and then the tuple of consts, as in `f(t, y, consts)`."""
         *args, consts = inputs
-        return evaluate(self.jaxpr, consts, *args)[0]
+        return self._call(*consts, *args)[0]
 
-    def __deepcopy__(self, memo: Any) -> "Function":
+    def __deepcopy__(self, memo: Any) -> Self:
         return self
 
-    @functools.cached_property
+    @property
     def has_forward_derivative(self) -> bool:
         """Whether forward mode works in the arguments."""
-        return self.pushes(())
+        return self._is_forward(self._pushed)
 
     def pushes(self, indices: tuple[int, ...]) -> bool:
         """Whether forward mode works in the arguments and these consts together."""
-
-        def derivative(args: list[Array], consts: list[Array]) -> Any:
-            def restricted(args: list[Array], some: dict[int, Array]) -> Array:
-                return self(*args, tuple(some.get(i, x) for i, x in enumerate(consts)))
-
-            point = args, {i: consts[i] for i in indices}
-            return jax.jvp(restricted, point, point)
-
-        shapes = [
-            [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in variables]
-            for variables in (self.jaxpr.invars, self.jaxpr.constvars)
-        ]
-        try:
-            traced = jax.make_jaxpr(derivative)(*shapes)
-        except (TypeError, ValueError, NotImplementedError):
-            return False
-        # The JVP of a custom_vjp traces, and fails only when compiled.
-        return all(equation.primitive.name != "custom_lin" for equation in equations(traced))
-
-    @functools.cached_property
-    def can_be_mapped(self) -> bool:
-        """Whether `jax.vmap` over sample points is safe, and means the same as a loop."""
-        names = (equation.primitive.name for equation in equations(self.jaxpr))
-        return not self.jaxpr.effects and not any("callback" in name for name in names)
+        return self._is_forward(self._push(indices) if indices else self._pushed)
 
     def reads(self, argument: int) -> bool:
         """Whether the result may depend on the argument at this position."""
-        flags = [i == argument for i in range(len(self.jaxpr.invars))]
-        return any(reaches(self.jaxpr, flags))
+        flags = [i == self.num_consts + argument for i in range(len(self.jaxpr.in_avals))]
+        return any(reaches(self.jaxpr.jaxpr, flags))
 
     @functools.cached_property
     def has_large_products(self) -> bool:
         """Whether it holds a product or a convolution that is too large to be written out."""
         return any(map(is_large_product, equations(self.jaxpr)))
 
+    @functools.cached_property
+    def can_be_mapped(self) -> bool:
+        """Whether `jax.vmap` over sample points is safe, and means the same as a loop."""
+        if self.effects or self.written_checks:
+            return False
+        if any("callback" in x.primitive.name or _guards_a_loop(x) for x in self._equations):
+            return False
+        if self._mapping is not Mapping.TOGETHER:
+            return True
+        consts, args = self._shapes
+        rows = [jax.ShapeDtypeStruct((2, *x.shape), x.dtype) for x in args]
+        try:
+            jax.eval_shape(jax.vmap(lambda c, x: self(*x, c), (None, 0)), consts, rows)
+        except Exception:
+            # A primitive without a batching rule may raise anything.
+            return False
+        return True
+
+    @functools.cached_property
+    def effects(self) -> frozenset[Any]:
+        """What a call, or its derivative, does besides returning its result."""
+        effects = (effect for jaxpr in self._jaxprs for effect in jaxpr.effects)
+        return frozenset(x for x in effects if is_observable(x) and not is_check(x))
+
+    @functools.cached_property
+    def written_checks(self) -> frozenset[Any]:
+        """The kinds of error that its own `checkify` checks report."""
+        return frozenset(x.error_type for x in self.jaxpr.effects if is_check(x))
+
+    @functools.cached_property
+    def index_checks(self) -> frozenset[Any]:
+        """`checkify.index_checks`, if it has an index that is not known while tracing."""
+        has_index = any(map(_has_traced_index, equations(self.jaxpr)))
+        return checkify.index_checks if has_index else frozenset()
+
+    def repeat_checks(self, witness: Witness) -> None:
+        """Make the call that failed, if one did, where `checkify` can see it."""
+
+        def call() -> None:
+            self._checked(*witness.inputs)
+
+        lax.cond(witness.has_failed, call, lambda: None)
+
+    @functools.cached_property
+    def _checked(self) -> Callable[..., list[Array]]:
+        return jax.jit(functools.partial(replay, self.jaxpr))
+
+    @functools.cached_property
+    def _unchecked(self) -> Any:
+        return without_checks(self.jaxpr) if self.written_checks else self.jaxpr
+
+    @functools.cached_property
+    def _call(self) -> Callable[..., list[Array]]:
+        if self.watched:
+            return lambda *inputs: note_failure(self.jaxpr, self.watched, inputs)
+        call = functools.partial(replay, self._unchecked)
+        return self._mapping.mark(call) if self._mapping else call
+
+    @functools.cached_property
+    def _mapping(self) -> Mapping | None:
+        return Mapping.IN_TURN if self.effects else Mapping.for_pure(self._equations)
+
+    @property
+    def _equations(self) -> Iterable[Any]:
+        return (equation for jaxpr in self._jaxprs for equation in equations(jaxpr))
+
+    @functools.cached_property
+    def _jaxprs(self) -> list[Any]:
+        """Its own, and that of its derivative if a custom rule might put anything there."""
+        has_rule = any(x.primitive.name == "custom_jvp_call" for x in equations(self.jaxpr))
+        return [self._unchecked, *([self._pushed] if has_rule and self._pushed else [])]
+
+    @property
+    def _shapes(self) -> tuple[list[jax.ShapeDtypeStruct], list[jax.ShapeDtypeStruct]]:
+        shapes = plain_shapes(self.jaxpr.jaxpr.invars)
+        return shapes[: self.num_consts], shapes[self.num_consts :]
+
+    @functools.cached_property
+    def _pushed(self) -> Any:
+        return self._push(())
+
+    def _push(self, indices: tuple[int, ...]) -> Any:
+        """The jaxpr of the JVP, or None if it cannot be traced."""
+
+        def derivative(consts: list[Array], args: list[Array]) -> Any:
+            def restricted(some: dict[int, Array], args: list[Array]) -> list[Array]:
+                return replay(self._unchecked, *map(some.get, range(len(consts)), consts), *args)
+
+            some = {i: consts[i] for i in indices if jnp.issubdtype(consts[i].dtype, jnp.inexact)}
+            return jax.jvp(restricted, (some, args), (some, args))
+
+        try:
+            return jax.make_jaxpr(derivative)(*self._shapes)
+        except (TypeError, ValueError, NotImplementedError, RuntimeError):
+            return None
+
+    @staticmethod
+    def _is_forward(pushed: Any) -> bool:
+        # The JVP of a custom_vjp traces, and fails only when compiled.
+        return bool(pushed) and all(x.primitive.name != "custom_lin" for x in equations(pushed))
+
 
 def trace(
     fn: Callable[[Array, Array], Array], size: int, dtype: Any
 ) -> tuple[Function, tuple[Array, ...]]:
-    shapes = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((size,), dtype)
-    closed = jax.make_jaxpr(fn)(*shapes)
-    return Function(closed.jaxpr), tuple(jnp.asarray(const) for const in closed.consts)
+    """Trace a function of a time and a flat state."""
+    return Function.trace(fn, jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((size,), dtype))
+
+
+def _guards_a_loop(equation: Any) -> bool:
+    """Under `vmap` both branches run, and a loop need not end in the one that is not taken."""
+    names = (inner.primitive.name for inner in nested(equation))
+    return equation.primitive.name == "cond" and "while" in names
+
+
+def _has_traced_index(equation: Any) -> bool:
+    name, operands = equation.primitive.name, equation.invars[1:]
+    return name in INDEXING and any(
+        not isinstance(x, Literal) and jnp.issubdtype(x.aval.dtype, jnp.integer) for x in operands
+    )
+
+
+def _without_references(closed: Any) -> Any:
+    """The jaxpr with each `jax.Ref` that it closed over read once, here."""
+    if not any(isinstance(x, jax.Ref) for x in closed.consts):
+        return closed
+    if any(map(is_write, closed.effects)):
+        raise NotImplementedError(
+            "A field, event or integrand cannot write to a jax.Ref made outside it, since it is "
+            "also called for trial steps and derivatives. Make the quantity part of the state."
+        )
+    values = [x[...] if isinstance(x, jax.Ref) else x for x in closed.consts]
+
+    def fn(*args: Array) -> list[Array]:
+        pairs = zip(closed.consts, values, strict=True)
+        consts = [jax.new_ref(value) if isinstance(x, jax.Ref) else x for x, value in pairs]
+        return interpret(closed.jaxpr, [*consts, *args], apply, lambda x: x)
+
+    return jax.make_jaxpr(fn)(*closed.in_avals)

@@ -1,18 +1,12 @@
 """Walking and replaying jaxprs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
 T = TypeVar("T")
-
-ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 ceil clamp convert_element_type copy cos div eq erf exp expm1
-    floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not
-    one_minus_square or pow rem round rsqrt select_n shift_left shift_right_logical sign sin
-    sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
-)
 
 
 def varies_between_devices(aval: Any) -> frozenset[Any]:
@@ -20,12 +14,22 @@ def varies_between_devices(aval: Any) -> frozenset[Any]:
     return aval.manual_axis_type.varying
 
 
+def plain_shapes(variables: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
+    """The variables' types, without what they say about devices."""
+    return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of a jaxpr, those of its inner jaxprs included."""
     for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        yield from nested(equation)
+
+
+def nested(equation: Any) -> Iterator[Any]:
+    """An equation, and then all those inside it."""
+    yield equation
+    for inner in jaxprs_in_params(equation.params):
+        yield from equations(inner)
 
 
 def interpret(
@@ -55,6 +59,11 @@ def apply(equation: Any, args: Sequence[Any]) -> list[Any]:
     return results if equation.primitive.multiple_results else [results]
 
 
+def replay(closed: Any, *args: Any) -> list[Any]:
+    """A closed jaxpr's results for new arguments."""
+    return interpret(closed.jaxpr, [*closed.consts, *args], apply, lambda literal: literal)
+
+
 def reaches(jaxpr: Any, flags: list[bool]) -> list[bool]:
     """Which results may depend on the flagged arguments."""
 
@@ -62,3 +71,11 @@ def reaches(jaxpr: Any, flags: list[bool]) -> list[bool]:
         return [any(flags)] * len(equation.outvars)
 
     return interpret(jaxpr, [False] * len(jaxpr.constvars) + flags, rule, lambda _: False)
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constant, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    consts, carried, _ = params["ft_in"].unpack()
+    return len(consts), len(carried)

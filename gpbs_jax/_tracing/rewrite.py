@@ -1,8 +1,10 @@
-"""Evaluate a traced field, replacing the operations that would stop its lanes from vectorising.
+"""Replace the operations of a field that would stop its lanes from vectorising.
 
 Force laws are often written with `r2 ** 1.5`, `jnp.dot(q, q)` and `q / r3`. XLA:CPU makes these a
-scalar library call, a matrix product for each lane, and a division for each component.
- The replacements differ only in rounding.
+scalar library call, a matrix product for each lane, and a division for each component. The
+replacements, and their derivatives, differ only in rounding over the dtype's whole range: none of
+their intermediate results overflows or underflows unless the final one does.
+
 The types that shard_map gave the field are dropped on the way, as a sweep is traced without them.
 """
 
@@ -12,44 +14,50 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
-from .jaxprs import apply, interpret, varies_between_devices
+from .jaxprs import apply, interpret, plain_shapes, varies_between_devices
 
 # A product with at most this many multiplications is faster written out.
 _SMALL_PRODUCT = 256
+# Up to this exponent, repeated multiplication is good to about ten roundings.
 _LARGEST_EXPONENT = 8
+# XLA works on narrower floats in float32 and rounds once, which several operations cannot imitate.
+_FLOATS = (np.float32, np.float64)
 
 
 def evaluate(jaxpr: Any, consts: Sequence[Any], *args: Any) -> list[Any]:
-    return interpret(jaxpr, [*consts, *args], _apply, lambda literal: literal)
+    return interpret(jaxpr, [*consts, *args], apply_rewritten, lambda literal: literal)
 
 
-def _apply(equation: Any, args: list[Any]) -> list[Any]:
+def apply_rewritten(equation: Any, args: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, *args)
-    if any(varies_between_devices(var.aval) for var in equation.outvars):
+    if any(varies_between_devices(var.aval) for var in equation.outvars if _is_array(var)):
         return _as_on_one_device(equation, args)
     return _rewrite(equation, args)
 
 
+def _is_array(var: Any) -> bool:
+    return isinstance(var.aval, jax.core.ShapedArray)
+
+
 def _as_on_one_device(equation: Any, args: list[Any]) -> list[Any]:
     """Apply an equation traced inside shard_map without the types that it was given there."""
-
-    def shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]
 
     def replay(closed: Any) -> Callable[..., list[Any]]:
         return functools.partial(evaluate, closed.jaxpr, closed.consts)
 
     def retrace(param: Any) -> Any:
         if isinstance(param, ClosedJaxpr):
-            return jax.make_jaxpr(replay(param))(*shapes(param.jaxpr.invars))
+            return jax.make_jaxpr(replay(param))(*plain_shapes(param.jaxpr.invars))
         return tuple(map(retrace, param)) if type(param) is tuple else param
 
     if equation.primitive.name == "pvary":
@@ -71,10 +79,10 @@ def _as_on_one_device(equation: Any, args: list[Any]) -> list[Any]:
 
 def _rewrite(equation: Any, args: list[Any]) -> list[Any]:
     name = equation.primitive.name
-    if name == "pow" and _is_half_integer(args[1]) and jnp.isrealobj(args[0]):
+    if name == "pow" and _is_half_integer(args[1]) and jnp.result_type(args[0]) in _FLOATS:
         return [_half_power(args[0], float(args[1]))]
     if name == "div" and _is_shared_divisor(equation):
-        return [args[0] * (1 / args[1])]
+        return [_divide(args[0], args[1], equation.outvars[0].aval.shape)]
     if name == "dot_general" and (product := _small_product(equation, *args)) is not None:
         return [product]
     return apply(equation, args)
@@ -82,7 +90,36 @@ def _rewrite(equation: Any, args: list[Any]) -> list[Any]:
 
 def _is_shared_divisor(equation: Any) -> bool:
     divisor, out = equation.invars[1].aval, equation.outvars[0].aval
-    return jnp.issubdtype(out.dtype, jnp.floating) and divisor.size < out.size
+    # A CPU reads a subnormal divisor as zero. A GPU does not, and its reciprocal would overflow.
+    return out.dtype in _FLOATS and divisor.size < out.size and jax.default_backend() == "cpu"
+
+
+def _divide(a: Array, b: Array, shape: tuple[int, ...]) -> Array:
+    """a / b as a (c / b) / c, where c is 4 if 1 / b would underflow and otherwise 1."""
+    b = jnp.asarray(b)
+    # The greatest float is just under 4 / tiny.
+    is_huge = lax.abs(lax.stop_gradient(b)) > 1 / jnp.finfo(b.dtype).tiny
+    c, scale = (lax.select(is_huge, lax.full_like(b, x), lax.full_like(b, 1)) for x in (4, 1 / 4))
+    # b / c is there for its tangent. XLA copies a product into each consumer, but not a division.
+    parts = a, b / c, c / b, scale
+    return _quotient(*(lax.broadcast_in_dim(x, shape, range(jnp.ndim(x))) for x in parts))
+
+
+@jax.custom_jvp
+def _quotient(a: Array, divisor: Array, reciprocal: Array, scale: Array) -> Array:
+    """scale a / divisor."""
+    return a * reciprocal * scale
+
+
+@functools.partial(_quotient.defjvp, symbolic_zeros=True)
+def _quotient_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    # The reciprocal's own derivative holds 1 / b^2, which has half the range.
+    (_, _, reciprocal, scale), (da, db, _, _) = primals, tangents
+    quotient = _quotient(*primals)
+    change = jnp.zeros_like(quotient) if isinstance(da, SymbolicZero) else da * scale
+    if not isinstance(db, SymbolicZero):
+        change = -quotient * db if isinstance(da, SymbolicZero) else change - quotient * db
+    return quotient, change * reciprocal
 
 
 def _is_half_integer(exponent: Any) -> bool:
@@ -93,9 +130,17 @@ def _is_half_integer(exponent: Any) -> bool:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _half_power(x: Array, exponent: float) -> Array:
-    whole = lax.integer_pow(x, int(abs(exponent)))
-    power = whole if exponent.is_integer() else whole * lax.sqrt(x)
-    return power if exponent >= 0 else 1 / power
+    whole = int(abs(exponent))
+    # The reciprocal comes first, since x^n may underflow where x^-n is still finite.
+    if exponent.is_integer():
+        return lax.integer_pow(x if exponent >= 0 else 1 / x, whole)
+    if exponent == -0.5:
+        power = lax.rsqrt(lax.abs(x))
+    else:
+        base = lax.abs(x) if exponent > 0 else 1 / lax.abs(x)
+        power = lax.integer_pow(base, whole) * lax.sqrt(base)
+    # As in IEEE 754, -0 and -inf have the powers of +0 and +inf.
+    return lax.select((x < 0) & (x > -np.inf), lax.full_like(power, np.nan), power)
 
 
 @_half_power.defjvp
@@ -116,7 +161,9 @@ def is_large_product(equation: Any) -> bool:
 def _small_product(equation: Any, left: Array, right: Array) -> Array | None:
     (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
     out = equation.outvars[0].aval
-    if is_large_product(equation) or not left.dtype == right.dtype == out.dtype != bool:
+    if is_large_product(equation) or not left.dtype == right.dtype == out.dtype:
+        return None
+    if out.dtype.itemsize < np.dtype(_FLOATS[0]).itemsize:
         return None
 
     def spread(x: Array, batch: Sequence[int], summed: Sequence[int], first_free: int) -> Array:

@@ -1,0 +1,65 @@
+"""What is known about JAX's operations, by name. Nothing is assumed about one that is not here."""
+
+from typing import Any
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+ELEMENTWISE = _names(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag
+    integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not one_minus_square or
+    pow real rem round rsqrt select_n shift_left shift_right_logical sign sin sinh sqrt square
+    stop_gradient sub tan tanh xor"""
+)
+
+# These compute nothing: they pick, repeat or relabel numbers.
+LAYOUT = _names(
+    """broadcast_in_dim convert_element_type copy pvary reshape slice split squeeze stop_gradient
+    transpose unstack"""
+)
+
+INDEXING = _names(
+    """dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-max scatter-min
+    scatter-mul scatter-sub"""
+)
+
+# Each is pure, takes a fixed time, and can be batched along any axis.
+ARITHMETIC = (
+    ELEMENTWISE
+    | LAYOUT
+    | INDEXING
+    | _names(
+        """argmax argmin bessel_i0e bessel_i1e bitcast_convert_type clz concatenate
+        conv_general_dilated cumlogsumexp cummax cummin cumprod cumsum digamma dot_general eq_to fft
+        iota le_to lgamma lt_to nextafter pad population_count reduce_and reduce_max reduce_min
+        reduce_or reduce_precision reduce_prod reduce_sum reduce_xor rev shift_right_arithmetic sort
+        stack tile top_k"""
+    )
+)
+
+# These can be batched one at a time, if all that they hold can.
+SEPARABLE = ARITHMETIC | _names("cond custom_jvp_call jit remat2 scan while")
+
+# JAX does not export the classes of its effects.
+_PRIVATE_EFFECTS = _names("AccumEffect InternalMutableArrayEffect ReadEffect WriteEffect")
+
+
+def is_named_axis(effect: Any) -> bool:
+    """Whether the effect is that of a collective, or of `axis_index`."""
+    return type(effect).__name__ == "NamedAxisEffect"
+
+
+def is_check(effect: Any) -> bool:
+    return type(effect).__name__ == "ErrorEffect"
+
+
+def is_observable(effect: Any) -> bool:
+    """Whether the effect is seen outside a function, as its use of references of its own is not."""
+    return type(effect).__name__ not in _PRIVATE_EFFECTS
+
+
+def is_write(effect: Any) -> bool:
+    return type(effect).__name__ in ("AccumEffect", "WriteEffect")

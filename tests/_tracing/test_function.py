@@ -1,0 +1,159 @@
+import copy
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.experimental import checkify
+
+from gpbs_jax._tracing.function import trace
+from gpbs_jax._tracing.vectorise import vectorise
+
+from .constructs import DIFFERENTIABLE, OTHERS, reverse_only
+
+LANES = 3
+RANDOM = np.random.default_rng(0)
+TS, YS, W = RANDOM.uniform(size=LANES), RANDOM.normal(size=(3, LANES)), RANDOM.normal(size=(3, 3))
+TABLE = DIFFERENTIABLE | OTHERS
+
+
+def traced(construct, w=W):
+    return trace(lambda t, y: construct(t, y, jnp.asarray(w)), 3, jnp.float64)
+
+
+def with_gradient(fn, name):
+    """A function of (t, y, w) that gives the value, and a VJP if there is one."""
+    if name in OTHERS:
+        return fn
+
+    def both(*args):
+        value, pull = jax.vjp(fn, *args)
+        return value, pull(jnp.cos(value))
+
+    return both
+
+
+def assert_close(found, expected):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-11, 1e-13), found, expected)
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_a_field_means_what_it_does_in_plain_jax(name):
+    def plain(*args):
+        if name == "checks":
+            return checkify.checkify(TABLE[name])(*args)[1]
+        return TABLE[name](*args)
+
+    def ours(t, y, w):
+        function, consts = traced(TABLE[name], w)
+        return function(t, y, consts)
+
+    def in_lanes(ts, ys, w):
+        function, consts = traced(TABLE[name], w)
+        mapped = vectorise(function, (True, True, False), LANES)
+        return mapped(ts, ys, consts, active=jnp.ones(LANES, bool))
+
+    def each(fn):
+        return lax.map(lambda x: with_gradient(fn, name)(*x, W), (TS, YS.T))
+
+    @jax.jit
+    def run(ts, ys):
+        inside = vectorise(with_gradient(ours, name), (True, True, False), LANES)(ts, ys, W)
+        return each(plain), each(ours), inside, with_gradient(in_lanes, name)(ts, ys, W)
+
+    # Equinox's own loops promote ranks.
+    with jax.numpy_rank_promotion("allow"):
+        expected, alone, inside, outside = run(TS, YS)
+    assert_close(alone, expected)
+    assert_close(jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), inside), expected)
+    if name in OTHERS:
+        assert_close(outside.T, expected)
+    else:
+        value, (t_bar, y_bar, w_bar) = expected
+        assert_close(outside, (value.T, (t_bar, y_bar.T, w_bar.sum(0))))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("force law", True),
+        ("linear solve", True),
+        ("while", True),
+        ("error_if", False),
+        ("pure_callback", False),
+        ("ordered callback", False),
+        ("checks", False),
+    ],
+)
+def test_can_be_mapped(name, expected):
+    assert traced(TABLE[name])[0].can_be_mapped == expected
+
+
+def test_what_a_function_says_of_itself():
+    function, _ = traced(TABLE["products"])
+    assert function.reads(1) and not function.reads(0) and not function.has_large_products
+    assert function.has_forward_derivative and function.pushes((0,))
+    assert copy.deepcopy(function) is function
+    assert traced(lambda t, y, w: jnp.outer(jnp.ones(99), y) @ w @ y)[0].has_large_products
+    assert not traced(TABLE["custom_vjp"])[0].has_forward_derivative
+
+    function, _ = traced(lambda t, y, w: reverse_only(jnp.tile(w, (9, 1))) @ y)
+    assert function.has_forward_derivative and not function.pushes((0,))
+
+
+def count_down(field, y):
+    """Calls the field at y, y - 1, ... while they are positive."""
+
+    def step(state):
+        return state[0] - 1, state[1] + field(state[0])
+
+    return lax.while_loop(lambda state: state[0][0] > 0, step, (y, 0 * y))[1]
+
+
+DRIVERS = {
+    "while": count_down,
+    "cond": lambda field, y: lax.cond(y[0] > 0, field, jnp.zeros_like, y),
+    "scan": lambda field, y: lax.scan(lambda x, _: (x + count_down(field, y), x), y, length=2)[0],
+    "jvp": lambda field, y: jax.jvp(lambda y: count_down(field, y), (y,), (y,))[1],
+}
+FRAGILE = {
+    "error": lambda t, y: eqx.error_if(y, y[0] <= 0, "not positive"),
+    "endless": lambda t, y: lax.while_loop(lambda x: x[0] < 9, lambda x: 2 * x, y),
+}
+
+
+@pytest.mark.parametrize("field", FRAGILE)
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_idle_lanes_do_not_reach_the_field(driver, field):
+    function, consts = trace(FRAGILE[field], 1, jnp.float64)
+
+    def drive(y):
+        return DRIVERS[driver](lambda y: function(0.0, y, consts), y)
+
+    ys = jnp.array([[-1.0, 3.5, 1.5]])
+    assert_close(jax.jit(vectorise(drive, True, 3))(ys).T, lax.map(drive, ys.T))
+
+
+def test_an_active_lane_still_raises():
+    function, consts = trace(FRAGILE["error"], 1, jnp.float64)
+    mapped = eqx.filter_jit(vectorise(lambda y: function(0.0, y, consts), True, 3))
+    ys = jnp.array([[1.0, -1.0, 2.0]])
+    mapped(ys, active=jnp.array([True, False, True]))
+    with pytest.raises(eqx.EquinoxRuntimeError, match="not positive"):
+        mapped(ys, active=jnp.array([True, True, False]))
+
+
+def test_a_callback_sees_each_active_lane_once():
+    seen = []
+
+    def field(t, y):
+        jax.debug.callback(lambda y: seen.append(float(y[0])), y, ordered=True)
+        return y
+
+    function, consts = trace(field, 1, jnp.float64)
+    mapped = vectorise(lambda y: count_down(lambda y: function(0.0, y, consts), y), True, 3)
+    jax.jit(mapped)(jnp.array([[2.5, 0.25, 9.0]]), active=jnp.array([True, True, False]))
+    jax.effects_barrier()
+    assert seen == [2.5, 0.25, 1.5, 0.5]
