@@ -7,15 +7,14 @@ floats near zero. A finite arm is x = anchor + reach u, and an infinite one is x
 law is smooth.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._tracing.rewrite import evaluate
+from .._tracing.function import Function
 
 # Pieces are cut here and not at a half. No sample then falls on a round number, where integrands
 # keep their removable singularities, or in step with a period that divides the interval.
@@ -104,11 +103,8 @@ def _middle(start: Float[Array, " n"], end: Float[Array, " n"]) -> Float[Array, 
     return jnp.where(jnp.isinf(finite), 0.5 - _CUT, middle)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Integrand:
+class Integrand(Function):
     """A traced function of x, in which all that it closed over has become `Problem.consts`."""
-
-    jaxpr: Any
 
     def sample(
         self, problem: Problem, segment: Segment, s: Float[Array, " m"]
@@ -116,13 +112,14 @@ class Integrand:
         """The integrand times dx/ds, for s from 0, nearer the anchor, to 1 across the segment."""
 
         def at(x: Float[Array, ""]) -> Float[Array, " d"]:
-            return evaluate(self.jaxpr, problem.consts, x)[0]
+            return self(x, problem.consts)
 
         x, jacobian = _place(problem.arm(segment.arm), segment, s)
         x = _stored(x, x)
         # The second arm of a piece runs against the direction of integration.
         jacobian = _stored(jnp.where(segment.arm % 2 == 0, jacobian, -jacobian), x)
-        return _stored(jax.vmap(at)(x), x[:, None]) * jacobian[:, None]
+        values = jax.vmap(at)(x) if self.can_be_mapped else lax.map(at, x)
+        return _stored(values, x[:, None]) * jacobian[:, None]
 
 
 def _stored(value: Array, x: Array) -> Array:

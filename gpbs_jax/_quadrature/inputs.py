@@ -123,7 +123,8 @@ def flatten(request: Request) -> tuple[Integrand, Layout, Problem]:
     )
     layout = Layout.of(like)
     dtype = layout.dtype
-    closed = jax.make_jaxpr(lambda x: layout.flatten(result(x)))(jax.ShapeDtypeStruct((), dtype))
+    point = jax.ShapeDtypeStruct((), dtype)
+    integrand, consts = Integrand.trace(lambda x: layout.flatten(result(x)), point)
 
     rtol, atol = _DEFAULT_TOLERANCES[dtype]
     try:
@@ -135,9 +136,9 @@ def flatten(request: Request) -> tuple[Integrand, Layout, Problem]:
     has_nan = jnp.isnan(a) | jnp.isnan(b) | jnp.any(jnp.isnan(breakpoints))
     problem = Problem(
         arms._replace(reach=jnp.where(has_nan, jnp.nan, arms.reach)),
-        tuple(map(jnp.asarray, closed.consts)),
+        consts,
         lax.stop_gradient(jnp.asarray(rtol if request.rtol is None else request.rtol, dtype)),
         lax.stop_gradient(atol),
         request.max_steps,
     )
-    return Integrand(closed.jaxpr), layout, problem
+    return integrand, layout, problem
