@@ -28,6 +28,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .._tracing.jaxprs import varies_between_devices
+from .audit import audits
 from .members import Members
 
 
@@ -119,6 +120,12 @@ _sweep_p.multiple_results = True
 
 def bind(sweep: Sweep, inputs: PyTree) -> Any:
     """One member's result. Stop the gradient of the inputs unless the sweep is differentiable."""
+    for audit in audits(sweep, inputs):
+        audit.function.repeat_checks(_bind(audit, jax.lax.stop_gradient(inputs)))
+    return _bind(sweep, inputs)
+
+
+def _bind(sweep: Sweep, inputs: PyTree) -> Any:
     leaves, treedef = jax.tree.flatten(inputs)
     shapes, result_treedef = jax.tree.flatten(sweep.result_shapes(inputs))
     operands = tuple(_Operand(_POINT, i, ()) for i in range(len(leaves)))
@@ -153,6 +160,11 @@ def _result_avals(*avals: Any, form: _Form) -> list[ShapedArray]:
         return avals[0].update(shape=shape, dtype=like.dtype, weak_type=False, sharding=sharding)
 
     return [aval(x) for x in form.results]
+
+
+def _abstract_eval(*avals: Any, form: _Form) -> tuple[list[ShapedArray], frozenset[Any]]:
+    effects = frozenset().union(*(function.effects for function in form.sweep.functions))
+    return _result_avals(*avals, form=form), effects
 
 
 def _batch(args: Sequence[Array], dims: Sequence[Any], *, form: _Form) -> tuple[Any, list[int]]:
@@ -336,15 +348,17 @@ def _lowering(on_cpu: bool) -> Any:
         def plain(avals: Sequence[Any]) -> list[ShapedArray]:
             return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
 
-        ctx = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
+        inner = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
         evaluate = functools.partial(_evaluate, form=form, on_cpu=on_cpu)
-        return mlir.lower_fun(evaluate, multiple_results=True)(ctx, *args)
+        results = mlir.lower_fun(evaluate, multiple_results=True)(inner, *args)
+        ctx.set_tokens_out(inner.tokens_out)
+        return results
 
     return lower
 
 
 _sweep_p.def_impl(functools.partial(_evaluate, on_cpu=False))
-_sweep_p.def_abstract_eval(_result_avals)
+_sweep_p.def_effectful_abstract_eval(_abstract_eval)
 batching.primitive_batchers[_sweep_p] = _batch
 ad.primitive_jvps[_sweep_p] = _jvp
 ad.primitive_transposes[_sweep_p] = _transpose
