@@ -76,7 +76,8 @@ def run_lanes(
 
         def advance(packed: list[Array]) -> list[Array]:
             states = packing.unpack(packed)
-            return packing.pack(select(is_running(states), step(inputs, states), states))
+            running = is_running(states)
+            return packing.pack(select(running, step(inputs, states, active=running), states))
 
         states = packing.unpack(lax.while_loop(goes_on, advance, packing.pack(pool.states)))
         states, rows, values = deliver(inputs, states)

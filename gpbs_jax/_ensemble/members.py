@@ -52,6 +52,6 @@ class Members(eqx.Module, Generic[T]):
         """Map `fn(inputs, *rest)` over lanes. All but the shared inputs have lanes last."""
 
         flags = self.flags
-        return lambda inputs, *rest: vectorise(fn, (flags, *(True for _ in rest)), width)(
-            inputs, *rest
-        )
+        return lambda inputs, *rest, active=None: vectorise(
+            fn, (flags, *(True for _ in rest)), width
+        )(inputs, *rest, active=active)

@@ -206,7 +206,9 @@ class _Chunk:
         )
 
         def field(t: Array, position: Array, some: dict[int, Array]) -> Array:
-            return over_lanes(t, position, (window, tuple((params | some).values())))
+            return over_lanes(
+                t, position, (window, tuple((params | some).values())), active=is_active
+            )
 
         t, y = safe(leg.origin + leg.direction * node.t), safe(node.y)
         some = {n: x for n, x in params.items() if n in self.wanted}

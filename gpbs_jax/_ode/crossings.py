@@ -160,7 +160,8 @@ class CrossingSweep:
         narrowest = jnp.finfo(dtype).eps ** 0.5
         width = jnp.clip(search.cell_length / move.length, narrowest, 0.5)
         right = jnp.minimum(left + width, 1)
-        inside = jax.vmap(events)(left + (right - left) * _SAMPLES[1:].astype(dtype))
+        shares = left + (right - left) * _SAMPLES[1:].astype(dtype)
+        inside = jax.vmap(events)(shares) if self.events.can_be_mapped else lax.map(events, shares)
         samples = jnp.concatenate([search.values[None], inside])
         is_settled = jnp.all(_is_plain(samples)) | (width <= narrowest)
 

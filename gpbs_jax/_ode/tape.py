@@ -79,7 +79,7 @@ def step_capacity(length: int) -> int:
 
 
 def replay_backwards(
-    step: Callable[[State], State],
+    step: Callable[..., State],
     is_running: Callable[[State], Bool[Array, " lanes"]],
     start: State,
     visit: Callable[[T, Block, Bool[Array, ""], Bool[Array, ""]], T],
@@ -98,7 +98,7 @@ def replay_backwards(
             block.used + 1,
             _put(block.tape, block.used, entry),
             jnp.where(running & block.state.pending.is_accepted, block.used, block.last),
-            select(running, step(block.state), block.state),
+            select(running, step(block.state, active=running), block.state),
         )
 
     def fill(block: Block) -> Block:
