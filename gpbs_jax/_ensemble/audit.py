@@ -10,6 +10,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -49,6 +50,28 @@ class Audit:
         rows = {i: x for i, x in enumerate(leaves) if members.varies[i]}
         return lax.scan(lambda _, own: (None, alone(own)), None, rows, members.size)[1]
 
+    def report(self, witness: Witness, inputs: PyTree) -> PyTree:
+        """Make the call that failed, if one did, and pass on the sweep's inputs."""
+
+        def check() -> None:
+            lax.cond(witness.has_failed, lambda: self.function.check(*witness.inputs), lambda: None)
+
+        def once(state: tuple[Any, Array]) -> tuple[Any, Array]:
+            check()
+            return jnp.bool_(False), witness.has_failed
+
+        if self.errors != self.function.written_checks:
+            # Nothing may depend on an audit that the user has not asked for.
+            check()
+            return inputs
+        # In reversing a scan, JAX drops each check inside it unless that is in a while loop whose
+        # result is needed. So this is a loop of one turn, and an input appears to depend on it.
+        _, result = lax.while_loop(lambda state: state[0], once, (True, witness.has_failed))
+        leaves, treedef = jax.tree.flatten(inputs)
+        i = min(range(len(leaves)), key=lambda i: abs(jnp.size(leaves[i]) - 1))
+        leaves[i] = jnp.where(result, leaves[i], leaves[i])
+        return treedef.unflatten(leaves)
+
 
 def audits(sweep: Any, inputs: PyTree) -> list[Audit]:
     written = [Audit(sweep, f, f.written_checks) for f in sweep.functions if f.written_checks]
@@ -56,7 +79,7 @@ def audits(sweep: Any, inputs: PyTree) -> list[Audit]:
         if written:
             raise NotImplementedError(
                 "A checkify check in a field or an integrand needs shard_map(..., "
-                "check_vma=False), or map_ensemble. equinox.error_if works everywhere."
+                "check_vma=False), or map_ensemble."
             )
         return []
     # An audit with a callback is never dead, and would repeat the callback whether wanted or not.

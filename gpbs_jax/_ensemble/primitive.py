@@ -121,7 +121,7 @@ _sweep_p.multiple_results = True
 def bind(sweep: Sweep, inputs: PyTree) -> Any:
     """One member's result. Stop the gradient of the inputs unless the sweep is differentiable."""
     for audit in audits(sweep, inputs):
-        audit.function.repeat_checks(_bind(audit, jax.lax.stop_gradient(inputs)))
+        inputs = audit.report(_bind(audit, jax.lax.stop_gradient(inputs)), inputs)
     return _bind(sweep, inputs)
 
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental import checkify
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Bool
 
 from .jaxprs import apply, interpret, replay, scan_counts
@@ -66,8 +65,7 @@ def _check(params: Any, args: list[Any], old: Witness) -> tuple[list[Any], Witne
 
 
 def _call(params: Any, args: list[Any], witness: Witness) -> tuple[list[Any], Witness]:
-    (jaxpr,) = jaxprs_in_params(params)
-    return _run(params.get("jaxpr", params.get("call_jaxpr", jaxpr)), args, witness)
+    return _run(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], args, witness)
 
 
 def _cond(params: Any, args: list[Any], witness: Witness) -> tuple[list[Any], Witness]:

@@ -7,12 +7,11 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.experimental import checkify
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .checks import Witness, note_failure, without_checks
+from .checks import note_failure, without_checks
 from .hoist import hoist
 from .jaxprs import apply, equations, interpret, nested, plain_shapes, reaches, replay
 from .operations import INDEXING, is_check, is_named_axis, is_observable, is_write
@@ -106,13 +105,9 @@ class Function:
         has_index = any(map(_has_traced_index, equations(self.jaxpr)))
         return checkify.index_checks if has_index else frozenset()
 
-    def repeat_checks(self, witness: Witness) -> None:
-        """Make the call that failed, if one did, where `checkify` can see it."""
-
-        def call() -> None:
-            self._checked(*witness.inputs)
-
-        lax.cond(witness.has_failed, call, lambda: None)
+    def check(self, *inputs: Array) -> None:
+        """Call it on the consts and then the arguments, only for `checkify` to see."""
+        self._checked(*inputs)
 
     @functools.cached_property
     def _checked(self) -> Callable[..., list[Array]]:

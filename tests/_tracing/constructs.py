@@ -1,5 +1,7 @@
 """Functions of a time, three numbers and a 3 x 3 parameter, each with a different part of JAX."""
 
+import functools
+
 import diffrax
 import equinox as eqx
 import jax
@@ -10,7 +12,8 @@ import optimistix as optx
 from jax import lax
 from jax.experimental import checkify, io_callback, sparse
 
-import gpbs_jax as gpbs
+# These tests are all compilation, which takes half as long without LLVM's passes.
+quick = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 BAND = sparse.BCOO.fromdense(np.array([[1.0, 0.5, 0], [0, 2, 0], [0.25, 0, 3]]))
 
@@ -122,7 +125,6 @@ DIFFERENTIABLE = {
     "error_if in a rule": lambda t, y, w: guarded_slope(y),
     "lineax": lambda t, y, w: lx.linear_solve(lx.MatrixLinearOperator(positive(y, w)), y).value,
     "optimistix": lambda t, y, w: root(y, 1 + w[0, 0] ** 2),
-    "diffrax": lambda t, y, w: inner_solve(y, w[0, 0]),
     "custom_vjp": lambda t, y, w: reverse_only(w @ y),
     "custom_vjp of a parameter": lambda t, y, w: reverse_only(w) @ y,
     "pure_callback": lambda t, y, w: on_host(w @ y),
@@ -130,10 +132,10 @@ DIFFERENTIABLE = {
     "ordered callback": lambda t, y, w: printed(w @ y),
 }
 
-# Plain JAX has no reverse derivative of these, or takes long to compile it.
+# Plain JAX has no reverse derivative of these, or is slow to compile it.
 OTHERS = {
     "while": lambda t, y, w: halvings(w @ y),
     "io_callback": lambda t, y, w: from_host(w @ y),
+    "diffrax": lambda t, y, w: inner_solve(y, w[0, 0]),
     "custom_vmap": lambda t, y, w: own_batching(w @ y),
-    "integral": lambda t, y, w: gpbs.integrate(lambda x, y: jnp.cos(x * y), 0, 1, y).value,
 }

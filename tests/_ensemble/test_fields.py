@@ -1,0 +1,94 @@
+"""Ordinary JAX in a field, an event function or an integrand, through the public calls."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import checkify
+
+import gpbs_jax as gpbs
+from tests._tracing.constructs import in_place, on_host, quick, reverse_only
+
+
+def final(field, args, y0=1.0, **options):
+    return gpbs.solve(field, y0, (0, 2), args, error_bars=False, **options).ys[-1]
+
+
+def test_idle_lanes_trip_no_error_and_a_true_one_is_raised():
+    def field(t, y, args):
+        k, y0 = args
+        return -k * eqx.error_if(y, (y > 2 * y0) | (y < y0 / 1e3), "out of bounds")
+
+    @quick
+    @jax.vmap
+    @jax.grad
+    def slopes(k, y0):
+        return final(field, (k, y0), y0, atol=0) / y0
+
+    # More members than lanes, and of such sizes that one's state is out of another's bounds.
+    k, y0 = jnp.linspace(0.1, 2, 131), 10.0 ** jnp.linspace(-99, 99, 131)
+    np.testing.assert_allclose(slopes(k, y0), -2 * np.exp(-2 * k), rtol=1e-8)
+    # The class of a callback's error depends on whether the program has run before.
+    with pytest.raises((RuntimeError, ValueError), match="out of bounds"):
+        jax.block_until_ready(slopes(3 * k, y0))
+
+
+def test_callbacks_and_references_in_an_integrand():
+    seen = []
+
+    def integrand(x, k):
+        jax.debug.callback(seen.append, x, ordered=True)
+        return on_host(k * x) + in_place(jnp.full(3, x), jnp.eye(3))[1]
+
+    k = np.array([1.0, 2.0])
+    value = quick(jax.vmap(lambda k: gpbs.integrate(integrand, 0, 1, k).value))(k)
+    np.testing.assert_allclose(value, np.log(np.cosh(k)) / k + 1 / 3, rtol=1e-10)
+    assert min(seen) == 0 and max(seen) == 1
+
+
+def test_checks_reach_checkify_for_each_member_under_grad():
+    def field(t, y, k):
+        checkify.check(y > 0.1, "too low")
+        return -k * y
+
+    k = np.array([0.5, 2.0])
+    error, slope = quick(jax.vmap(checkify.checkify(jax.grad(lambda k: final(field, k)))))(k)
+    np.testing.assert_allclose(slope, -2 * np.exp(-2 * k), rtol=1e-8)
+    assert jax.tree.map(lambda x: x[0], error).get() is None
+    assert "too low" in jax.tree.map(lambda x: x[1], error).get()
+
+
+def test_an_index_is_checked_at_every_call_but_only_on_request():
+    def solve(k):
+        return final(lambda t, y, k: -jnp.ones(3)[(k * t).astype(int)] * y, k)
+
+    checked = quick(checkify.checkify(solve, checkify.index_checks))
+    assert checked(1.0)[0].get() is None
+    assert "out-of-bounds" in checked(2.0)[0].get()
+    loops = [
+        jax.jit(fn).lower(1.0).as_text().count("stablehlo.while")
+        for fn in (solve, lambda k: final(lambda t, y, k: -k * y, k))
+    ]
+    assert loops[0] == loops[1]
+
+
+def test_a_narrow_parameter_behind_a_custom_vjp_leaks_no_tracer():
+    with jax.checking_leaks():
+        slope = quick(jax.grad(lambda k: final(lambda t, y, k: -reverse_only(k) * y, k)))
+        found = slope(jnp.bfloat16(1))
+    assert float(found) == pytest.approx(-2 * np.cos(1) * np.exp(-2 * np.sin(1)), rel=0.02)
+
+
+def test_gravity_in_si_units_and_float32():
+    gm, radius = 1.327e20, 4.5e12
+    speed = (gm / radius) ** 0.5
+    q0, v0 = np.float32([radius, 0]), np.float32([0, speed])
+    sol = gpbs.solve_second_order(
+        lambda t, q, args: -gm * q / jnp.linalg.norm(q) ** 3,
+        q0,
+        v0,
+        (0, np.pi / 2 * radius / speed),
+        error_bars=False,
+    )
+    np.testing.assert_allclose(sol.ys[0][-1], [0, radius], atol=1e-5 * radius)
