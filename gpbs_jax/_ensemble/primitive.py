@@ -188,12 +188,12 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tupl
         for x, t in zip(form.operands, tangents, strict=True)
         if type(t) is not ad.Zero and x.leaf < form.num_inputs
     ]
-    num_results = len(form.results)
+    num_results, summary = len(form.results), None
     if perturbed := tuple(x.leaf for x, _ in moved if x.slot == _POINT):
         form = dataclasses.replace(form, sweep=form.sweep.refined(perturbed))
     if form.order == 0:
         shapes = form.sweep.result_shapes(form.treedef.unflatten(_one_member(form, args)))
-        leaves = tuple(jax.tree.leaves(shapes))
+        leaves, summary = tuple(jax.tree.leaves(shapes)), shapes[1]
         results = tuple(form.results[0]._replace(leaf=i) for i in range(len(leaves)))
         form = dataclasses.replace(form, shapes=leaves, results=results)
     out = _sweep_p.bind(*args, form=form)
@@ -204,7 +204,7 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tupl
             (_Operand(_POINT, len(args) + i, x.levels), out[1 + i])
             for i, x in enumerate(form.results[1:])
         ]
-        treedef = jax.tree.structure((form.treedef.unflatten(args), shapes[1]))
+        treedef = jax.tree.structure((form.treedef.unflatten(args), summary))
         form = dataclasses.replace(form, treedef=treedef, results=form.results[:1])
         out = out[:num_results]
 

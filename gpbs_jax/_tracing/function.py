@@ -199,7 +199,7 @@ def _without_references(closed: Any) -> Any:
         )
     values = [x[...] if isinstance(x, jax.Ref) else x for x in closed.consts]
 
-    def fn(*args: Array) -> list[Array]:
+    def fn(*args: Array) -> list[Any]:
         pairs = zip(closed.consts, values, strict=True)
         consts = [jax.new_ref(value) if isinstance(x, jax.Ref) else x for x, value in pairs]
         return interpret(closed.jaxpr, [*consts, *args], apply, lambda x: x)

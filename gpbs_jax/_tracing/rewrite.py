@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
 from .jaxprs import apply, interpret, plain_shapes, varies_between_devices
@@ -56,7 +55,7 @@ def _as_on_one_device(equation: Any, args: list[Any]) -> list[Any]:
         return functools.partial(evaluate, closed.jaxpr, closed.consts)
 
     def retrace(param: Any) -> Any:
-        if isinstance(param, ClosedJaxpr):
+        if hasattr(param, "consts"):
             return jax.make_jaxpr(replay(param))(*plain_shapes(param.jaxpr.invars))
         return tuple(map(retrace, param)) if type(param) is tuple else param
 
