@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +45,18 @@ def test_pytrees_complex_values_and_float32():
     np.testing.assert_allclose(estimate.mean["z"], 1j, atol=1e-6)
     np.testing.assert_allclose(estimate.mean["m"], np.full((2, 3), 2), atol=1e-6)
     assert estimate.at(np.ones((4, 1)))[1]["m"].shape == (4, 1, 2, 3)
+
+
+@pytest.mark.parametrize("method", [None, gpbs.Polynomial(), gpbs.Rational(), gpbs.MaternGP()])
+def test_no_product_is_left_to_an_accelerators_default_precision(method):
+    def results(values):
+        integral = gpbs.integrate(lambda x, v: jnp.exp(v[0] * x), 0, 1, values, method=method)
+        return gpbs.extrapolate(HS, values, method).mean + integral.value
+
+    traced = jax.jit(jax.value_and_grad(results)).trace(np.float32(HS))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo\.dot_general .*", text)
+    assert products and all("[HIGHEST, HIGHEST]" in product for product in products)
 
 
 def test_the_gradient_is_richardsons_weights():

@@ -110,4 +110,4 @@ def predict(
     weights = solve_triangular(fit.cholesky, jnp.where(data.used[:, None], cross, 0), lower=True)
     # Below the jitter, what is left of the variance is rounding.
     variance = jnp.maximum(1 - jnp.sum(weights**2, axis=0), jitter(h.dtype))
-    return weights.T @ fit.whitened, jnp.sqrt(variance)
+    return jnp.matmul(weights.T, fit.whitened, precision="highest"), jnp.sqrt(variance)

@@ -147,7 +147,7 @@ class PowerSeriesPosterior(Posterior):
     def at(self, h: Float[Array, ""]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         basis = gp.newton_basis(self.x, (h / self.coarsest) ** self.exponent)
         spread = jnp.exp(len(self.x) * self.log_rate) * jnp.abs(basis[-1])
-        return basis[:-1] @ self.differences, self.scale * spread
+        return jnp.matmul(basis[:-1], self.differences, precision="highest"), self.scale * spread
 
     @property
     def hyperparameters(self) -> dict[str, Array]:
