@@ -5,9 +5,13 @@ end of the piece, at u = 0 to a point inside at u = 1, so both ends get the full
 floats near zero. A finite arm is x = anchor + reach u, and an infinite one is x = origin + reach
 (1/u - 1). Next to a singular anchor the coordinate changes to t = log(u / zone), in which a power
 law is smooth.
+
+A problem lists its arms twice: as they are, and then with zero as one more breakpoint. The second
+list serves where the scale of x is in doubt, since only an anchor is resolved at every scale.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,12 +20,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._tracing.rewrite import evaluate
+from .fusion import stored as _stored
 
 # Pieces are cut here and not at a half. No sample then falls on a round number, where integrands
 # keep their removable singularities, or in step with a period that divides the interval.
 _CUT = 0.4871393
 # The finite arm beside an infinite one is about 1 long, or this share of its distance from zero.
 _FAR_SHARE = 2.0**-10
+# Up to this many arms, which is an integral with no breakpoints, selecting beats a gather.
+_FEW_ARMS = 6
 
 
 class Arms(NamedTuple):
@@ -44,10 +51,23 @@ class Problem(NamedTuple):
     atol: Float[Array, " d"]
     max_steps: Int[Array, ""]
 
+    @property
+    def second_list(self) -> int:
+        """The index of the first arm of the list that is also cut at zero."""
+        return len(self.arms.origin) // 2 - 1
+
+    def ends_list(self, index: Int[Array, ""]) -> Bool[Array, ""]:
+        return (index == self.second_list - 1) | (index == len(self.arms.origin) - 1)
+
     def arm(self, index: Int[Array, ""]) -> Arms:
-        if len(self.arms.origin) == 2:
-            return jax.tree.map(lambda x: jnp.where(index == 0, x[0], x[1]), self.arms)
-        return jax.tree.map(lambda x: x.at[index].get(mode="clip"), self.arms)
+        def pick(x: Array) -> Array:
+            if len(x) > _FEW_ARMS:
+                return x.at[index].get(mode="clip")
+            return functools.reduce(
+                lambda y, i: jnp.where(index == i, x[i], y), range(1, len(x)), x[0]
+            )
+
+        return jax.tree.map(pick, self.arms)
 
 
 class Segment(NamedTuple):
@@ -66,14 +86,27 @@ class Segment(NamedTuple):
     def is_anchored(self) -> Bool[Array, ""]:
         return ~self.is_logarithmic & (self.width == self.top)
 
+    @property
+    def bottom(self) -> Float[Array, ""]:
+        """u at the end nearer the anchor."""
+        return self.u_at(self.top - self.width)
+
     def u_at(self, coordinate: Float[Array, ""]) -> Float[Array, ""]:
         return jnp.where(self.is_logarithmic, self.zone * jnp.exp(coordinate), coordinate)
 
 
 def cut(a: Float[Array, ""], b: Float[Array, ""], breakpoints: Float[Array, " n"]) -> Arms:
+    """Both lists of arms."""
+    # A breakpoint of the user's at zero may move, so it gets no fixed twin.
+    zero = jnp.where(jnp.any(breakpoints == 0), a, 0)
+    lists = _arms(a, b, breakpoints), _arms(a, b, jnp.append(breakpoints, zero))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *lists)
+
+
+def _arms(a: Float[Array, ""], b: Float[Array, ""], breakpoints: Float[Array, " n"]) -> Arms:
     """Two arms for each piece, in order from a to b. Breakpoints outside give empty pieces."""
     direction = jnp.where(a <= b, 1, -1).astype(a.dtype)
-    inner = direction * jnp.sort(direction * breakpoints)
+    inner = direction * jnp.sort(direction * breakpoints) if len(breakpoints) > 1 else breakpoints
     inner = jnp.where(direction * inner <= direction * a, a, inner)
     inner = jnp.where(direction * inner >= direction * b, b, inner)
     edges = jnp.concatenate([a[None], inner, b[None]])
@@ -125,24 +158,21 @@ class Integrand:
         return _stored(jax.vmap(at)(x), x[:, None]) * jacobian[:, None]
 
 
-def _stored(value: Array, x: Array) -> Array:
-    """`value`, computed once and in a loop of its own.
-
-    XLA:CPU otherwise copies the whole integrand into each of five consumers, and in JAX 0.10 it
-    ignores `optimization_barrier`. It never copies a division, and cannot know that this is by 1.
-    """
-    return value / jnp.where(jnp.isnan(x), 2, 1).astype(value.dtype)
-
-
 def blur(arm: Arms, segment: Segment) -> Float[Array, ""]:
     """The most that rounding moves a sample, in units of eps times the segment's length."""
-    top, bottom = segment.u_at(segment.top), segment.u_at(segment.top - segment.width)
+    top, bottom = segment.u_at(segment.top), segment.bottom
     du = segment.width * jnp.where(segment.is_logarithmic, bottom, 1)
     far = (jnp.abs(arm.origin / arm.reach) * top + 1) * top / segment.width
     far = jnp.where(segment.is_logarithmic, far / top, far)
     size = jnp.abs(arm.origin + arm.reach * bottom)
     finite = jnp.where(arm.reach == 0, 1, size / jnp.abs(arm.reach * du) + 1)
     return jnp.where(arm.is_infinite, far, finite)
+
+
+def distance(arm: Arms, segment: Segment) -> Float[Array, ""]:
+    """About how far the segment lies from the finite end of its arm, in x."""
+    u = segment.u_at(segment.top)
+    return jnp.abs(arm.reach) * jnp.where(arm.is_infinite, 1 / u, u)
 
 
 def _place(arm: Arms, segment: Segment, s: Float[Array, " m"]) -> tuple[Float[Array, " m"], ...]:

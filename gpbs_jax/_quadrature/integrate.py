@@ -49,7 +49,7 @@ def integrate(
     """Integrate `f(x, args)` over x from a to b.
 
     Every mode of differentiation works, in `args`, in values that `f` closes over, in the limits
-    and in the breakpoints.
+    and in the breakpoints. A derivative that does not converge is NaN.
 
     Args:
         f: A function of a scalar x that returns a number, an array or a PyTree, real or complex. It
@@ -62,7 +62,8 @@ def integrate(
         atol: A number, or a PyTree like the result. The default is 1e-12 in float64 and 1e-5 in
             float32.
         method: `PowerSeriesGP()` by default.
-        max_steps: The most segments to try.
+        max_steps: The most segments to try. The search that follows a blank pass is extra, and is
+            brief if this is 512 or less.
         breakpoints: Points where `f` jumps, peaks or is singular, in any order. Those outside the
             interval are ignored.
 

@@ -2,8 +2,10 @@
 
 No segment is stored. The tolerance is for the whole integral, whose size is known only at the end:
 a first pass allows each segment a fixed share of it, and if the shares add up to too much, another
-pass allows them less. A pass that sees nothing at all may have stepped over a lone peak, so one
-more searches with narrow segments.
+pass allows them less. A pass that sees nothing may have stepped over a peak, so a search follows.
+
+Every step samples one segment. Most do so to integrate it, and the rest to scout or to measure
+rounding. Those are bounded by their own rules, and do not count toward `max_steps`.
 """
 
 import dataclasses
@@ -13,16 +15,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._flatten import Layout
 from .._methods.base import Method
 from .._status import Status
 from .._tracing.vectorise import select
-from . import mesh
-from . import tail as tails
-from .arms import Problem, Segment, blur
+from . import ending, mesh, rounding, search
+from .arms import Problem, Segment
+from .fusion import stored
+from .goal import Goal, tolerance
 from .panel import NODES, Panel
 from .sums import Sums, add
-from .trial import Sampler, Trial, try_segment
+from .trial import Sampler, Trial, try_segment, underflow
+
+__all__ = ["March", "State", "Step", "Summary", "tolerance"]
 
 # The share of the tolerance for one segment. Halving cuts a smooth segment's error 100,000-fold, so
 # most use far less and a second pass is rare.
@@ -31,12 +35,6 @@ _SHARE = 1 / 4
 _MARGIN = 2
 # A pass that leaves more than this share of the last one's deviation is measuring noise.
 _STALL = 0.8
-# Rounding grows up to 55-fold with each logarithmic stride, so the tail takes over this far ahead.
-_NOISE_AHEAD = 64
-# A search follows infinite arms down to this u, which is x near 1e8.
-_SEARCH_DEPTH = 1e-8
-# Over half a stride, x^-0.9 decays to this. A derivative that decays less is taken to diverge.
-_DIVERGING = 0.8
 
 
 class Summary(NamedTuple):
@@ -49,16 +47,14 @@ class Summary(NamedTuple):
 
 class State(NamedTuple):
     summary: Summary
-    """Its `std` is that of the last complete pass."""
+    """Its `std` and `status` are those of the last complete pass."""
     segment: Segment
     sums: Sums
     ceiling: Float[Array, " d"]
     """The most error allowed to one segment on this pass."""
-    is_searching: Bool[Array, ""]
-    at_anchor: Float[Array, " d"]
-    """The integrand there, times dx/du."""
-    nan_ahead: Bool[Array, ""]
-    """Whether the last rejection was for a NaN."""
+    ahead: ending.Ahead
+    rounding: rounding.Rounding
+    search: search.Search
     is_running: Bool[Array, ""]
 
 
@@ -67,127 +63,175 @@ class Step(NamedTuple):
 
     was_added: Bool[Array, ""]
     tail_model: Int[Array, " d"]
+    tail_correction: Float[Array, " d"]
     starts_over: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
 class March:
-    """Integrates `copies` stacked values of the layout: the integrand's, then any derivative's."""
-
     sample: Sampler
     method: Method
-    layout: Layout
-    copies: int = 1
+    goal: Goal
 
     def start(self, problem: Problem) -> State:
         none, no = jnp.int32(0), jnp.bool_(False)
-        zeros = jnp.zeros(self.copies * self.layout.size, self.layout.dtype)
+        zeros = jnp.zeros(self.goal.size, self.goal.layout.dtype)
         is_valid = (problem.rtol >= 0) & jnp.all(problem.atol >= 0)
         is_valid &= jnp.all(jnp.isfinite(problem.arms.reach))
         status = jnp.where(problem.max_steps > 0, Status.SUCCESS, Status.MAX_STEPS)
         status = jnp.where(is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
+        # The whole line has no finite anchor of its own.
+        is_line = jnp.all(problem.arms.is_infinite[:2]) & (problem.second_list == 2)
         return State(
             summary=Summary(zeros + jnp.inf, status, none, none, none),
-            segment=mesh.opening(none, no, self.layout.dtype),
+            segment=mesh.opening(jnp.where(is_line, problem.second_list, none), zeros.dtype),
             sums=Sums(zeros, zeros, zeros, zeros, zeros, none, no),
             ceiling=zeros + jnp.inf,
-            is_searching=no,
-            at_anchor=zeros,
-            nan_ahead=no,
+            ahead=ending.Ahead(zeros, no),
+            rounding=rounding.Rounding(zeros, none, no),
+            search=search.off(zeros),
             is_running=status == Status.SUCCESS,
         )
 
-    def _tolerance(self, problem: Problem, value: Float[Array, " d"]) -> Float[Array, " d"]:
-        parts = jnp.split(value, self.copies)
-        return jnp.concatenate([tolerance(self.layout, problem, part) for part in parts])
-
     def advance(self, problem: Problem, state: State) -> tuple[State, Step]:
-        """Try one segment."""
-        segment, info = state.segment, jnp.finfo(self.layout.dtype)
+        """Sample one segment."""
+        segment, is_scouting = state.segment, state.search.is_scouting
+        is_measuring = state.rounding.is_due & ~is_scouting
+        is_integrating = ~is_scouting & ~is_measuring
+        tried = select(is_measuring, rounding.window(self.goal, problem, segment), segment)
+        top, width = stored((tried.top, tried.width), segment.top)
+        tried = segment._replace(top=top, width=width)
+        trial = self._try(problem, state, tried, is_integrating)
+
+        integrated, step, ends_arm = self._integrate(problem, state, trial)
+        scouted, onward, leaves_arm = search.scout(problem, state.search, segment, trial)
+        measured = rounding.measured(self.goal, state.rounding, segment, tried, trial)
+        state = select(is_measuring, state._replace(rounding=measured), state)
+        state = select(is_scouting, state._replace(search=scouted, segment=onward), state)
+        state = select(is_integrating, integrated, state)
+        substeps = 0 if trial.attempt is None else trial.attempt.substeps - trial.attempt.levels
+        evaluations = state.summary.num_evaluations + len(NODES) + substeps
+        state = state._replace(summary=state.summary._replace(num_evaluations=evaluations))
+
+        ends_arm = stored(is_integrating & ends_arm | is_scouting & leaves_arm, segment.top)
+        state = state._replace(
+            segment=stored(state.segment, segment.top), sums=stored(state.sums, segment.top)
+        )
+        state, starts_over = self._move_on(problem, state, ends_arm)
+        state = state._replace(segment=search.narrow(problem, state.search, state.segment))
+        is_spent = state.summary.num_steps >= problem.max_steps
+        is_spent &= state.is_running & ~state.search.is_surveying
+        state = _stop_if(is_spent, Status.MAX_STEPS, state)
+        if trial.attempt is not None:
+            state = _stop_if(is_integrating & (trial.attempt.levels == 0), Status.PRECISION, state)
+        return state, step._replace(
+            was_added=is_integrating & step.was_added, starts_over=starts_over
+        )
+
+    def _try(
+        self, problem: Problem, state: State, segment: Segment, is_integrating: Bool[Array, ""]
+    ) -> Trial:
+        info, sums = jnp.finfo(self.goal.layout.dtype), state.sums
 
         def allowance(panel: Panel) -> Float[Array, " d"]:
-            share = _SHARE * self._tolerance(problem, state.sums.value + panel.mean)
-            least = _SHARE * info.eps * state.sums.magnitude + info.tiny / info.eps
-            return jnp.maximum(jnp.minimum(share, state.ceiling), least)
+            so_far = sums.value + panel.mean, sums.magnitude + panel.magnitude
+            share = _SHARE * self.goal.tolerance(problem, *so_far)
+            least = _SHARE * info.eps * sums.magnitude + info.tiny / info.eps
+            allowed = jnp.maximum(jnp.minimum(share, state.ceiling), least)
+            return jnp.where(is_integrating, allowed, jnp.inf)
 
-        trial = try_segment(self.sample, self.method, problem, segment, allowance)
-        arm = problem.arm(segment.arm)
-        is_empty, is_narrow = arm.reach == 0, mesh.is_narrow(problem, segment)
+        noise = state.rounding.noise
+        trial = try_segment(
+            self.sample, self.method, problem, segment, allowance, measured_noise=noise
+        )
+        names = ("std", "error", "allowed", "expected_noise")
+        return trial._replace(**stored({name: getattr(trial, name) for name in names}, segment.top))
+
+    def _integrate(
+        self, problem: Problem, state: State, trial: Trial
+    ) -> tuple[State, Step, Bool[Array, ""]]:
+        """Add the segment or halve it, and say whether that ends the arm."""
+        segment, ahead, scatter = state.segment, state.ahead, state.rounding.scatter
+        is_empty, is_narrow = problem.arm(segment.arm).reach == 0, mesh.is_narrow(problem, segment)
         is_added = trial.is_finite & (trial.has_converged(segment) | is_narrow)
-        is_added &= ~(state.is_searching & arm.is_infinite & segment.is_anchored)
+        is_added, is_narrow = stored((is_added, is_narrow), segment.top)
         is_accepted = is_added | is_empty
 
-        has_tail, tail, is_moot = self._tail(problem, state, trial)
-        has_tail &= is_added
-        tail = select(has_tail, tail, jax.tree.map(jnp.zeros_like, tail))
-        trial = trial._replace(std=jnp.where(is_moot, 0, trial.std))
-        ends_arm = has_tail | is_accepted & segment.is_anchored
-        sums = select(is_added, add(state.sums, trial, tail, is_narrow), state.sums)
-
-        substeps = 0 if trial.attempt is None else trial.attempt.substeps - trial.attempt.levels
-        summary = state.summary._replace(
-            num_steps=state.summary.num_steps + 1,
-            num_rejected=state.summary.num_rejected + (~is_accepted).astype(jnp.int32),
-            num_evaluations=state.summary.num_evaluations + len(NODES) + substeps,
+        has_tail, tail, correction, is_moot = ending.consider(
+            self.goal, problem, segment, trial, ahead, scatter, state.search.depth
         )
-        next_arm = mesh.opening(segment.arm + 1, state.is_searching, self.layout.dtype)
-        following = mesh.following(segment, state.is_searching)
-        onward = select(is_accepted, following, mesh.retry(problem, segment, trial.panel))
+        has_tail = stored(has_tail & is_added, segment.top)
+        tail = stored(select(has_tail, tail, jax.tree.map(jnp.zeros_like, tail)), segment.top)
+        counted = self._counted(trial, scatter, is_moot) if self.goal.derivatives else trial
+        sums = add(state.sums, counted, tail, is_narrow, underflow(problem, segment, trial.panel))
+        onward = select(
+            is_accepted, mesh.onward(problem, segment), mesh.retry(problem, segment, trial.panel)
+        )
+        at_end = trial.at_end / segment.width
         state = state._replace(
-            summary=summary,
-            segment=select(ends_arm, next_arm, onward),
-            sums=sums,
-            at_anchor=jnp.where(segment.is_anchored, trial.at_end / segment.width, state.at_anchor),
-            nan_ahead=jnp.where(is_accepted, state.nan_ahead, ~trial.is_finite),
+            summary=state.summary._replace(
+                num_steps=state.summary.num_steps + 1,
+                num_rejected=state.summary.num_rejected + (~is_accepted).astype(jnp.int32),
+            ),
+            segment=onward,
+            sums=select(is_added, sums, state.sums),
+            ahead=ending.Ahead(
+                jnp.where(segment.is_anchored, at_end, ahead.at_anchor),
+                jnp.where(is_accepted, ahead.has_nan, ~trial.is_finite),
+            ),
+            rounding=rounding.after(self.goal, state.rounding, segment, trial, onward),
         )
-
-        ends_pass = state.segment.arm == len(problem.arms.reach)
-        state = select(ends_pass, self._review(problem, state), state)
-        is_spent = state.is_running & (summary.num_steps >= problem.max_steps)
-        state = _stop_if(is_spent, Status.MAX_STEPS, state)
         state = _stop_if(is_narrow & ~is_accepted, Status.NOT_FINITE, state)
-        if trial.attempt is not None:
-            state = _stop_if(trial.attempt.levels == 0, Status.PRECISION, state)
-        return state, Step(is_added, tail.model, ends_pass & state.is_running)
+        step = Step(is_added, tail.model, jnp.where(has_tail, correction, 0), jnp.bool_(False))
+        return state, step, has_tail | is_accepted & segment.is_anchored
 
-    def _tail(
-        self, problem: Problem, state: State, trial: Trial
-    ) -> tuple[Bool[Array, ""], tails.Tail, Bool[Array, " d"]]:
-        """Whether a tail may stand for the rest of the arm, the tail, and the components to ignore.
+    def _counted(
+        self, trial: Trial, scatter: Float[Array, " d"], is_moot: Bool[Array, " d"]
+    ) -> Trial:
+        """The trial without what should not be held against the derivatives."""
+        is_excused = self.goal.is_rounding_alone(scatter, trial.panel.magnitude)
+        std = jnp.where(is_excused, jnp.minimum(trial.std, trial.expected_noise), trial.std)
+        mean, std, halves = jax.tree.map(
+            lambda x: jnp.where(is_moot, 0, x), (trial.mean, std, trial.panel.halves)
+        )
+        return trial._replace(mean=mean, std=std, panel=trial.panel._replace(halves=halves))
 
-        Sampling goes on while it can, because (x + 1e-12)^-0.5 looks like a power law from afar.
-        """
-        segment, arm = state.segment, problem.arm(state.segment.arm)
-        tail = tails.estimate(trial.panel, blur(arm, segment))
-        u = segment.u_at(segment.top - segment.width)
-        unseen = jnp.where(jnp.isfinite(state.at_anchor), jnp.abs(state.at_anchor) * u, 0)
-        must_search = state.is_searching & arm.is_infinite & (u > _SEARCH_DEPTH) & ~state.nan_ahead
-        is_negligible = (tail.bound + unseen <= trial.allowed) & (segment.width >= 1) & ~must_search
+    def _move_on(
+        self, problem: Problem, state: State, ends_arm: Bool[Array, ""]
+    ) -> tuple[State, Bool[Array, ""]]:
+        """Go to the next arm or pass if it is time, and say whether the sums start over."""
+        fresh, arm, is_surveying = self.start(problem), state.segment.arm, state.search.is_surveying
+        has_found = is_surveying & state.search.has_found
+        next_arm = state._replace(
+            segment=mesh.opening(arm + 1, self.goal.layout.dtype),
+            ahead=fresh.ahead,
+            rounding=fresh.rounding,
+            search=state.search.for_next_arm(~is_surveying | has_found),
+        )
+        ends_pass = ends_arm & problem.ends_list(arm)
+        state = select(ends_arm | has_found, next_arm, state)
 
-        # Near an anchor other than zero, rounding makes one component's tail best taken now.
-        is_coarse = ~arm.is_infinite & (jnp.abs(arm.reach) * u < jnp.abs(arm.origin))
-        is_due = is_coarse & jnp.any(_NOISE_AHEAD * tail.noise >= trial.allowed)
-        is_best = is_due & ((tail.error <= trial.allowed) | tail.is_noise)
+        reviewed, goes_on = self._review(problem, state)
+        state = select(ends_pass & ~is_surveying, reviewed, state)
+        unknown = state._replace(
+            summary=state.summary._replace(std=fresh.summary.std), ceiling=fresh.ceiling
+        )
+        state = select(has_found, unknown, state)
+        starts_over = has_found | ends_pass & ~is_surveying & goes_on
+        first = jnp.where(state.search.has_begun, problem.second_list, fresh.segment.arm)
+        is_over = ends_pass & ~starts_over & (is_surveying | ~state.search.is_surveying)
+        return state._replace(
+            segment=state.segment._replace(
+                arm=jnp.where(ends_pass | has_found, first, state.segment.arm)
+            ),
+            sums=select(starts_over, fresh.sums, state.sums),
+            is_running=state.is_running & ~is_over,
+        ), starts_over
 
-        # A derivative in an arbitrary direction diverges if it parts a limit from its singularity.
-        inner, outer = trial.panel.halves
-        is_derivative = jnp.arange(len(inner)) >= self.layout.size
-        is_moot = segment.is_logarithmic & is_derivative & (inner > _DIVERGING * outer)
-
-        # Half a stride can be empty although the whole was rejected for what it saw further in.
-        is_settled = jnp.all(is_negligible | is_best | is_moot)
-        can_stop = is_settled & state.nan_ahead
-        can_stop |= mesh.ends_stride(segment) & (is_settled | ~mesh.has_room(problem, segment, u))
-
-        # A tail that is left because it is small may not be the power law that it seems to be.
-        doubt = jnp.where(jnp.abs(tail.value) <= trial.allowed, jnp.abs(tail.value) / 2, 0)
-        tail = tail._replace(error=jnp.where(is_moot, 0, jnp.maximum(tail.error, doubt)))
-        return segment.is_logarithmic & can_stop, tail, is_moot
-
-    def _review(self, problem: Problem, state: State) -> State:
-        """At the end of a pass, finish or start another."""
+    def _review(self, problem: Problem, state: State) -> tuple[State, Bool[Array, ""]]:
+        """Judge a pass, and say whether a stricter one would gain. If not, a survey may begin."""
         sums = state.sums
-        budget = self._tolerance(problem, sums.value) / _MARGIN
+        budget = self.goal.tolerance(problem, sums.value, sums.magnitude) / _MARGIN
         is_short = ~(sums.std <= budget)
         can_gain = is_short & (sums.truncation > sums.floor / 2) & jnp.isfinite(sums.std)
         goes_on = jnp.any(can_gain & (sums.std < _STALL * state.summary.std))
@@ -196,31 +240,24 @@ class March:
             can_gain, spare / (2 * sums.segments.astype(spare.dtype)), state.ceiling
         )
 
-        is_blank = jnp.all(sums.magnitude <= jnp.finfo(budget.dtype).eps * budget)
-        is_blank &= jnp.any(problem.arms.reach != 0) & ~state.is_searching
-        is_blank &= problem.max_steps > 4 * len(problem.arms.reach) / mesh.SEARCH_WIDTH
-        is_searching, goes_on = state.is_searching | is_blank, goes_on | is_blank
+        if self.goal.derivatives:
+            has_failed, cause = ~self.goal.has_converged(problem, sums), Status.STEP_TOO_SMALL
+        else:
+            has_failed = jnp.any(is_short)
+            cause = jnp.where(sums.met_singularity, Status.STEP_TOO_SMALL, Status.PRECISION)
+        status = jnp.where(has_failed, cause, Status.SUCCESS).astype(jnp.int32)
 
-        cause = jnp.where(sums.met_singularity, Status.STEP_TOO_SMALL, Status.PRECISION)
-        status = jnp.where(jnp.any(is_short) & ~goes_on, cause, Status.SUCCESS).astype(jnp.int32)
-        fresh = self.start(problem)
-        return fresh._replace(
-            summary=state.summary._replace(
-                std=jnp.where(is_blank, jnp.inf, sums.std), status=status
-            ),
-            segment=mesh.opening(jnp.int32(0), is_searching, self.layout.dtype),
-            is_searching=is_searching,
-            sums=select(goes_on, fresh.sums, sums),
+        faint = self.goal.faint(budget, sums)
+        is_blank = jnp.isfinite(faint)
+        surveys = jnp.any(is_blank) & ~goes_on & ~state.search.has_begun
+        surveys &= jnp.any(problem.arms.reach != 0)
+        surveys, goes_on = stored((surveys, goes_on), state.segment.top)
+        survey = search.survey(problem, faint, jnp.all(is_blank | self.goal.in_limits_alone))
+        return state._replace(
+            summary=state.summary._replace(std=sums.std, status=status),
             ceiling=ceiling,
-            is_running=goes_on,
-        )
-
-
-def tolerance(layout: Layout, problem: Problem, value: Float[Array, " d"]) -> Float[Array, " d"]:
-    """max(atol, rtol |value|), with the modulus of a complex entry for both its parts."""
-    if any(layout.is_complex):
-        value = layout.flatten_sizes(layout.unflatten_sizes(value))
-    return jnp.maximum(problem.atol, problem.rtol * jnp.abs(value))
+            search=select(surveys, survey, state.search),
+        ), goes_on
 
 
 def _stop_if(has_failed: Bool[Array, ""], status: Status, state: State) -> State:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._tracing.vectorise import select
-from .arms import Problem, Segment
+from .arms import Arms, Problem, Segment
 from .panel import Panel
 
 # An anchor that looks singular gets the logarithmic coordinate once a segment this short fails.
@@ -15,32 +15,43 @@ _ZONE = 1 / 8
 # One that is only NaN waits longer: a formula like (1 - cos x) / x^2 has no digits left near it.
 _LATE_ZONE = 2.0**-8
 # The longest logarithmic segment, in e-folds. Float32 has room for three between zone and anchor.
-_STRIDE = 4.0
+STRIDE = 4.0
 # A segment this many floats wide cannot be halved again.
 _FEWEST_FLOATS = 8
-# The widest segment on a pass that searches for a lone peak: 8,000 samples, in about a millisecond.
-SEARCH_WIDTH = 2.0**-6
+# A linear segment this many times the least float is the narrowest whose samples do not underflow.
+_LEAST_WIDTH = 2.0**11
 
 
-def opening(arm: Int[Array, ""], is_searching: Bool[Array, ""], dtype: np.dtype) -> Segment:
+def opening(arm: Int[Array, ""], dtype: np.dtype) -> Segment:
     one = jnp.ones((), dtype)
-    return Segment(arm, one, jnp.where(is_searching, SEARCH_WIDTH, one), 0 * one)
+    return Segment(arm, one, one, 0 * one)
+
+
+def logarithmic(segment: Segment, width: float) -> Segment:
+    """The first segment of a zone that takes the place of an anchored one."""
+    return Segment(segment.arm, 0 * segment.top, 0 * segment.top + width, segment.top)
 
 
 def ends_stride(segment: Segment) -> Bool[Array, ""]:
-    return _divides(_STRIDE, segment.top - segment.width)
+    return _divides(STRIDE, segment.top - segment.width)
 
 
 def _divides(step: Float[Array, ""] | float, t: Float[Array, ""]) -> Bool[Array, ""]:
     return jnp.floor(t / step) == t / step
 
 
-def following(segment: Segment, is_searching: Bool[Array, ""]) -> Segment:
+def following(segment: Segment, widest: Float[Array, ""] | float = STRIDE) -> Segment:
     """The next segment toward the anchor, twice as wide if that keeps it dyadic."""
     top = segment.top - segment.width
     width = jnp.where(_divides(2 * segment.width, top), 2 * segment.width, segment.width)
-    widest = jnp.where(is_searching & ~segment.is_logarithmic, SEARCH_WIDTH, _STRIDE)
     return segment._replace(top=top, width=jnp.minimum(width, widest))
+
+
+def onward(problem: Problem, segment: Segment) -> Segment:
+    """The same, but far out each stride is a new zone, so that t keeps its digits."""
+    after = following(segment)
+    is_new = segment.is_logarithmic & problem.arm(segment.arm).is_infinite & ends_stride(segment)
+    return select(is_new, after._replace(top=0 * after.top, zone=segment.bottom), after)
 
 
 def retry(problem: Problem, segment: Segment, panel: Panel) -> Segment:
@@ -49,18 +60,31 @@ def retry(problem: Problem, segment: Segment, panel: Panel) -> Segment:
     enters_zone = is_singular & (segment.top <= _ZONE)
     enters_zone |= panel.is_anchor_unseen & (segment.top <= _LATE_ZONE)
     enters_zone &= segment.is_anchored & has_room(problem, segment, segment.top)
-    zone = Segment(segment.arm, 0 * segment.top, 0 * segment.top + _STRIDE, segment.top)
-    return select(enters_zone, zone, segment._replace(width=segment.width / 2))
+    half = segment._replace(width=segment.width / 2)
+    return select(enters_zone, logarithmic(segment, STRIDE), half)
 
 
-def has_room(problem: Problem, segment: Segment, u: Float[Array, ""]) -> Bool[Array, ""]:
+def least_u(arm: Arms) -> Float[Array, ""]:
+    """The nearest to the anchor that floats can go."""
+    info, reach = jnp.finfo(arm.reach.dtype), jnp.abs(arm.reach)
+    least = _LEAST_WIDTH * info.tiny
+    distance = jnp.maximum(_FEWEST_FLOATS * info.eps * jnp.abs(arm.origin), least)
+    return jnp.where(
+        arm.is_infinite, STRIDE * info.tiny * reach, jnp.maximum(distance / reach, least)
+    )
+
+
+def has_room(
+    problem: Problem, segment: Segment, u: Float[Array, ""], depth: Float[Array, ""] | float = 1.0
+) -> Bool[Array, ""]:
     """Whether floats can tell a stride beyond u from the anchor."""
     arm, info = problem.arm(segment.arm), jnp.finfo(u.dtype)
-    u = u * math.exp(-_STRIDE)
+    u, reach = u * math.exp(-STRIDE), jnp.abs(arm.reach)
     least = jnp.maximum(_FEWEST_FLOATS * info.eps * jnp.abs(arm.origin), info.tiny / info.eps)
-    # Far out, x^2 must stay finite.
-    is_in_range = u > jnp.abs(arm.reach) * math.sqrt(info.tiny)
-    is_distinct = (jnp.abs(arm.reach) * u > least) & (u > info.tiny / info.eps)
+    # Far out, x^2 must stay finite, unless a search has found the integrand at a depth beyond that.
+    overflow = reach * math.sqrt(info.tiny)
+    is_in_range = u > jnp.where(depth < overflow * math.exp(STRIDE), least_u(arm), overflow)
+    is_distinct = (reach * u > least) & (u > info.tiny / info.eps)
     return jnp.where(arm.is_infinite, is_in_range, is_distinct)
 
 
@@ -70,4 +94,5 @@ def is_narrow(problem: Problem, segment: Segment) -> Bool[Array, ""]:
     du = segment.width * jnp.where(segment.is_logarithmic, segment.u_at(segment.top), 1)
     spacing = _FEWEST_FLOATS * info.eps
     is_blurred = ~arm.is_infinite & (jnp.abs(arm.reach) * du <= spacing * jnp.abs(arm.origin))
-    return is_blurred | (segment.width <= jnp.maximum(spacing * coordinate, info.tiny / info.eps))
+    least = jnp.maximum(spacing * coordinate, _LEAST_WIDTH * info.tiny)
+    return is_blurred | (segment.width <= least)

@@ -39,6 +39,8 @@ _ASCENT_STEPS = 2
 # One sample with this share of the whole, above both ends, is the flank of an unresolved peak.
 _SPIKE_SHARE = 0.25
 BLOCKS = 6
+# Roughness comes from differences of this order, the highest that fits in a block.
+_ROUGH_ORDER = 9
 
 
 def _weights() -> tuple[np.ndarray, ...]:
@@ -56,10 +58,14 @@ def _weights() -> tuple[np.ndarray, ...]:
     size = _INTERVALS // BLOCKS
     moments = [0 if j % 2 else 1 / (1 - j * j) for j in range(size + 1)]
     newton_cotes = np.linalg.solve(chebvander(np.linspace(-1, 1, size + 1), size).T, moments)
-    blocks = np.zeros((BLOCKS, len(NODES)))
+    blocks, rough = np.zeros((2, BLOCKS, len(NODES)))
     for j, row in enumerate(blocks[::-1]):
         row[j * size : (j + 1) * size + 1] = newton_cotes / BLOCKS
-    rows = [means[-1:] @ levels, blocks, np.diff(means, axis=0) @ levels, _GUARD_WEIGHT * guards]
+    difference = np.diff(np.eye(_ROUGH_ORDER + 1), _ROUGH_ORDER, axis=0)[0]
+    for j, row in enumerate(rough):
+        row[j * size + 1 : j * size + _ROUGH_ORDER + 2] = difference / np.linalg.norm(difference)
+    corrections = np.diff(means, axis=0) @ levels
+    rows = [means[-1:] @ levels, blocks, corrections, rough, _GUARD_WEIGHT * guards]
     return levels, anchor, np.concatenate(rows)
 
 
@@ -79,7 +85,9 @@ class Panel(NamedTuple):
     """The integral of the absolute value over the halves nearer to and farther from the anchor."""
     variation: Float[Array, " d"]
     """The sum of the rises and falls."""
-    has_spike: Bool[Array, ""]
+    roughness: Float[Array, " d"]
+    """The scatter of a sample about its neighbours, in the smoother half: a jump does not count."""
+    has_spike: Bool[Array, " d"]
     grows_at_anchor: Bool[Array, ""]
     is_anchor_unseen: Bool[Array, ""]
 
@@ -118,7 +126,8 @@ def levels(values: Float[Array, "m d"], is_anchored: Bool[Array, ""]) -> Float[A
 def measure(values: Float[Array, "m d"], is_anchored: Bool[Array, ""]) -> Panel:
     """Extrapolate the trapezoid rules under the power-series prior, and apply the guards."""
     rows, first = _apply(_ROWS, values, is_anchored)
-    mean, blocks, corrections, guards = jnp.split(rows, np.cumsum([1, BLOCKS, len(COUNTS) - 1]))
+    lengths = [1, BLOCKS, len(COUNTS) - 1, BLOCKS]
+    mean, blocks, corrections, rough, guards = jnp.split(rows, np.cumsum(lengths))
 
     is_seen = jnp.isfinite(values[0])
     mismatch = jnp.where(is_seen, jnp.abs(values[0] - first), 0)
@@ -143,7 +152,8 @@ def measure(values: Float[Array, "m d"], is_anchored: Bool[Array, ""]) -> Panel:
         ends=(first, values[_INTERVALS]),
         halves=(inner / _INTERVALS, outer / _INTERVALS),
         variation=steps[:half].sum(0) + steps[half:].sum(0),
-        has_spike=jnp.any((peak > _SPIKE_SHARE * (inner + outer)) & (peak > 2 * rim)),
+        roughness=jnp.minimum(*(jnp.abs(part).max(0) for part in jnp.split(rough, 2))),
+        has_spike=(peak > _SPIKE_SHARE * (inner + outer)) & (peak > 2 * rim),
         # Even log x grows by these factors, and a jump cannot give both.
         grows_at_anchor=jnp.any((size[NEAR] > 1.2 * size[1]) & (size[1] > 1.02 * size[2])),
         is_anchor_unseen=jnp.any(~is_seen),

@@ -1,8 +1,8 @@
 """The integral and its derivatives, for a whole ensemble.
 
 No mesh is stored. A derivative marches again, and adds up the derivatives of the segments it
-accepts. That march also integrates the integrand's derivative in one fixed direction, so the mesh
-suits the derivative even where the integrand itself is trivial, as x^k is at k = 0.
+accepts. That march also integrates the derivatives of a `Probe`, so the mesh suits them even where
+the integrand itself is trivial, as x^k is at k = 0.
 """
 
 import dataclasses
@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._ensemble.lanes import run_lanes
 from .._ensemble.members import Members
@@ -25,10 +24,14 @@ from .._status import Status
 from .._tracing.jaxprs import equations
 from . import panel as panels
 from . import tail as tails
+from . import taylor
 from .arms import Integrand, Problem, Segment
-from .march import March, State, Summary
+from .goal import Goal
+from .march import March, State, Step, Summary
+from .probe import Probe, split
+from .trial import Sampler
 
-Term = Callable[[Any, Segment, Int[Array, " d"]], PyTree]
+Term = Callable[[Any, Segment, Step], PyTree]
 
 
 # A step is mostly dispatch until it has this many lanes times components; more leave the cache.
@@ -42,24 +45,32 @@ class _Progress(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Machine:
-    """Marches on `inputs[0]`, and sums `term(inputs, segment, tail_model)` over the final mesh."""
+    """Marches on `inputs[0]`, and sums `term(inputs, segment, step)` over the final mesh."""
 
-    march: March
-    term: Term = lambda inputs, segment, tail_model: ()
+    sample: Callable[[Any], Sampler]
+    """What to integrate, given the inputs."""
+    method: Method
+    goal: Goal
+    term: Term = lambda inputs, segment, step: ()
+
+    def _march(self, inputs: Any) -> March:
+        return March(self.sample(inputs), self.method, self.goal)
 
     def start(self, inputs: Any, /) -> _Progress:
-        state = self.march.start(lax.stop_gradient(inputs[0]))
-        model = jnp.zeros(len(state.ceiling), jnp.int32)
-        shapes = jax.eval_shape(lambda: self.term(inputs, state.segment, model))
+        state = self._march(inputs).start(lax.stop_gradient(inputs[0]))
+        step = Step(
+            state.is_running, state.ceiling.astype(jnp.int32), state.ceiling, state.is_running
+        )
+        shapes = jax.eval_shape(lambda: self.term(inputs, state.segment, step))
         return _Progress(state, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
 
     def step(self, inputs: Any, progress: _Progress, /) -> _Progress:
-        state, step = self.march.advance(lax.stop_gradient(inputs[0]), progress.state)
+        state, step = self._march(inputs).advance(lax.stop_gradient(inputs[0]), progress.state)
 
         def add(total: Array, term: Array) -> Array:
             return jnp.where(step.starts_over, 0, total + jnp.where(step.was_added, term, 0))
 
-        term = self.term(inputs, progress.state.segment, step.tail_model)
+        term = self.term(inputs, progress.state.segment, step)
         return _Progress(state, jax.tree.map(add, progress.total, term))
 
     def is_running(self, progress: _Progress, /) -> Bool[Array, ""]:
@@ -75,7 +86,7 @@ class _Machine:
         return state.sums.value, state.summary._replace(status=status), progress.total
 
     def run(self, members: Members[Any]) -> tuple[Array, Summary, PyTree]:
-        lanes = _NUMBERS_IN_FLIGHT // (self.march.copies * self.march.layout.size)
+        lanes = _NUMBERS_IN_FLIGHT // self.goal.size
         return run_lanes(self, members, members.width(lanes))[1]
 
 
@@ -86,13 +97,15 @@ class Quadrature:
     integrand: Integrand
     method: Method
     layout: Layout
+    order: int = 0
+    """Of the highest derivative that is being taken."""
 
     @property
     def functions(self) -> tuple[Any, ...]:
         return (self.integrand,)
 
     def refined(self, perturbed: tuple[int, ...], /) -> "Quadrature":
-        return self
+        return dataclasses.replace(self, order=self.order + 1)
 
     def result_shapes(self, problem: Problem, /) -> tuple[Any, Summary]:
         vector = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
@@ -100,17 +113,19 @@ class Quadrature:
         return vector, Summary(vector, count, count, count, count)  # pyright: ignore
 
     def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members d"], Summary]:
-        machine = _Machine(March(self.integrand.sample, self.method, self.layout))
+        machine = _Machine(lambda _: self.integrand.sample, self.method, Goal(self.layout))
         value, summary, _ = machine.run(dataclasses.replace(members, tree=(members.tree,)))
         is_known = jnp.isfinite(summary.std)
         std = jnp.where(is_known, summary.std, jnp.nan)
         return jnp.where(is_known, value, jnp.nan), summary._replace(std=std)
 
     def forward(self, members: Members[Any], perturbed: tuple[int, ...], /) -> Array:
-        def term(inputs: Any, segment: Segment, tail_model: Int[Array, " d"]) -> Array:
-            return self._term(inputs[0], segment, tail_model)
+        probe = self._probe(members, perturbed)
 
-        total, is_sound = self._replay(members, perturbed, term)
+        def term(inputs: Any, segment: Segment, step: Step) -> Array:
+            return self._term(probe, inputs[0], segment, step)
+
+        total, is_sound = self._replay(members, probe, term)
         return total * jnp.where(is_sound, 1, jnp.nan).astype(total.dtype)[:, None]
 
     def backward(
@@ -121,15 +136,17 @@ class Quadrature:
         cotangent: Float[Array, "members d"],
         /,
     ) -> list[Array]:
-        def term(inputs: Any, segment: Segment, tail_model: Int[Array, " d"]) -> list[Array]:
-            leaves, rebuild = _split(inputs[0], wanted)
-            _, pull = jax.vjp(lambda some: self._term(rebuild(some), segment, tail_model), leaves)
-            return pull(inputs[2])[0]
+        probe = self._probe(members, perturbed)
 
-        extended = dataclasses.replace(
-            members, tree=(*members.tree, cotangent), varies=(*members.varies, True)
-        )
-        totals, is_sound = self._replay(extended, perturbed, term)
+        def term(inputs: Any, segment: Segment, step: Step) -> list[Array]:
+            leaves, rebuild = split(inputs[0], wanted)
+            _, pull = jax.vjp(lambda some: self._term(probe, rebuild(some), segment, step), leaves)
+            # Terms may cancel, so they are summed in at least the precision of the integral.
+            return [
+                x.astype(jnp.promote_types(x.dtype, self.layout.dtype)) for x in pull(inputs[2])[0]
+            ]
+
+        totals, is_sound = self._replay(_extend(members, cotangent), probe, term)
         # A failed member spoils a gradient only if the loss uses it.
         spoiled = jnp.where(jnp.any(cotangent != 0, axis=1), jnp.nan, 0)
 
@@ -137,46 +154,53 @@ class Quadrature:
             per_member = (slice(None), *[None] * (total.ndim - 1))
             blank = spoiled.astype(total.dtype)[per_member]
             total = jnp.where(is_sound[per_member], total, jnp.where(blank == 0, 0, total * blank))
-            return total if members.varies[leaf] else total.sum(0)
+            total = total if members.varies[leaf] else total.sum(0)
+            return total.astype(jax.tree.leaves(members.tree)[leaf].dtype)
 
         return list(map(finish, wanted, totals))
 
-    def _replay(
-        self, members: Members[Any], perturbed: tuple[int, ...], term: Term
-    ) -> tuple[PyTree, Bool[Array, " members"]]:
-        """Sum a term over a mesh fit for derivatives, and say for which members that worked."""
-        # An integrand with only a reverse rule cannot be probed, and keeps the mesh of its values.
+    def _probe(self, members: Members[Any], perturbed: tuple[int, ...]) -> Probe | None:
+        """An integrand with only a reverse rule has none, and keeps the mesh of its values."""
         names = {equation.primitive.name for equation in equations(self.integrand.jaxpr)}
         if "custom_vjp_call" in names:
-            march = March(self.integrand.sample, PowerSeriesGP(), self.layout)
-        else:
-            march = March(
-                functools.partial(self._probe, perturbed), PowerSeriesGP(), self.layout, 2
+            return None
+        like = jax.tree.map(
+            lambda x, varies: jax.ShapeDtypeStruct(x.shape[varies:], x.dtype),
+            members.tree[0],
+            members.flags[0],
+        )
+        return Probe.of(self.integrand, self.layout, perturbed, self.order, like)
+
+    def _replay(
+        self, members: Members[Any], probe: Probe | None, term: Term
+    ) -> tuple[PyTree, Bool[Array, " members"]]:
+        """Sum a term over a mesh fit for derivatives, and say for which members that worked."""
+        machine = _Machine(
+            lambda _: self.integrand.sample, PowerSeriesGP(), Goal(self.layout), term
+        )
+        if probe is not None:
+            members = _extend(members, _weigh(probe, machine, members) if probe.is_weighed else [])
+            machine = dataclasses.replace(
+                machine,
+                sample=lambda inputs: functools.partial(probe.sample, inputs[-1]),
+                goal=probe.goal,
             )
-        _, summary, total = _Machine(march, term).run(members)
+        _, summary, total = machine.run(members)
         return total, _is_usable(members.tree[1]) & _is_usable(summary)
 
-    def _probe(
-        self, perturbed: tuple[int, ...], problem: Problem, segment: Segment, s: Float[Array, " m"]
-    ) -> Float[Array, "m e"]:
-        """Samples of the integrand beside those of its derivative in a fixed, generic direction."""
-        leaves, rebuild = _split(problem, perturbed)
-        random = np.random.default_rng(0)
-        direction = [jnp.asarray(random.uniform(0.5, 1.5, x.shape), x.dtype) for x in leaves]
-        samples, slopes = jax.jvp(
-            lambda some: self.integrand.sample(rebuild(some), segment, s), (leaves,), (direction,)
-        )
-        return jnp.concatenate([samples, slopes], axis=1)
-
     def _term(
-        self, problem: Problem, segment: Segment, tail_model: Int[Array, " e"]
+        self, probe: Probe | None, problem: Problem, segment: Segment, step: Step
     ) -> Float[Array, " d"]:
         """What one segment adds. The anchor, where a derivative may be NaN, is not sampled."""
         nodes = jnp.asarray(panels.NODES, self.layout.dtype)
         nodes = jnp.where(segment.is_anchored & (nodes == 0), nodes[panels.NEAR], nodes)
         values = self.integrand.sample(problem, segment, nodes)
         mean, blocks = panels.integrals(values, segment.is_anchored)
-        return mean + tails.evaluate(blocks, tail_model[: self.layout.size])
+        term = mean + tails.evaluate(blocks, step.tail_model[: self.layout.size])
+        if probe is None or probe.is_shared:
+            return term
+        moved = probe.displacement(problem, segment)
+        return term + taylor.polynomial(step.tail_correction, moved, probe.goal.derivatives)
 
 
 def _is_usable(summary: Summary) -> Bool[Array, "*members"]:
@@ -185,14 +209,19 @@ def _is_usable(summary: Summary) -> Bool[Array, "*members"]:
     return (summary.status == Status.SUCCESS) | is_close
 
 
-def _split(
-    problem: Problem, indices: tuple[int, ...]
-) -> tuple[list[Array], Callable[[list[Array]], Problem]]:
-    """Some leaves, and a function that puts others in their place."""
-    leaves, treedef = jax.tree.flatten(problem)
+def _weigh(probe: Probe, machine: _Machine, members: Members[Any]) -> list[Array]:
+    """Each parameter's effect on the integrand, summed over the mesh of its values."""
 
-    def rebuild(some: list[Array]) -> Problem:
-        new = dict(zip(indices, some, strict=True))
-        return treedef.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves))
+    def term(inputs: Any, segment: Segment, _: Step) -> list[Array]:
+        problem, summary = inputs[:2]
+        # The tolerance is the one size that each component is sure to have in its own unit.
+        unit = jnp.fmax(problem.atol, summary.std) / jnp.finfo(probe.layout.dtype).eps
+        return probe.effects(problem, segment, unit)
 
-    return [leaves[i] for i in indices], rebuild
+    return dataclasses.replace(machine, term=term).run(lax.stop_gradient(members))[2]
+
+
+def _extend(members: Members[Any], more: PyTree) -> Members[Any]:
+    """Add an input that differs between members."""
+    varies = (*members.varies, *(True for _ in jax.tree.leaves(more)))
+    return dataclasses.replace(members, tree=(*members.tree, more), varies=varies)

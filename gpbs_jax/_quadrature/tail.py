@@ -38,8 +38,11 @@ class Tail(NamedTuple):
         return self.error <= _NOISE_SPREAD * self.noise
 
 
-def estimate(panel: Panel, blur: Float[Array, ""]) -> Tail:
-    """The tail under the model that changes least when the last two blocks are withheld."""
+def estimate(panel: Panel, blur: Float[Array, ""], scatter: Float[Array, " d"]) -> Tail:
+    """The tail under the model that changes least when the last two blocks are withheld.
+
+    `scatter` is the rounding of the last samples, where that has been measured.
+    """
     inner, outer = panel.halves
     decay = inner / outer
     bound = jnp.where(
@@ -49,7 +52,7 @@ def estimate(panel: Panel, blur: Float[Array, ""]) -> Tail:
     unit, blocks = _normalise(panel.blocks)
     gap = 1 - blocks[-1] / blocks[-2]
     rounding = jnp.finfo(unit.dtype).eps * (_BLOCK_NOISE * blur + 1) * jnp.abs(panel.blocks[-1])
-    noise = rounding / gap**2
+    noise = jnp.maximum(rounding, scatter / len(blocks)) / gap**2
 
     model = jnp.full(unit.shape, NEGLIGIBLE, jnp.int32)
     value, error = jnp.zeros_like(unit), bound

@@ -11,7 +11,7 @@ from .._methods.base import Attempt, Method
 from .._methods.power_series import PowerSeriesGP
 from .._rules.trapezoid import Trapezoid
 from . import panel as panels
-from .arms import Problem, Segment, blur
+from .arms import Problem, Segment, blur, distance
 from .panel import Panel
 
 Sampler = Callable[[Problem, Segment, Float[Array, " m"]], Float[Array, "m d"]]
@@ -19,8 +19,9 @@ Sampler = Callable[[Problem, Segment, Float[Array, " m"]], Float[Array, "m d"]]
 # What rounding alone can put into the tests, in units of eps times the integral of the absolute
 # value, and of eps times what the rounding of x could do. Less lets noise be chased to the budget.
 _VALUE_NOISE, _POSITION_NOISE = 8.0, 1.0
-# A spike is chased, whatever the tolerance, until the segment is this share of its arm. That finds
-# a Gaussian from a sample 30 widths away, and bounds the work on a function that is all noise.
+# A spike is chased, whatever the tolerance, until the segment is this share of its distance from
+# the anchor. That finds a Gaussian from a sample 30 widths away, and bounds the work on a function
+# that is all noise.
 _NARROWEST_SPIKE = 2.0**-10
 
 
@@ -31,8 +32,10 @@ class Trial(NamedTuple):
     error: Float[Array, " d"]
     allowed: Float[Array, " d"]
     """The error that the tolerance allows."""
+    expected_noise: Float[Array, " d"]
+    """The error from rounding x and the samples once each."""
     noise: Float[Array, " d"]
-    """The error that no halving would remove."""
+    """The error that no halving would remove: that, or more if more was measured."""
     at_end: Float[Array, " d"]
     """The sample at the end nearer the anchor, as it was found."""
     attempt: Attempt | None
@@ -42,9 +45,15 @@ class Trial(NamedTuple):
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.all(jnp.isfinite(self.mean) & jnp.isfinite(self.error))
 
+    def is_suspect(self, segment: Segment) -> Bool[Array, " d"]:
+        """Whether a spike should be chased."""
+        scale = jnp.where(segment.is_logarithmic | segment.is_anchored, 1, segment.top)
+        is_blip = (self.expected_noise < self.error) & (self.error <= self.noise)
+        return self.panel.has_spike & ~is_blip & (segment.width > _NARROWEST_SPIKE * scale)
+
     def has_converged(self, segment: Segment) -> Bool[Array, ""]:
-        is_suspect = self.panel.has_spike & (segment.width > _NARROWEST_SPIKE)
-        return jnp.all(self.error <= jnp.maximum(self.allowed, self.noise)) & ~is_suspect
+        is_close = self.error <= jnp.maximum(self.allowed, self.noise)
+        return jnp.all(is_close & ~self.is_suspect(segment))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +72,7 @@ def try_segment(
     segment: Segment,
     allowance: Callable[[Panel], Float[Array, " d"]],
     *,
+    measured_noise: Float[Array, " d"] | float = 0.0,
     skip_hopeless: bool = True,
 ) -> Trial:
     """The default method works on the panel's shared samples. Others are checked against them."""
@@ -72,9 +82,11 @@ def try_segment(
     # In the logarithmic coordinate the Jacobian can hide the integrand's own slope.
     slope = panel.variation + jnp.where(segment.is_logarithmic, segment.width, 0) * panel.magnitude
     misplacement = blur(problem.arm(segment.arm), segment) * slope
-    noise = jnp.finfo(dtype).eps * (_VALUE_NOISE * panel.magnitude + _POSITION_NOISE * misplacement)
+    eps = jnp.finfo(dtype).eps
+    expected = eps * (_VALUE_NOISE * panel.magnitude + _POSITION_NOISE * misplacement)
+    allowed, noise = allowance(panel), jnp.maximum(expected, measured_noise)
     trial = Trial(
-        panel, panel.mean, panel.std, panel.error, allowance(panel), noise, samples[0], None
+        panel, panel.mean, panel.std, panel.error, allowed, expected, noise, samples[0], None
     )
     if isinstance(method, PowerSeriesGP):
         return trial
@@ -92,6 +104,16 @@ def try_segment(
         jnp.maximum(std, panel.error), jnp.where(attempt.error > 1, attempt.error * target, 0)
     )
     return trial._replace(mean=attempt.mean, std=std, error=error, attempt=attempt)
+
+
+def underflow(problem: Problem, segment: Segment, panel: Panel) -> Float[Array, " d"]:
+    """What may be lost where the samples drop to zero, as they do below the least float.
+
+    A tail like 1/x^2 that underflows at x loses x times that float, and a steeper one less.
+    """
+    drops = (panel.magnitude > 0) & ((panel.ends[0] == 0) | (panel.ends[1] == 0))
+    lost = distance(problem.arm(segment.arm), segment) * jnp.finfo(panel.mean.dtype).tiny
+    return jnp.where(drops, lost, 0)
 
 
 def trapezoid(sample: Sampler, problem: Problem, segment: Segment, panel: Panel) -> Trapezoid:
