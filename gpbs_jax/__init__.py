@@ -7,7 +7,7 @@ from ._methods.matern import MaternGP
 from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
 from ._methods.rational import Rational
-from ._ode.events import Event
+from ._ode.events.event import Event
 from ._ode.solution import Solution
 from ._ode.solve import solve, solve_second_order
 from ._quadrature.integrate import Integral, integrate

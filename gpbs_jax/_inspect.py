@@ -1,6 +1,5 @@
 """Show what a method makes of one segment, by the same rules and tests that the drivers use."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +15,17 @@ from ._flatten import Layout, trace_floats
 from ._methods.base import Attempt, Method, Rule
 from ._methods.power_series import PowerSeriesGP
 from ._ode import inputs as ode_inputs
-from ._ode.control import SegmentTolerance
+from ._ode.equation import Equation, first_order, second_order
+from ._ode.march import step
+from ._ode.march.step import Levels
+from ._ode.march.tolerance import SegmentTolerance
 from ._ode.solve import solve, solve_second_order
-from ._ode.system import Levels
 from ._quadrature import arms, panel
 from ._quadrature import inputs as quadrature_inputs
+from ._quadrature.goal import tolerance
 from ._quadrature.integrate import integrate
-from ._quadrature.march import tolerance
 from ._quadrature.trial import trapezoid, try_segment
-from ._rules import symmetric
+from ._rules.base import Segment
 
 # More than the default method uses on an ODE, whose levels are 1, 2, 3, ... strides.
 _HARMONIC_LEVELS = 12
@@ -95,13 +96,13 @@ def inspect_segment(
             raise ValueError("a and b must be finite to be one segment.")
         return _inspect_integral(request)
 
-    state = tuple(ode_inputs.check_state("The initial state", part) for part in state)
+    equation, y0 = (first_order if solver is solve else second_order)(f, *state)
     no_jumps: Any = None
     given = ode_inputs.Controls(ts, None, no_jumps, rtol, atol, None, None, 1)
-    controls = ode_inputs.check_controls(Layout.of(state).dtype, given)
+    controls = ode_inputs.check_controls(equation.state.dtype, given)
     if len(controls.ts.high) != 2:
         raise ValueError("ts must hold the two ends of the segment.")
-    return _inspect_ode(f, state, trace_floats(args), controls, method)
+    return _inspect_ode(equation, y0, trace_floats(args), controls, method)
 
 
 @eqx.filter_jit
@@ -111,7 +112,7 @@ def _inspect_integral(request: quadrature_inputs.Request) -> Inspection:
     a, b = (jnp.full(2, x, layout.dtype) for x in (request.a, request.b))
     problem = problem._replace(arms=arms.Arms(a - (b - a), 2 * (b - a), b, 0 * a, jnp.isinf(a)))
     one = jnp.ones((), layout.dtype)
-    segment = arms.Segment(jnp.int32(0), one, one / 2, 0 * one)
+    segment = arms.Span(jnp.int32(0), one, one / 2, 0 * one)
     trial = try_segment(
         integrand.sample,
         request.method,
@@ -133,23 +134,17 @@ def _inspect_integral(request: quadrature_inputs.Request) -> Inspection:
 
 @eqx.filter_jit
 def _inspect_ode(
-    f: Callable[..., Any], state: tuple[PyTree, ...], args: PyTree, controls: Any, method: Method
+    equation: Equation, y0: PyTree, args: PyTree, controls: Any, method: Method
 ) -> Inspection:
-    y0 = state[0] if len(state) == 1 else state
-    base = symmetric.ModifiedMidpoint() if len(state) == 1 else symmetric.Leapfrog()
-    layout = Layout.of(y0)
-    position = dataclasses.replace(Layout.of(state[0]), dtype=layout.dtype)
-
-    def field(t: Array, x: Array, _: None) -> Array:
-        value = f(t, position.unflatten(x), args)
-        return position.flatten(ode_inputs.conform("The field", value, "the state", position))
-
-    y, (start, end) = layout.flatten(y0), controls.ts.high
-    segment = symmetric.Segment(start, end - start, y, field(start, base.position(y), None), None)
-    rule = Levels(base.stride, lambda n: base.increment(field, segment, n))
-    rtol, atol = controls.rtol, layout.flatten_sizes(controls.atol)
-    allowed = SegmentTolerance(y, rtol, atol, jnp.where(rtol > 0, rtol, jnp.min(atol)), 1.0)
-    return _record(allowed.converge(method, rule), rule, layout, method)
+    (system, params), y = equation.system(args), equation.state.flatten(y0)
+    start, end = controls.ts.part(0), controls.ts.part(1)
+    params = jnp.sort(controls.ts.high), params
+    slope = system(start.high, system.rule.position(y), params)
+    levels = Levels(system.rule, system, Segment(start.high, end.since(start), y, slope, params))
+    tolerance = SegmentTolerance(y, controls.rtol, equation.flat_atol(controls.atol))
+    return _record(
+        step.try_segment(levels, method, tolerance).attempt, levels, equation.state, method
+    )
 
 
 def _record(attempt: Attempt, rule: Rule, layout: Layout, method: Method) -> Inspection:

@@ -11,7 +11,7 @@ class Stats(eqx.Module):
     """Segments tried, the rejected ones included. This is what `max_steps` bounds."""
     num_rejected: Int[Array, ""]
     num_evaluations: Int[Array, ""]
-    """Calls of the user's function for the values; error bars and derivatives are not counted."""
+    """Calls of the user's function for the values; error bars and replays are not counted."""
 
     def __getitem__(self, name: str) -> Int[Array, ""]:
         return vars(self)[name]

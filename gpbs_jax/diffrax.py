@@ -1,21 +1,35 @@
 """A solver for `diffrax.diffeqsolve`. It needs the `diffrax` extra."""
 
-import math
+import functools
 from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
+from numpy.polynomial import chebyshev
 
 from ._flatten import Layout
-from ._methods.power_series import assess, table_weights
-from ._ode import interpolant
-from ._rules.symmetric import ModifiedMidpoint, Segment
+from ._methods.base import rms
+from ._methods.power_series import FixedLevels
+from ._ode.march.step import Levels, try_segment
+from ._ode.march.tolerance import SegmentTolerance
+from ._rules.base import Segment
+from ._rules.path import Paths, evaluate_series
+from ._rules.symmetric import ModifiedMidpoint
 
 __all__ = ["BulirschStoer"]
+
+# The controller keeps the tolerance to itself, so a failed guard must be told from a smooth step by
+# the step's own error. On smooth problems it is seldom this many times that.
+_GUARD_MARGIN = 10.0
+# The field at a point off the levels' grids differs from its posterior by up to a few thousand
+# times the error of a step. This share of the difference counts as error, and all of it if it is
+# gross.
+_DEFECT_SHARE = 1e-4
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -29,7 +43,7 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         share = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
         return jax.tree.map(
-            lambda y0, series: y0 + interpolant.evaluate(series, share.astype(y0.dtype)),
+            lambda y0, series: y0 + evaluate_series(series, share.astype(y0.dtype)),
             self.y0,
             self.coefficients,
         )
@@ -74,7 +88,8 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
         made_jump: Any,
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         layout, control, rule = Layout.of(y0), terms.contr(t0, t1), ModifiedMidpoint()
-        y, levels = layout.flatten(y0), self.levels
+        y, method = layout.flatten(y0), FixedLevels(self.levels)
+        paths = Paths(rule, method, layout.dtype)
 
         def unflatten(flat: Array) -> PyTree:
             return jax.tree.map(lambda x, like: x.astype(like.dtype), layout.unflatten(flat), y0)
@@ -84,34 +99,53 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
             t = jnp.minimum(t0 + share.astype(jnp.result_type(t0, float)) * (t1 - t0), t1)
             return layout.flatten(terms.vf_prod(t, unflatten(y), args, control))
 
-        zero = jnp.zeros((), y.dtype)
-        slope = field(zero, y, None)
+        zero, most = jnp.zeros((), y.dtype), rule.stride * self.levels
+        segment = Segment(zero, zero + 1, y, field(zero, y, None), None)
+        levels = Levels(rule, field, segment, blank=paths.blank_samples(y), most=most)
+        increment, error = _step(levels, paths)
 
-        def tabulate(share: Float[Array, ""]) -> Float[Array, "levels d"]:
-            segment = Segment(zero, share, y, slope, None)
-            counts = rule.stride * jnp.arange(1, levels + 1)
-            values = lax.map(
-                lambda n: rule.increment(field, segment, n, rule.stride * levels), counts
-            )
-            weights = jnp.asarray(table_weights(levels)[-1], y.dtype)
-            return _weigh(weights, values - values[-1:]).at[0].add(values[-1])
+        def side_step(share: Float[Array, ""]) -> Float[Array, " d"]:
+            shorter = Levels(rule, field, segment._replace(length=share), most=most)
+            return method.extrapolate(shorter, self.levels, layout.dtype)[0]
 
-        table = tabulate(zero + 1)
-        # The controller keeps the tolerance to itself, so components are weighed by their size.
-        size = jnp.abs(y) + jnp.abs(table[0])
-        unit = jnp.finfo(y.dtype).eps ** 0.5 * (size + jnp.mean(size)) + jnp.finfo(y.dtype).tiny
-        attempt = assess(lax.stop_gradient(table), jnp.int32(levels), rule.stride, lambda _: unit)
-        # The second test: dropping the coarsest level moves the mean by d_(k-1) / (k!)^2.
-        error = jnp.maximum(attempt.std, jnp.abs(table[-1]) / math.factorial(levels) ** 2)
-
-        nodes, to_coefficients = (jnp.asarray(x, y.dtype) for x in interpolant.hermite(levels + 2))
-        inner = jax.vmap(tabulate)(nodes[1:-1])[:, 0]
-        increments = jnp.concatenate([jnp.zeros_like(table[:1]), inner, table[:1]])
-        slopes = jax.vmap(field)(nodes[1:], y[None] + increments[1:], None)
-        coefficients = _weigh(to_coefficients, jnp.concatenate([increments, slope[None], slopes]))
-        dense = {"y0": y0, "coefficients": unflatten(coefficients)}
-        return unflatten(y + table[0]), unflatten(error), dense, None, diffrax.RESULTS.successful
+        nodes, to_series = (jnp.asarray(x, y.dtype) for x in _hermite(self.levels + 2))
+        increments = jnp.vstack([jnp.zeros_like(y), lax.map(side_step, nodes[1:-1]), increment])
+        slopes = lax.map(lambda x: field(x[0], y + x[1], None), (nodes[1:], increments[1:]))
+        data = jnp.vstack([increments, segment.slope, slopes])
+        dense = {
+            "y0": y0,
+            "coefficients": unflatten(jnp.matmul(to_series, data, precision="highest")),
+        }
+        return unflatten(y + increment), unflatten(error), dense, None, diffrax.RESULTS.successful
 
 
-def _weigh(weights: Float[Array, "m k"], rows: Float[Array, "k d"]) -> Float[Array, "m d"]:
-    return jnp.matmul(weights, rows, precision="highest")
+def _step(levels: Levels, paths: Paths) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    """The increment, and every test of it as one error for each component."""
+    segment = lax.stop_gradient(levels.segment)
+    # In place of a tolerance, components are weighed by their size.
+    size, rtol = jnp.abs(segment.y) + jnp.abs(segment.slope), jnp.finfo(paths.dtype).eps ** 0.5
+    tolerance = SegmentTolerance(
+        segment.y, rtol + 0 * segment.t, jnp.full_like(size, rtol * jnp.mean(size))
+    )
+    guarded = try_segment(levels, paths.method, tolerance)
+    attempt, guard, samples = lax.stop_gradient(guarded)
+
+    assert samples is not None
+    unit = tolerance(attempt.mean)
+    error = attempt.std * jnp.nan_to_num(attempt.error / rms(attempt.std / unit), nan=1)
+    error = jnp.maximum(error, jnp.where(guard > _GUARD_MARGIN * attempt.error, guard * unit, 0))
+    # Steps that diffrax chooses may be whole periods of the field, which every level would miss.
+    defect = jnp.abs(
+        lax.stop_gradient(paths.defect(levels.field, segment, attempt.levels, samples))
+    )
+    error = jnp.fmax(error, defect * jnp.fmax(_DEFECT_SHARE, defect / (size + defect)))
+    return guarded.unguarded.mean, jnp.where(jnp.isnan(attempt.std), jnp.inf, error)
+
+
+@functools.cache
+def _hermite(count: int) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "2*m 2*m"]]:
+    """Nodes in [0, 1], and the matrix from values and slopes there to Chebyshev coefficients."""
+    x = chebyshev.chebpts2(count)
+    values = chebyshev.chebvander(x, 2 * count - 1)
+    slopes = 2 * chebyshev.chebval(x, chebyshev.chebder(np.eye(2 * count))).T
+    return (x + 1) / 2, np.linalg.inv(np.concatenate([values, slopes]))

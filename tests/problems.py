@@ -3,8 +3,14 @@
 Using the same function object lets tests share one compiled solve.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+
+# For long runs, and for those that depend on how XLA rounds: compiled as users' programs are.
+optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
 
 
 def spring(t, q, args):

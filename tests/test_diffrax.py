@@ -56,3 +56,41 @@ def test_a_complex_float32_state_with_constant_steps():
 def test_bad_levels_are_named():
     with pytest.raises(ValueError, match="levels"):
         BulirschStoer(levels=2)
+
+
+@jax.jit
+def awkward(kind, start):
+    """Fields on which every level can agree on a wrong answer."""
+
+    def field(t, y, args):
+        hum = jnp.where(t > start, jnp.sin(120 * jnp.pi * t) ** 2, 0)
+        return jnp.stack([jnp.where(kind == 0, -jnp.sign(y[0]), hum), -y[1] * (kind == 0)])
+
+    controller = diffrax.PIDController(rtol=1e-6, atol=1e-6, jump_ts=jnp.arange(1.0, 10))
+    options = {"stepsize_controller": controller, "max_steps": 20_000, "throw": False}
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(field), BulirschStoer(), 0, 10, 1.0, jnp.ones(2), **options
+    )
+
+
+def test_a_chattering_field_gives_zero_or_a_failure():
+    sol = awkward(0, 0.0)
+    assert sol.result != diffrax.RESULTS.successful or abs(sol.ys[0, 0]) < 1e-3
+
+
+@pytest.mark.parametrize("start", [0.0, 4.0])
+def test_steps_of_whole_periods_are_rejected(start):
+    assert awkward(1, start).ys[0, 0] == pytest.approx(1 + (10 - start) / 2, abs=1e-2)
+
+
+def test_a_field_that_calls_back():
+    def field(t, y, args):
+        return jax.pure_callback(
+            lambda y: -np.asarray(y), jax.ShapeDtypeStruct(y.shape, y.dtype), y
+        )
+
+    saveat = diffrax.SaveAt(ts=[0.3, 1])
+    sol = diffrax.diffeqsolve(
+        diffrax.ODETerm(field), BulirschStoer(), 0, 1, 0.5, jnp.ones(2), saveat=saveat
+    )
+    np.testing.assert_allclose(sol.ys[:, 0], np.exp([-0.3, -1]), atol=1e-9)

@@ -75,3 +75,8 @@ def test_trajectory_plot_sorts_times_and_draws_the_band():
 def test_the_package_does_not_import_matplotlib():
     code = "import sys, gpbs_jax; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_chattering_segment_is_rejected_as_the_solver_would():
+    seen = gpbs.inspect_segment(gpbs.solve, lambda t, y, a: -jnp.sign(y), 1e-9, (0, 1))
+    assert not seen.accepted

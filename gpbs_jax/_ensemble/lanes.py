@@ -1,128 +1,204 @@
 """Run an ensemble through a few lanes, giving each lane a new member as its last one finishes.
 
 A plain vmap of a while loop makes every member wait for the slowest, streams the whole ensemble
-through the cache at each step, and selects over the output buffers each time. Here an inner loop
-steps the lanes and touches nothing large; an outer one stores their outputs and refills them.
+through the cache at each step, and selects over the output buffers each time. Here the innermost
+loop steps the lanes and touches nothing large; those around it store their results and refill them.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .._tracing.vectorise import select
 from .members import Members
-from .packing import Packing
+from .packing import Packed, Packing
 
 Inputs = TypeVar("Inputs", contravariant=True)
 State = TypeVar("State")
 
-# The inner loop pauses when this share of the busy lanes is waiting. On Kepler ensembles the time
-# is flat from 1/16 to 1/4.
+# A loop pauses when this share of its busy lanes has stopped. On Kepler ensembles the time is flat
+# from 1/16 to 1/4.
 _WAITING_SHARE = 8
 
 
-class Machine(Protocol[Inputs, State]):
+class Loop(Protocol[Inputs, State]):
     """One member's work, cut into steps of equal cost."""
 
     def start(self, inputs: Inputs, /) -> State: ...
 
     def step(self, inputs: Inputs, state: State, /) -> State: ...
 
-    def is_running(self, state: State, /) -> Bool[Array, ""]:
-        """False when the member has an output ready, or has finished."""
-        ...
-
-    def deliver(
-        self, inputs: Inputs, state: State, /
-    ) -> tuple[State, Int[Array, ""], Float[Array, " d"]]:
-        """Hand over the ready output, if any, and resume. With none, the row is out of range."""
-        ...
+    def is_running(self, state: State, /) -> Bool[Array, ""]: ...
 
     def summary(self, inputs: Inputs, state: State, /) -> PyTree: ...
+
+
+class WritingLoop(Loop[Inputs, State], Protocol):
+    """A loop that stops running now and then, to write rows of some tables."""
+
+    @property
+    def writes_often(self) -> bool:
+        """Whether most steps lead to rows, or one to many. If so, lanes never step past them."""
+        ...
+
+    def step_if_running(self, inputs: Inputs, state: State, /) -> State:
+        """For such a loop. A finished lane need not keep what only `deliver` reads."""
+        ...
+
+    def is_waiting(self, state: State, /) -> Bool[Array, ""]: ...
+
+    def deliver(self, inputs: Inputs, state: State, /) -> tuple[State, PyTree, PyTree]:
+        """The next state, and for each table some row numbers and those rows.
+
+        Numbers beyond the table are dropped. A state that is not waiting must come through as it
+        is.
+        """
+        ...
 
 
 class _Pool(NamedTuple):
     ids: Int[Array, " lanes"]
     """The member in each lane; out of range once the ensemble is used up."""
     is_new: Bool[Array, " lanes"]
-    states: Any
-    outputs: Float[Array, "members rows d"]
-    summaries: PyTree
+    states: Packed
+    tables: PyTree
+    summaries: Packed
+    """With members first."""
 
 
 def run_lanes(
-    machine: Machine[Any, Any], members: Members[Any], width: int, num_rows: int = 0
-) -> tuple[Float[Array, "members rows d"], PyTree]:
-    """Every member's outputs, NaN where none was delivered, and its summary."""
-    start, step, deliver, summary = (
-        members.over_lanes(fn, width)
-        for fn in (machine.start, machine.step, machine.deliver, machine.summary)
-    )
-    is_running = jax.vmap(machine.is_running, -1)
-    needs_refill = width < members.size
-    needs_pauses = needs_refill or num_rows > 1
+    loop: Any, members: Members[Any], width: int, tables: PyTree = None
+) -> tuple[PyTree, PyTree]:
+    """The tables and each member's summary. Tables have axes of members, rows and columns."""
+    return _Lanes(loop, members, width).run(tables)
 
-    def serve(inputs: Any, pool: _Pool) -> _Pool:
-        """Step until enough lanes are waiting, then store what they have."""
-        busy = jnp.sum(is_running(pool.states))
-        pause_at = jnp.maximum(busy - 1 - busy // _WAITING_SHARE, 0) if needs_pauses else 0
-        packing = Packing(pool.states)
 
-        def goes_on(packed: list[Array]) -> Bool[Array, ""]:
-            return jnp.sum(is_running(packing.unpack(packed))) > pause_at
-
-        def advance(packed: list[Array]) -> list[Array]:
-            states = packing.unpack(packed)
-            running = is_running(states)
-            return packing.pack(select(running, step(inputs, states, active=running), states))
-
-        states = packing.unpack(lax.while_loop(goes_on, advance, packing.pack(pool.states)))
-        states, rows, values = deliver(inputs, states)
-        outputs = _store(pool.outputs, (pool.ids, rows), values) if num_rows else pool.outputs
-        return pool._replace(states=states, outputs=outputs)
-
-    def refill_and_serve(pool: _Pool) -> _Pool:
-        inputs = members.take(pool.ids)
-        pool = serve(inputs, pool._replace(states=select(pool.is_new, start(inputs), pool.states)))
-        summaries = jax.tree.map(
-            lambda whole, new: _store(whole, pool.ids, new),
-            pool.summaries,
-            summary(inputs, pool.states),
+class _Lanes:
+    def __init__(self, loop: Any, members: Members[Any], width: int) -> None:
+        self.loop, self.members, self.width = loop, members, width
+        self.needs_refill = width < members.size
+        self.ids = jnp.arange(width, dtype=jnp.int32)
+        self.start, self.summary = (
+            jax.jit(self.mapped(fn), inline=True) for fn in (loop.start, loop.summary)
         )
-        is_free = ~is_running(pool.states)
+        inputs = jax.eval_shape(members.take, self.ids)
+        self.state_shapes = jax.eval_shape(self.start, inputs)
+        self.summary_shapes = jax.eval_shape(self.summary, inputs, self.state_shapes)
+        self.states, self.summaries = Packing(self.state_shapes), Packing(self.summary_shapes)
+
+    def mapped(self, fn: Callable[..., Any]) -> Callable[..., Any]:
+        return self.members.over_lanes(fn, self.width)
+
+    def run(self, tables: PyTree) -> tuple[PyTree, PyTree]:
+        members, is_new = self.members, jnp.ones(self.width, bool)
+        if self.needs_refill:
+            # Every lane starts as new, so that `start` is compiled once.
+            states = [
+                jnp.zeros(x.shape, x.dtype)
+                for x in jax.eval_shape(self.states.pack, self.state_shapes)
+            ]
+            shapes = jax.eval_shape(self.summaries.pack, self.summary_shapes)
+            summaries = [jnp.zeros((members.size, *x.shape[:-1]), x.dtype) for x in shapes]
+            pool = _Pool(self.ids, is_new, states, tables, summaries)
+            pool = lax.while_loop(
+                lambda pool: jnp.any(pool.ids < members.size), self.refill_and_serve, pool
+            )
+            summaries = self.summaries.unpack([jnp.moveaxis(x, 0, -1) for x in pool.summaries])
+        else:
+            inputs = members.take(self.ids)
+            pool = self.serve(
+                inputs, _Pool(self.ids, is_new, self.states.pack(self.start(inputs)), tables, [])
+            )
+            summaries = self.summary(inputs, self.states.unpack(pool.states))
+        return pool.tables, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), summaries)
+
+    def refill_and_serve(self, pool: _Pool) -> _Pool:
+        inputs, size = self.members.take(pool.ids), self.members.size
+        states = select(pool.is_new, self.states.pack(self.start(inputs)), pool.states)
+        pool = self.serve(inputs, pool._replace(states=states))
+        new = self.summaries.pack(self.summary(inputs, self.states.unpack(pool.states)))
+        summaries = [
+            whole.at[pool.ids].set(jnp.moveaxis(part, -1, 0), mode="drop")
+            for whole, part in zip(pool.summaries, new, strict=True)
+        ]
+        is_free = ~self.is_running(pool.states)
         following = jnp.max(pool.ids) + jnp.cumsum(is_free, dtype=pool.ids.dtype)
-        ids = jnp.where(is_free, jnp.minimum(following, members.size), pool.ids)
-        return pool._replace(ids=ids, is_new=is_free & (ids < members.size), summaries=summaries)
+        ids = jnp.where(is_free, jnp.minimum(following, size), pool.ids)
+        return pool._replace(ids=ids, is_new=is_free & (ids < size), summaries=summaries)
 
-    ids = jnp.arange(width, dtype=jnp.int32)
-    inputs = members.take(ids)
-    states = start(inputs)
-    value = jax.eval_shape(deliver, inputs, states)[2]
-    outputs = jnp.full((members.size, num_rows, len(value)), jnp.nan, value.dtype)
-    pool = _Pool(ids, jnp.ones(width, bool), states, outputs, None)
+    def serve(self, inputs: Any, pool: _Pool) -> _Pool:
+        """Work until enough lanes are free."""
+        if pool.tables is None:
+            return self.advance(inputs, pool, self.needs_refill)
 
-    if needs_refill:
-        # Every lane starts as new, so that `start` is compiled once.
-        summaries = jax.tree.map(
-            lambda x: jnp.zeros((members.size, *x.shape[:-1]), x.dtype),
-            jax.eval_shape(summary, inputs, states),
+        def step_and_write(pool: _Pool) -> _Pool:
+            once, states = self.mapped(self.loop.step_if_running), self.states.unpack(pool.states)
+            pool = pool._replace(
+                states=self.states.pack(once(inputs, states, active=self.is_running(pool.states)))
+            )
+            is_waiting = jax.vmap(self.loop.is_waiting, -1)
+            return lax.while_loop(
+                lambda pool: jnp.any(is_waiting(self.states.unpack(pool.states))),
+                lambda pool: self.write(inputs, pool),
+                pool,
+            )
+
+        if self.loop.writes_often:
+            return self.while_most_run(step_and_write, pool, self.needs_refill)
+        if all(table.shape[1] == 1 for table in jax.tree.leaves(pool.tables)):
+            return self.write(inputs, self.advance(inputs, pool, self.needs_refill))
+        return self.while_most_run(
+            lambda pool: self.write(inputs, self.advance(inputs, pool, True)),
+            pool,
+            self.needs_refill,
         )
-        pool = pool._replace(states=jax.tree.map(jnp.zeros_like, states), summaries=summaries)
-        pool = lax.while_loop(lambda pool: jnp.any(pool.ids < members.size), refill_and_serve, pool)
-        return pool.outputs, pool.summaries
-    if needs_pauses:
-        pool = lax.while_loop(
-            lambda p: jnp.any(is_running(p.states)), lambda p: serve(inputs, p), pool
+
+    def advance(self, inputs: Any, pool: _Pool, may_pause: bool) -> _Pool:
+        def step(pool: _Pool) -> _Pool:
+            states, running = self.states.unpack(pool.states), self.is_running(pool.states)
+            stepped = self.mapped(self.loop.step)(inputs, states, active=running)
+            return pool._replace(states=self.states.pack(select(running, stepped, states)))
+
+        bare = pool._replace(ids=None, is_new=None, tables=None, summaries=[])
+        return pool._replace(states=self.while_most_run(step, bare, may_pause).states)
+
+    def write(self, inputs: Any, pool: _Pool) -> _Pool:
+        states, rows, values = self.mapped(self.loop.deliver)(
+            inputs, self.states.unpack(pool.states)
         )
-    else:
-        pool = serve(inputs, pool)
-    return pool.outputs, jax.tree.map(
-        lambda x: jnp.moveaxis(x, -1, 0), summary(inputs, pool.states)
-    )
+        tables = jax.tree.map(functools.partial(_store, pool.ids), pool.tables, rows, values)
+        return pool._replace(states=self.states.pack(states), tables=tables)
+
+    def while_most_run(self, body: Callable[[_Pool], _Pool], pool: _Pool, may_pause: bool) -> _Pool:
+        def count(pool: _Pool) -> Int[Array, ""]:
+            return jnp.sum(self.is_running(pool.states), dtype=jnp.int32)
+
+        busy = count(pool)
+        least = jnp.maximum(busy - 1 - busy // _WAITING_SHARE, 0) if may_pause else 0
+        return lax.while_loop(lambda pool: count(pool) > least, body, pool)
+
+    def is_running(self, states: Packed) -> Bool[Array, " lanes"]:
+        return jax.vmap(self.loop.is_running, -1)(self.states.unpack(states))
 
 
-def _store(whole: Array, index: Any, lanes_last: Array) -> Array:
-    return whole.at[index].set(jnp.moveaxis(lanes_last, -1, 0), mode="drop")
+def _store(ids: Int[Array, " lanes"], table: Array, rows: Array, values: Array) -> Array:
+    """Write any rows that lie in the table."""
+
+    def write(table: Array) -> Array:
+        return table.at[jnp.broadcast_to(ids, rows.shape), rows].set(
+            jnp.moveaxis(values, -2, -1), mode="drop"
+        )
+
+    if len(ids) == 1 or rows.size == len(ids):
+        return write(table)
+    # This loop runs at most once. It keeps XLA:CPU from fusing the calculation of many values into
+    # their transposition, which does not vectorise.
+    is_due = jnp.any(rows < table.shape[1])
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.bool_(False), write(c[1])), (is_due, table)
+    )[1]

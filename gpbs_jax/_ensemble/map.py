@@ -100,7 +100,10 @@ def _mapped(
 
     def on_device(arrays: PyTree) -> PyTree:
         chunks = jax.tree.map(lambda x: x.reshape(num_chunks, chunk_size, *x.shape[1:]), arrays)
-        results = lax.map(over_chunk, chunks)
+        # A gradient would otherwise hold what every chunk keeps for its backward pass.
+        results = lax.map(
+            jax.checkpoint(over_chunk, prevent_cse=False) if num_chunks > 1 else over_chunk, chunks
+        )
         return jax.tree.map(lambda x: x.reshape(num_chunks * chunk_size, *x.shape[2:]), results)
 
     spec = PartitionSpec(mesh.axis_names)

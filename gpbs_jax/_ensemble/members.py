@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int
 
 from .._tracing.vectorise import vectorise
@@ -39,6 +40,32 @@ class Members(eqx.Module, Generic[T]):
     def flags(self) -> Any:
         """`varies`, in the structure of the inputs."""
         return jax.tree.structure(self.tree).unflatten(self.varies)
+
+    def rearrange(self, fn: Callable[..., Any], *others: "Members[Any]") -> "Members[Any]":
+        """Apply a function that only picks and regroups the leaves of these ensembles."""
+        tree = fn(self.tree, *(other.tree for other in others))
+        flags = fn(self.flags, *(other.flags for other in others))
+        return Members(tree, tuple(jax.tree.leaves(flags)), self.size, self.on_cpu)
+
+    def map(self, fn: Callable[[T], Any]) -> "Members[Any]":
+        """Apply a function to each member. Its results are shared if all its inputs are."""
+        if not any(self.varies):
+            return self.holding(fn(self.tree), varies=False)
+        axes = jax.tree.map(lambda varies: 0 if varies else None, self.flags)
+        return self.holding(jax.vmap(fn, (axes,))(self.tree), varies=True)
+
+    def row(self, index: Int[Array, ""]) -> "Members[T]":
+        """One row of each member's every leaf."""
+        tree = jax.tree.map(
+            lambda leaf, varies: lax.dynamic_index_in_dim(leaf, index, int(varies), keepdims=False),
+            self.tree,
+            self.flags,
+        )
+        return Members(tree, self.varies, self.size, self.on_cpu)
+
+    def holding(self, tree: Any, *, varies: bool) -> "Members[Any]":
+        """An ensemble of the same size, with other inputs."""
+        return Members(tree, (varies,) * len(jax.tree.leaves(tree)), self.size, self.on_cpu)
 
     def take(self, ids: Int[Array, " lanes"]) -> T:
         """The inputs of some members, lanes last so that neighbours share a vector register."""

@@ -1,12 +1,15 @@
 """Carry the many scalars of a loop's state as two arrays.
 
 XLA:CPU gives each carried array its own kernel and copy, and hands them to other threads when more
-than a few are ready at once. For arrays this small, that costs a third of the run time.
+than a few are ready at once. For arrays this small, that costs a third of the run time, and as much
+of the time to compile.
 """
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
+
+Packed = list[Array]
 
 
 class Packing:
@@ -15,22 +18,22 @@ class Packing:
     def __init__(self, like: PyTree) -> None:
         leaves, self._treedef = jax.tree.flatten(like)
         self._dtypes = [leaf.dtype for leaf in leaves]
-        groups: dict[object, list[int]] = {}
+        groups: dict[str, list[int]] = {}
         for i, leaf in enumerate(leaves):
-            kind = "integer" if leaf.dtype in (bool, jnp.int32) else str(leaf.dtype)
-            groups.setdefault(kind if leaf.ndim == 1 else i, []).append(i)
+            if leaf.ndim == 1:
+                groups.setdefault(
+                    "integer" if leaf.dtype in (bool, jnp.int32) else str(leaf.dtype), []
+                ).append(i)
         self._groups = list(groups.values())
+        self._others = [i for i, leaf in enumerate(leaves) if leaf.ndim > 1]
 
-    def pack(self, tree: PyTree) -> list[Array]:
+    def pack(self, tree: PyTree) -> Packed:
         leaves = jax.tree.leaves(tree)
-        return [jnp.stack([leaves[i] for i in group]) for group in self._groups]
+        stacks = [jnp.stack([leaves[i] for i in group]) for group in self._groups]
+        return stacks + [leaves[i] for i in self._others]
 
-    def unpack(self, packed: list[Array]) -> PyTree:
-        rows = {
-            i: array[row]
-            for group, array in zip(self._groups, packed, strict=True)
-            for row, i in enumerate(group)
-        }
-        return self._treedef.unflatten(
-            rows[i].astype(dtype) for i, dtype in enumerate(self._dtypes)
-        )
+    def unpack(self, packed: Packed) -> PyTree:
+        rows = dict(zip(self._others, packed[len(self._groups) :], strict=True))
+        for group, array in zip(self._groups, packed, strict=False):
+            rows |= {i: array[row].astype(self._dtypes[i]) for row, i in enumerate(group)}
+        return self._treedef.unflatten(rows[i] for i in range(len(rows)))

@@ -1,16 +1,16 @@
-"""One JAX primitive that gives a sweep its own batching and every mode and order of derivative.
+"""One JAX primitive that gives a job its own batching and every mode and order of derivative.
 
-A sweep computes F(p) with while loops, so JAX can neither reverse it nor batch it well. Every
+A job computes F(p) with while loops, so JAX can neither reverse it nor batch it well. Every
 derivative of F is the multilinear form
 
     c . D^k F(p)[v_1, ..., v_k]
 
-with one slot left open. With c open it is k nested JVPs of the forward sweep. With a v open it is,
-by the symmetry of D^k F, k - 1 nested JVPs of the backward sweep. So the primitive is closed under
+with one slot left open. With c open it is k nested JVPs of the forward job. With a v open it is,
+by the symmetry of D^k F, k - 1 nested JVPs of the backward job. So the primitive is closed under
 both rules that JAX needs: a JVP adds a slot, and a transpose opens a different one.
 
 `vmap` only records which operands gained an axis. At lowering, the levels of vmap that vary p are
-merged into one axis of members for the sweep to schedule. The others vary only the directions, as
+merged into one axis of members for the job to schedule. The others vary only the directions, as
 in `jacfwd`, and become a plain vmap that shares one mesh.
 """
 
@@ -28,11 +28,11 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .._tracing.jaxprs import varies_between_devices
-from .audit import audits
+from .audit import audits, outlive
 from .members import Members
 
 
-class Sweep(Protocol):
+class Job(Protocol):
     """A hashable calculation on an ensemble."""
 
     @property
@@ -49,15 +49,15 @@ class Sweep(Protocol):
         ...
 
 
-class DifferentiableSweep(Sweep, Protocol):
-    """A sweep whose result is a pair: F(p), and a summary that has no derivative.
+class DifferentiableJob(Job, Protocol):
+    """A job whose result is a pair: F(p), and a summary that has no derivative.
 
     Both methods get members of (inputs, summary), and the indices of the leaves that are perturbed.
     JAX must be able to take JVPs of both.
     """
 
-    def refined(self, perturbed: tuple[int, ...], /) -> "DifferentiableSweep":
-        """The sweep that gives values and derivatives once these leaves have one more tangent.
+    def refined(self, perturbed: tuple[int, ...], /) -> "DifferentiableJob":
+        """The job that gives values and derivatives once these leaves have one more tangent.
 
         Its summary may have more leaves, at the end. They reach `forward` and `backward` only.
         """
@@ -92,7 +92,7 @@ _POINT, _OUTPUT = -2, -1
 
 @dataclasses.dataclass(frozen=True)
 class _Form:
-    sweep: Any
+    job: Any
     treedef: Any
     num_inputs: int
     """The leaves of p. Any after them are a summary."""
@@ -111,27 +111,30 @@ class _Form:
         return tuple(size for size, has in zip(self.sizes, x.levels, strict=True) if has)
 
     def __repr__(self) -> str:
-        return f"{type(self.sweep).__name__}(order={self.order}, vmap={self.sizes})"
+        return f"{type(self.job).__name__}(order={self.order}, vmap={self.sizes})"
 
 
-_sweep_p = Primitive("gpbs_sweep")
-_sweep_p.multiple_results = True
+_job_p = Primitive("gpbs_job")
+_job_p.multiple_results = True
 
 
-def bind(sweep: Sweep, inputs: PyTree) -> Any:
-    """One member's result. Stop the gradient of the inputs unless the sweep is differentiable."""
-    for audit in audits(sweep, inputs):
-        inputs = audit.report(_bind(audit, jax.lax.stop_gradient(inputs)), inputs)
-    return _bind(sweep, inputs)
+def bind(job: Job, inputs: PyTree) -> Any:
+    """One member's result. Stop the gradient of the inputs unless the job is differentiable."""
+    flags = []
+    for audit in audits(job, inputs):
+        inputs, more = audit.report(_bind(audit, jax.lax.stop_gradient(inputs)), inputs)
+        flags += more
+    (first, *rest), treedef = jax.tree.flatten(_bind(job, inputs))
+    return treedef.unflatten([functools.reduce(outlive, flags, first), *rest])
 
 
-def _bind(sweep: Sweep, inputs: PyTree) -> Any:
+def _bind(job: Job, inputs: PyTree) -> Any:
     leaves, treedef = jax.tree.flatten(inputs)
-    shapes, result_treedef = jax.tree.flatten(sweep.result_shapes(inputs))
+    shapes, result_treedef = jax.tree.flatten(job.result_shapes(inputs))
     operands = tuple(_Operand(_POINT, i, ()) for i in range(len(leaves)))
     results = tuple(_Operand(_OUTPUT, i, ()) for i in range(len(shapes)))
-    form = _Form(sweep, treedef, len(leaves), tuple(shapes), (), operands, results)
-    return result_treedef.unflatten(_sweep_p.bind(*vary_together(leaves), form=form))
+    form = _Form(job, treedef, len(leaves), tuple(shapes), (), operands, results)
+    return result_treedef.unflatten(_job_p.bind(*vary_together(leaves), form=form))
 
 
 def vary_together(tree: PyTree) -> PyTree:
@@ -163,7 +166,7 @@ def _result_avals(*avals: Any, form: _Form) -> list[ShapedArray]:
 
 
 def _abstract_eval(*avals: Any, form: _Form) -> tuple[list[ShapedArray], frozenset[Any]]:
-    effects = frozenset().union(*(function.effects for function in form.sweep.functions))
+    effects = frozenset().union(*(function.effects for function in form.job.functions))
     return _result_avals(*avals, form=form), effects
 
 
@@ -179,7 +182,7 @@ def _batch(args: Sequence[Array], dims: Sequence[Any], *, form: _Form) -> tuple[
         results=tuple(x._replace(levels=(True, *x.levels)) for x in form.results),
     )
     args = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(args, dims, strict=True)]
-    return _sweep_p.bind(*args, form=form), [0] * len(form.results)
+    return _job_p.bind(*args, form=form), [0] * len(form.results)
 
 
 def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tuple[Any, list[Any]]:
@@ -190,16 +193,16 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tupl
     ]
     num_results, summary = len(form.results), None
     if perturbed := tuple(x.leaf for x, _ in moved if x.slot == _POINT):
-        form = dataclasses.replace(form, sweep=form.sweep.refined(perturbed))
+        form = dataclasses.replace(form, job=form.job.refined(perturbed))
     if form.order == 0:
-        shapes = form.sweep.result_shapes(form.treedef.unflatten(_one_member(form, args)))
+        shapes = form.job.result_shapes(form.treedef.unflatten(_one_member(form, args)))
         leaves, summary = tuple(jax.tree.leaves(shapes)), shapes[1]
         results = tuple(form.results[0]._replace(leaf=i) for i in range(len(leaves)))
         form = dataclasses.replace(form, shapes=leaves, results=results)
-    out = _sweep_p.bind(*args, form=form)
+    out = _job_p.bind(*args, form=form)
     given = list(zip(form.operands, args, strict=True))
     if form.order == 0:
-        # The summary joins p, so that derivative sweeps can follow the one that gave the values.
+        # The summary joins p, so that derivative jobs can follow the one that gave the values.
         given += [
             (_Operand(_POINT, len(args) + i, x.levels), out[1 + i])
             for i, x in enumerate(form.results[1:])
@@ -242,7 +245,7 @@ def _bind_pairs(
     form: _Form, pairs: list[tuple[_Operand, Array]], results: tuple[_Operand, ...]
 ) -> list[Array]:
     operands, args = zip(*pairs, strict=True)
-    return _sweep_p.bind(*args, form=dataclasses.replace(form, operands=operands, results=results))
+    return _job_p.bind(*args, form=dataclasses.replace(form, operands=operands, results=results))
 
 
 def _evaluate(*args: Array, form: _Form, on_cpu: bool) -> list[Array]:
@@ -294,18 +297,18 @@ def _contract(
         slots.setdefault(x.slot, {})[x.leaf] = value
     point = list(slots.pop(_POINT).values())
     if form.order == 0:
-        return jax.tree.leaves(form.sweep.run(members(point)))
+        return jax.tree.leaves(form.job.run(members(point)))
 
     perturbed = tuple(sorted({x.leaf for x in form.operands + form.results if x.slot >= 0}))
     cotangent = slots.pop(_OUTPUT, None)
 
-    def sweep(leaves: list[Array]) -> list[Array]:
+    def job(leaves: list[Array]) -> list[Array]:
         if cotangent is None:
-            return [form.sweep.forward(members(leaves), perturbed)]
+            return [form.job.forward(members(leaves), perturbed)]
         wanted = tuple(x.leaf for x in form.results)
-        return form.sweep.backward(members(leaves), perturbed, wanted, cotangent[0])
+        return form.job.backward(members(leaves), perturbed, wanted, cotangent[0])
 
-    return functools.reduce(_along, slots.values(), sweep)(point)
+    return functools.reduce(_along, slots.values(), job)(point)
 
 
 def _along(fn: Callable[[list[Array]], Any], direction: dict[int, Array]) -> Callable[..., Any]:
@@ -343,7 +346,7 @@ def _unmerge(form: _Form, x: _Operand, value: Array) -> Array:
 
 def _lowering(on_cpu: bool) -> Any:
     def lower(ctx: Any, *args: Any, form: _Form) -> Any:
-        # A sweep never communicates, so it has no use for shard_map's record of what varies between
+        # A job never communicates, so it has no use for shard_map's record of what varies between
         # devices, which every loop inside would otherwise have to keep straight.
         def plain(avals: Sequence[Any]) -> list[ShapedArray]:
             return [ShapedArray(aval.shape, aval.dtype) for aval in avals]
@@ -357,10 +360,10 @@ def _lowering(on_cpu: bool) -> Any:
     return lower
 
 
-_sweep_p.def_impl(functools.partial(_evaluate, on_cpu=False))
-_sweep_p.def_effectful_abstract_eval(_abstract_eval)
-batching.primitive_batchers[_sweep_p] = _batch
-ad.primitive_jvps[_sweep_p] = _jvp
-ad.primitive_transposes[_sweep_p] = _transpose
-mlir.register_lowering(_sweep_p, _lowering(on_cpu=False))
-mlir.register_lowering(_sweep_p, _lowering(on_cpu=True), platform="cpu")
+_job_p.def_impl(functools.partial(_evaluate, on_cpu=False))
+_job_p.def_effectful_abstract_eval(_abstract_eval)
+batching.primitive_batchers[_job_p] = _batch
+ad.primitive_jvps[_job_p] = _jvp
+ad.primitive_transposes[_job_p] = _transpose
+mlir.register_lowering(_job_p, _lowering(on_cpu=False))
+mlir.register_lowering(_job_p, _lowering(on_cpu=True), platform="cpu")

@@ -1,11 +1,13 @@
 """What a driver may ask of a method, and what a method may ask of a base rule."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 
 class Rule(Protocol):
@@ -21,12 +23,31 @@ class Rule(Protocol):
         ...
 
 
+class SampledRule(Rule, Protocol):
+    """A rule that can keep what it saw on the levels of 1, 2, 3, ... strides."""
+
+    @property
+    def blank(self) -> PyTree:
+        """The samples before any level."""
+        ...
+
+    @property
+    def sample(self) -> Callable[[Int[ArrayLike, ""], PyTree], tuple[Float[Array, " d"], PyTree]]:
+        """From n and the samples, to I(H / n) and the samples with this level's added."""
+        ...
+
+
 class Tolerance(Protocol):
     """The accuracy asked of one segment."""
 
     @property
     def relative(self) -> Float[Array, ""]:
         """One rough relative figure, for choosing a number of levels before any is computed."""
+        ...
+
+    @property
+    def tightest(self) -> Float[Array, ""]:
+        """A closer figure, which may depend on the state, for declining what is out of reach."""
         ...
 
     def __call__(self, value: Float[Array, " d"], /) -> Float[Array, " d"]:
@@ -75,11 +96,36 @@ class Method(eqx.Module):
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
         """Choose levels, compute them with `rule`, and extrapolate."""
 
+    def survey(self, rule: SampledRule, tolerance: Tolerance) -> tuple[Attempt, PyTree | None]:
+        """`converge`, and the samples if its levels were those of a `LinearMethod`."""
+        return self.converge(rule, tolerance), None
+
     @abc.abstractmethod
     def fit(
         self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float
     ) -> Posterior:
         """Condition on a table with decreasing `hs`, whose error is a series in h**exponent."""
+
+
+class LinearMethod(Method):
+    """A method whose mean is a fixed sum of the levels of 1, 2, 3, ... strides.
+
+    Paths, derivatives and error bars are built on that sum.
+    """
+
+    @abc.abstractmethod
+    def count_levels(self, relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
+        """The number of levels that `converge` takes at a relative tolerance."""
+
+    @abc.abstractmethod
+    def weights(self, dtype: np.dtype) -> Float[np.ndarray, "k k"]:
+        """Row j weighs the first j + 1 levels, up to the most that the dtype uses."""
+
+    @abc.abstractmethod
+    def extrapolate(
+        self, rule: SampledRule, levels: Int[ArrayLike, ""], dtype: np.dtype
+    ) -> tuple[Float[Array, " d"], Float[Array, " d"], PyTree]:
+        """With no test: the mean, plus or minus what the finest level added, and the samples."""
 
 
 def rms(x: Float[Array, " d"]) -> Float[Array, ""]:

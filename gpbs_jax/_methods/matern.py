@@ -158,7 +158,7 @@ class MaternGP(Method):
             )
             return state._replace(verdict=verdict)
 
-        is_reachable = tolerance.relative >= _TIGHTEST[dtype.name]
+        is_reachable = tolerance.tightest >= _TIGHTEST[dtype.name]
         # The first estimate has none to agree with, so one searched level is always added.
         unknown = jnp.full(jax.eval_shape(rule, initial[0]).shape, jnp.inf, dtype)
         start = _Levels(

@@ -1,15 +1,17 @@
 """The default method: a GP that knows the base rule's error is a power series in h^2."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._gp import power_series as gp
-from .base import Attempt, Method, Posterior, Rule, Tolerance
+from .base import Attempt, LinearMethod, Posterior, Rule, SampledRule, Tolerance
 
 # Ascent steps for the rate. Two from the start in `fit_log_rate` are enough for a segment, whose
 # length depends on a high root of sigma. A table is fitted once, so it gets the maximum itself.
@@ -34,26 +36,24 @@ _LEVEL_THRESHOLDS = (2e-3, 2e-5, 3e-8, 3e-10)
 _MOST_LEVELS = {np.dtype(np.float32): 5, np.dtype(np.float64): 7}
 
 
-def count_levels(relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
-    """The number of levels that reaches a relative tolerance with the least work."""
-    thresholds = _LEVEL_THRESHOLDS[: _MOST_LEVELS[relative.dtype] - 3]
-    return sum(((relative < x).astype(jnp.int32) for x in thresholds), jnp.int32(3))
+class _Table(NamedTuple):
+    rows: Float[Array, "k d"]
+    last: Float[Array, " d"]
+    samples: PyTree
 
 
-def mean_weights(levels: Int[Array, "*lanes"], dtype: np.dtype) -> Float[Array, "*lanes k"]:
-    """The weight of each level in the posterior mean, which does not depend on the rate."""
-    return jnp.asarray(table_weights(_MOST_LEVELS[dtype])[:, 0], dtype)[levels - 1]
+class _Unsampled(NamedTuple):
+    """A rule that keeps nothing, in the form of one that does."""
 
+    rule: Rule
+    stride: int
+    blank: None = None
 
-def posterior_mean(rule: Rule, levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, " d"]:
-    """The mean alone, for a move whose length is already known to be safe."""
-    weights = mean_weights(levels, dtype)
+    def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
+        return self.rule(n)
 
-    def add_level(j: Int[Array, ""], total: Float[Array, " d"]) -> Float[Array, " d"]:
-        return total + _row(weights, j) * rule(rule.stride * (j + 1))
-
-    zero = jnp.zeros(jax.eval_shape(rule, levels).size, dtype)
-    return lax.fori_loop(jnp.zeros_like(levels), levels, add_level, zero)
+    def sample(self, n: Int[ArrayLike, ""], samples: None, /) -> tuple[Float[Array, " d"], None]:
+        return self.rule(n), None
 
 
 def _nodes(levels: int) -> Float[np.ndarray, " k"]:
@@ -70,23 +70,27 @@ def table_weights(most: int) -> Float[np.ndarray, "k k k"]:
     return weights
 
 
-def _tabulate(rule: Rule, levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, "k d"]:
-    """The mean, then the divided differences; those beyond `levels` are zero."""
+def _tabulate(
+    rule: SampledRule, levels: Int[ArrayLike, ""], most: int
+) -> tuple[Float[Array, "k d"], PyTree]:
+    """The mean, then the divided differences, which are zero beyond `levels`; and the samples."""
     # Weighing the change from one level to the next keeps the rounding in the sum small.
-    tails = np.cumsum(table_weights(_MOST_LEVELS[dtype])[:, :, ::-1], axis=2)[:, :, ::-1]
-    tails[:, :, 0] = np.eye(len(tails))[0]
-    weights = _row(jnp.asarray(tails.swapaxes(1, 2), dtype), levels - 1)
+    tails = np.cumsum(table_weights(most)[:, :, ::-1], axis=2)[:, :, ::-1]
+    tails[:, :, 0] = np.eye(most)[0]
+    like = jax.eval_shape(rule.sample, jnp.int32(0), rule.blank)[0]
+    weights = _row(jnp.asarray(tails.swapaxes(1, 2), like.dtype), levels - 1)
 
-    def add_level(j: Int[Array, ""], carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, previous = carry
-        value = rule(rule.stride * (j + 1))
-        return total + _row(weights, j)[:, None] * (value - previous)[None], value
+    def add_level(j: Int[Array, ""], table: _Table) -> _Table:
+        value, samples = rule.sample(jnp.asarray(rule.stride * (j + 1), jnp.int32), table.samples)
+        rows = table.rows + _row(weights, j)[:, None] * (value - table.last)[None]
+        return _Table(rows, value, samples)
 
-    zeros = jnp.zeros((len(tails), jax.eval_shape(rule, levels).size), dtype)
-    return lax.fori_loop(jnp.zeros_like(levels), levels, add_level, (zeros, zeros[0]))[0]
+    zeros = jnp.zeros((most, like.size), like.dtype)
+    table = lax.fori_loop(0, levels, add_level, _Table(zeros, zeros[0], rule.blank))
+    return table.rows, table.samples
 
 
-def _row(rows: Array | np.ndarray, index: Int[Array, ""]) -> Array:
+def _row(rows: Array | np.ndarray, index: Int[ArrayLike, ""]) -> Array:
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
@@ -154,7 +158,7 @@ class PowerSeriesPosterior(Posterior):
         return {"rate": jnp.exp(self.log_rate), "scale": self.scale}
 
 
-class PowerSeriesGP(Method):
+class PowerSeriesGP(LinearMethod):
     """Extrapolate with a Gaussian prior on the coefficients of the error series.
 
     The rate at which the coefficients decay is fitted to each segment by optax ascent on the log
@@ -162,9 +166,29 @@ class PowerSeriesGP(Method):
     """
 
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
-        levels = count_levels(tolerance.relative)
-        table = _tabulate(rule, levels, tolerance.relative.dtype)
-        return assess(table, levels, rule.stride, tolerance)
+        return self.survey(_Unsampled(rule, rule.stride), tolerance)[0]
+
+    def survey(self, rule: SampledRule, tolerance: Tolerance) -> tuple[Attempt, PyTree]:
+        levels = self.count_levels(tolerance.relative)
+        table, samples = _tabulate(rule, levels, self._most_levels(tolerance.relative.dtype))
+        return assess(table, jnp.asarray(levels, jnp.int32), rule.stride, tolerance), samples
+
+    def count_levels(self, relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
+        thresholds = _LEVEL_THRESHOLDS[: _MOST_LEVELS[relative.dtype] - 3]
+        return sum(((relative < x).astype(jnp.int32) for x in thresholds), jnp.int32(3))
+
+    def weights(self, dtype: np.dtype) -> Float[np.ndarray, "k k"]:
+        return table_weights(self._most_levels(dtype))[:, 0]
+
+    def extrapolate(
+        self, rule: SampledRule, levels: Int[ArrayLike, ""], dtype: np.dtype
+    ) -> tuple[Float[Array, " d"], Float[Array, " d"], PyTree]:
+        table, samples = _tabulate(rule, levels, self._most_levels(dtype))
+        basis = _row(np.cumprod(_nodes(len(table))).astype(dtype), levels - 2)
+        return table[0], basis * _row(table, levels - 1), samples
+
+    def _most_levels(self, dtype: np.dtype) -> int:
+        return _MOST_LEVELS[dtype]
 
     def fit(
         self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float
@@ -181,3 +205,15 @@ class PowerSeriesGP(Method):
         return PowerSeriesPosterior(
             x, differences, log_rate, scale, hs[0], jnp.asarray(exponent, hs.dtype)
         )
+
+
+class FixedLevels(PowerSeriesGP):
+    """For a driver that knows no tolerance. The count is static, so JAX can reverse the loop."""
+
+    levels: int = eqx.field(static=True)
+
+    def count_levels(self, relative: Float[Array, "*lanes"]) -> Any:
+        return self.levels
+
+    def _most_levels(self, dtype: np.dtype) -> int:
+        return self.levels

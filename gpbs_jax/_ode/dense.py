@@ -1,58 +1,202 @@
-"""Dense output: keep the solution at a fixed number of knots, and resume from the nearest.
+"""Dense output: keep a fixed number of knots, and take the march up again from them.
 
-Keeping every segment would need memory for `max_steps` of them. Resuming needs none, has the
-accuracy of a segment's end, and inherits every derivative and the error bars.
+Keeping every path would need memory for `max_steps` of them. From a knot the march takes the same
+segments as before, so it reads the same paths, and it inherits every derivative and the error bars.
 """
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+from numpy.polynomial import chebyshev
 
 from .._ensemble.primitive import bind
-from .error_bars import deviation, reference
-from .leg import Leg
-from .sweep import ValueSweep
-from .times import Times
+from .._rules.path import evaluate_series
+from .accuracy.reference import Reference, deviation
+from .march.leg import Knot, Knots, Problem
+from .march.legs import Summary
+from .march.replay import moving_time
+from .march.times import Times
+from .trajectory import Trajectory
 
-# Prime, so that a knot seldom falls on a jump at a round time.
+# On each leg. One evaluation then costs a segment or two, or 1% of a long solve.
 KNOTS = 127
+# Up to this many times each resume from a knot. More are read in one march over the whole interval.
+_FEW_TIMES = 64
+# Where a table samples each segment. A path has no more coefficients than this.
+_SHARES = (chebyshev.chebpts2(17) + 1) / 2
+
+Rows = Float[Array, "n d"]
 
 
-def knots(end: Float[Array, ""]) -> Float[Array, " knots"]:
-    return lax.stop_gradient(end) * (jnp.arange(KNOTS, dtype=end.dtype) / KNOTS)
+class Interval(eqx.Module):
+    """A solution that is known between its output times."""
 
-
-class Dense(eqx.Module):
-    """Arrays have a leading axis of legs, except for `t0` and `params`."""
-
-    sweep: ValueSweep = eqx.field(static=True)
     t0: Times
-    params: tuple[Array, ...]
-    legs: Leg
-    """Each with its end as its only target, and without `params`."""
-    ys: Float[Array, "legs knots d"]
-    posterior: Float[Array, "legs knots 2*d"] | None
+    directions: Float[Array, " legs"]
+    extent: Float[Array, " legs"]
 
-    def evaluate(self, t: Times, with_std: bool) -> tuple[Float[Array, " d"], Array | None]:
-        elapsed = t.since(self.t0)
-        was_run = self.legs.num_targets > 0
-        side = jnp.argmax(jnp.where(was_run, self.legs.direction * elapsed, -jnp.inf))
-        leg = jax.tree.map(lambda x: x[side], self.legs)._replace(params=self.params)
-        target, end = leg.direction * elapsed, lax.stop_gradient(leg.end)
+    @abc.abstractmethod
+    def at(self, elapsed: Float[Array, " n"], with_std: bool) -> tuple[Rows, Rows | None]:
+        """States and deviations, at times since t0 that are inside the interval or NaN."""
+
+    def evaluate(self, t: Times, with_std: bool) -> tuple[Rows, Rows | None]:
+        elapsed, extent = t.since(self.t0), lax.stop_gradient(self.extent)[:, None]
         # An event's reported time may lie a rounding error beyond the end that it set.
-        slack = 2 * jnp.finfo(end.dtype).eps * (end + jnp.abs(t.high) * (t.low == 0))
-        count = ((target >= 0) & (target <= end + slack) & (leg.num_targets > 0)).astype(jnp.int32)
-        grid = knots(end)
-        i = jnp.maximum(jnp.sum(grid <= target) - 1, 0)
-        leg = leg._replace(
-            y0=self.ys[side, i], begin=grid[i], targets=target[None], num_targets=count
+        slack = (
+            2 * jnp.finfo(extent.dtype).eps * (jnp.abs(elapsed) + jnp.abs(t.high) * (t.low == 0))
         )
-        (y,), summary = bind(self.sweep, leg)
-        if not with_std or self.posterior is None:
-            return y, None
-        mean, spread = jnp.split(self.posterior[side, i], 2)
-        leg = leg._replace(y0=mean, spread=spread)
-        std = deviation(y, reference(self.sweep.system, leg, summary.reached)[0])
-        return y, jnp.where((target == 0) & (count > 0), 0, std)
+        along = self.directions[:, None] * elapsed[None]
+        is_inside = (along >= 0) & (along <= extent + slack[None]) & (extent >= 0)
+        inside = jnp.clip(
+            lax.stop_gradient(elapsed), -jnp.maximum(extent[-1], 0), jnp.maximum(extent[0], 0)
+        )
+        elapsed = inside + (elapsed - lax.stop_gradient(elapsed))
+        return self.at(jnp.where(jnp.any(is_inside, axis=0), elapsed, jnp.nan), with_std)
+
+    def leg_of(self, elapsed: Float[Array, ""]) -> Int[Array, ""]:
+        """The backward leg takes t0 too, if it is the only one that was run."""
+        is_backward = (elapsed < 0) | (elapsed == 0) & (self.extent[0] < 0)
+        return jnp.where(is_backward, len(self.extent) - 1, 0)
+
+
+class Dense(Interval):
+    """Knots have a leading axis of legs."""
+
+    trajectory: Trajectory = eqx.field(static=True)
+    problem: Problem
+    knots: Knots
+    states: Float[Array, "legs n d"]
+    """Those at the knots, with their derivatives."""
+    finer_knots: Knots | None
+
+    @classmethod
+    def of(
+        cls,
+        trajectory: Trajectory,
+        t0: Times,
+        problem: Problem,
+        summary: Summary,
+        states: Rows,
+        finer: Summary | None,
+    ) -> "Dense":
+        assert summary.knots is not None
+        return cls(
+            t0,
+            problem.sides.direction,
+            summary.extent,
+            dataclasses.replace(trajectory, watcher=None, dense_knots=0),
+            problem._replace(
+                elapsed=problem.elapsed[:0],
+                settings=problem.settings._replace(max_steps=problem.settings.ample_steps),
+                event_params=(),
+            ),
+            summary.knots,
+            states.reshape(*summary.knots.rows.shape[:2], -1),
+            None if finer is None else finer.knots,
+        )
+
+    def at(self, elapsed: Float[Array, " n"], with_std: bool) -> tuple[Rows, Rows | None]:
+        ys = self._read(
+            lambda problem: bind(self.trajectory, problem)[0],
+            self.problem,
+            self.knots,
+            self.states,
+            elapsed,
+        )
+        if not with_std or self.finer_knots is None:
+            return ys, None
+        reference = Reference(self.trajectory.system, uses_paths=True)
+        problem = self.problem._replace(
+            sides=self.problem.sides._replace(end=jnp.maximum(self.extent, 0))
+        )
+        posterior = self._read(
+            lambda problem: reference(problem)[0], problem, self.finer_knots, None, elapsed
+        )
+        return ys, jnp.where((elapsed == 0)[:, None], 0, deviation(ys, posterior))
+
+    def __deepcopy__(self, memo: Any) -> "Dense":
+        return self
+
+    def __reduce__(self) -> Any:
+        """A traced field cannot be pickled, but by now the number of segments is known."""
+        # Rounding may give the march a few more this time.
+        num_knots = (KNOTS + 16) * int(np.max(self.knots.stride, initial=1)) | 1
+        tabulate = functools.partial(Dense._tabulate, num_knots=num_knots)
+        for _ in self.extent.shape[:-1]:
+            tabulate = jax.vmap(tabulate)
+        table = jax.jit(tabulate)(self)
+        return Table, tuple(getattr(table, field.name) for field in dataclasses.fields(table))
+
+    def _read(
+        self,
+        solve: Callable[[Problem], Array],
+        problem: Problem,
+        knots: Knots,
+        states: Array | None,
+        elapsed: Float[Array, " n"],
+    ) -> Array:
+        def resumed(elapsed: Float[Array, ""]) -> Array:
+            leg = self.leg_of(elapsed)
+            side, times = jax.tree.map(lambda x: x[leg], (problem.sides, knots.columns[:2]))
+            row = jnp.maximum(jnp.sum((jnp.abs(elapsed) - times[0]) - times[1] > 0) - 1, 0)
+            knot = Knot.unpack(*jax.tree.map(lambda x: x[leg, row], lax.stop_gradient(knots[1:])))
+            y0, start = (
+                knot.y if states is None else states[leg, row],
+                knot._replace(t=moving_time(knot, side)),
+            )
+            elapsed = jnp.where(jnp.isfinite(knot.t), elapsed, jnp.nan)[None]
+            sides = jax.tree.map(lambda x: x[None], side)
+            return solve(problem._replace(y0=y0, elapsed=elapsed, sides=sides, resume=start))[0]
+
+        if len(elapsed) > _FEW_TIMES:
+            return solve(problem._replace(elapsed=elapsed, knots=lax.stop_gradient(knots)))
+        return jax.vmap(resumed)(elapsed)
+
+    def _tabulate(self, num_knots: int) -> "Table":
+        ends = jnp.where(self.extent >= 0, self.directions * self.extent, jnp.nan)
+        every = dataclasses.replace(self.trajectory, dense_knots=num_knots)
+        starts = bind(every, self.problem._replace(elapsed=ends, knots=self.knots))[
+            1
+        ].knots.columns.t
+        lengths = jnp.minimum(starts[:, 1:], self.extent[:, None]) - starts[:, :-1]
+        along = starts[:, :-1, None] + lengths[..., None] * _SHARES.astype(starts.dtype)[None, None]
+        elapsed = self.directions[:, None, None] * jnp.minimum(along, self.extent[:, None, None])
+        rows = self.at(elapsed.ravel(), with_std=True)
+        ys, std = jax.tree.map(lambda x: x.reshape(*elapsed.shape, -1), rows)
+        return Table(self.t0, self.directions, self.extent, starts[:, :-1], lengths, ys, std)
+
+
+class Table(Interval):
+    """What a dense solution is once pickled: samples of every path, and no field."""
+
+    starts: Float[Array, "legs segments"]
+    lengths: Float[Array, "legs segments"]
+    ys: Float[Array, "legs segments shares d"]
+    std: Float[Array, "legs segments shares d"] | None
+
+    def at(self, elapsed: Float[Array, " n"], with_std: bool) -> tuple[Rows, Rows | None]:
+        shares = _SHARES.astype(elapsed.dtype)
+        to_series = np.linalg.inv(chebyshev.chebvander(2 * _SHARES - 1, len(shares) - 1))
+
+        def one(elapsed: Float[Array, ""]) -> tuple[Array, Array | None]:
+            leg = self.leg_of(elapsed)
+            along = self.directions[leg] * elapsed
+            row = jnp.maximum(jnp.searchsorted(self.starts[leg], along) - 1, 0)
+            length, ys = self.lengths[leg, row], self.ys[leg, row]
+            share = (along - self.starts[leg, row]) / jnp.where(length > 0, length, 1)
+            series = jnp.matmul(to_series.astype(ys.dtype), ys - ys[:1], precision="highest")
+            y = ys[0] + evaluate_series(series, share)
+            if not with_std or self.std is None:
+                return y, None
+            return y, jax.vmap(jnp.interp, (None, None, 1))(share, shares, self.std[leg, row])
+
+        return jax.vmap(one)(elapsed)

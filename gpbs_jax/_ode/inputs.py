@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._flatten import Layout, stack_lists
 from .._status import warn_beyond_precision
-from .leg import MOST_STEPS
-from .times import Times
+from .march.leg import MOST_STEPS
+from .march.times import Times
 
 # About a million times the precision in float64, and ten times in float32.
 _DEFAULT_TOLERANCE = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
@@ -57,6 +57,7 @@ def as_numbers(name: str, value: Any) -> np.ndarray | Array:
     try:
         array = jnp.asarray(value) if is_traced else np.asarray(value)
     except (TypeError, ValueError) as error:
+        _refuse_units(name, value)
         raise TypeError(f"{name} must be a real number or an array of them.") from error
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise TypeError(f"{name} must hold real numbers; got {value!r}.")
@@ -127,6 +128,7 @@ def conform(name: str, value: PyTree, like: str, layout: Layout) -> PyTree:
         value if jax.tree.structure(value) == layout.treedef else stack_lists(value)
     )
     if treedef != layout.treedef:
+        _refuse_units(name, (value, layout.treedef.unflatten(map(np.zeros, layout.shapes))))
         raise ValueError(
             f"{name} must have the structure of {like}, {layout.treedef}; got {treedef}."
         )
@@ -138,3 +140,17 @@ def conform(name: str, value: PyTree, like: str, layout: Layout) -> PyTree:
         if jnp.iscomplexobj(leaf) and not is_complex:
             raise TypeError(f"{name} is complex where {like} is real. Make {like} complex: add 0j.")
     return treedef.unflatten(leaves)
+
+
+def _refuse_units(name: str, tree: PyTree) -> None:
+    """Explain an argument that could not be used, if the likely cause is that it carries a unit."""
+
+    def has_unit(node: Any) -> bool:
+        return hasattr(node, "unit") or hasattr(node, "units")
+
+    if any(map(has_unit, jax.tree.leaves(tree, is_leaf=has_unit))):
+        raise ValueError(
+            f"{name} involves a quantity with a unit, which the solver cannot carry: a state and "
+            "its derivative differ in unit. Convert the state and the times to plain numbers in "
+            "one system of units (in unxt, with ustrip), and have the field return plain numbers."
+        )

@@ -1,24 +1,34 @@
-"""Put the passes of a solve together: events, values and error bars, on each side of t0."""
+"""Put a solve together: the trajectory, its error bars, and the records of its events."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._ensemble.primitive import bind, vary_together
+from .._methods.base import Method
 from .._stats import Stats
 from .._status import Status
-from .crossings import Crossings, CrossingSweep
-from .dense import KNOTS, Dense, knots
-from .error_bars import deviation, reference
-from .events import EventRecord, follow_crossing
+from .accuracy.reference import Reference, deviation
+from .dense import KNOTS, Dense
+from .events.derivatives import follow_crossing
+from .events.event import EventRecord
+from .events.search import EventWatcher
 from .inputs import Controls
-from .leg import Leg
-from .sweep import ValueSweep
-from .times import Times, jumps_and_windows
+from .march.leg import Problem, Settings, distances
+from .march.legs import Summary
+from .march.system import System
+from .march.times import Times, side_of
+from .trajectory import Trajectory
+
+# Up to this many outputs take side steps, unless the field is costly. On a cheap one, the paths of
+# an ensemble take as long as a side step on every segment or two.
+_FEW_OUTPUTS = 32
 
 
 class Outcome(NamedTuple):
@@ -32,22 +42,11 @@ class Outcome(NamedTuple):
     dense: Dense | None
 
 
-class _Travelled(NamedTuple):
-    """One leg's results. Rows are the user's times, then the knots, then the crossings."""
-
-    leg: Leg
-    ys: Float[Array, "rows d"]
-    posterior: Float[Array, "rows 2*d"] | None
-    crossings: Crossings | None
-    status: Int[Array, ""]
-    stats: Stats
-
-
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    values: ValueSweep
-    crossings: CrossingSweep | None
-    max_counts: tuple[int, ...]
+    system: System
+    method: Method
+    watcher: EventWatcher | None
     error_bars: bool
     dense: bool
 
@@ -56,145 +55,112 @@ class Plan:
         y0: Float[Array, " d"],
         controls: Controls,
         params: tuple[Array, ...],
-        consts: tuple[Array, ...],
+        event_params: tuple[Array, ...],
     ) -> Outcome:
-        """`controls.atol` is flat here. `params` belong to the field and `consts` to the events."""
-        y0, controls, params, consts = vary_together((y0, controls, params, consts))
+        """`controls.atol` is flat here."""
+        y0, controls, params, event_params = vary_together((y0, controls, params, event_params))
         t0 = controls.ts.part(0) if controls.t0 is None else controls.t0
         elapsed, is_valid = controls.ts.since(t0), controls.is_valid()
         # By default the first output is the initial state, and needs no leg.
-        skip = int(controls.t0 is None and len(elapsed) > 1)
-        asked = elapsed[skip:]
-        is_backward = asked < 0
-        both = jnp.array([1, -1], y0.dtype)
-        directions = both if len(asked) > 1 else jnp.where(is_backward, both[1], both[0])
+        is_given = int(controls.t0 is None and len(elapsed) > 1)
+        few = 1 if self.system.field.has_large_products else _FEW_OUTPUTS
+        has_many = len(elapsed) - is_given > few
+        # Many outputs keep a row for it all the same, so that they need not be copied.
+        skip = 0 if has_many else is_given
+        asked = jnp.where(is_valid, elapsed.at[:is_given].set(jnp.nan)[skip:], jnp.nan)
+        problem = _problem(y0, t0, asked, controls, params)._replace(
+            event_params=lax.stop_gradient(event_params)
+        )
 
-        def travel(budget: Int[Array, ""], direction: Array) -> tuple[Array, _Travelled]:
-            leg = _leg(y0, controls, params, t0, direction)._replace(max_steps=budget)
-            is_mine = is_valid & (is_backward == (direction < 0))
-            travelled = self._travel(leg, direction * asked, is_mine, consts)
-            return budget - travelled.stats.num_steps, travelled
+        uses_paths = has_many or self.dense or self.watcher is not None
+        trajectory = Trajectory(
+            self.system, self.method, uses_paths, self.watcher, KNOTS * self.dense
+        )
+        rows, summary = bind(trajectory, problem)
+        capacities = () if self.watcher is None else self.watcher.capacities
+        ys, crossings, knots = jnp.split(rows, np.cumsum([len(asked), sum(capacities)]))
+        posterior, finer = (
+            self._reference(problem, summary, uses_paths) if self.error_bars else (None, None)
+        )
 
-        _, legs = lax.scan(travel, controls.max_steps, directions)
-
-        def outputs(rows: Array, at_start: Array) -> Array:
-            rows = jnp.where(is_backward[:, None], rows[-1, : len(asked)], rows[0, : len(asked)])
-            return jnp.concatenate([at_start[None], rows]) if skip else rows
-
-        is_start = (elapsed == 0)[:, None]
-        start = jnp.where(is_valid, y0, jnp.nan)
-        ys = outputs(legs.ys, start)
-        ys = jnp.where(is_start & jnp.isnan(ys), start[None], ys)
+        is_start, start = (elapsed == 0)[:, None], jnp.where(is_valid, y0, jnp.nan)[None]
+        ys = jnp.pad(ys, ((skip, 0), (0, 0)))
+        ys = jnp.where(
+            is_start & jnp.isnan(ys) | (np.arange(len(ys)) < is_given)[:, None], start, ys
+        )
         std = None
-        if legs.posterior is not None:
-            std = deviation(ys, outputs(legs.posterior, jnp.zeros_like(legs.posterior[0, 0])))
+        if posterior is not None:
+            std = deviation(ys, jnp.pad(posterior[: len(asked)], ((skip, 0), (0, 0))))
             std = jnp.where(is_start & ~jnp.isnan(ys), 0, std)
 
-        status = jnp.where(legs.status[0] != Status.SUCCESS, legs.status[0], legs.status[-1])
-        status = jnp.where(is_valid, status, jnp.int32(Status.INVALID_INPUT))
-        stats = jax.tree.map(lambda x: jnp.sum(x, dtype=x.dtype), legs.stats)
-        dense = None
-        if self.dense:
-            kept = jax.tree.map(lambda x: x[:, len(asked) :][:, :KNOTS], (legs.ys, legs.posterior))
-            dense = Dense(self.values, t0, params, legs.leg, *kept)
-        return Outcome(ys, std, status, stats, self._records(legs, params, consts), dense)
+        status = jnp.where(is_valid, summary.status, jnp.int32(Status.INVALID_INPUT))
+        records = self._records(problem._replace(event_params=event_params), summary, crossings)
+        dense = Dense.of(trajectory, t0, problem, summary, knots, finer) if self.dense else None
+        return Outcome(ys, std, status, Stats(*summary.counts), records, dense)
 
-    def _travel(
-        self,
-        leg: Leg,
-        times: Float[Array, " n"],
-        is_mine: Bool[Array, " n"],
-        consts: tuple[Array, ...],
-    ) -> _Travelled:
-        end = lax.stop_gradient(jnp.max(jnp.where(is_mine, times, 0)))
-        leg = leg._replace(targets=end[None], num_targets=jnp.any(is_mine).astype(jnp.int32))
-        parts, crossings = [jnp.where(is_mine, times, jnp.inf)], None
-        if self.crossings is not None:
-            crossings = bind(self.crossings, lax.stop_gradient((leg, consts)))
-            leg = leg._replace(targets=jnp.minimum(end, crossings.limit)[None])
-        if self.dense:
-            parts.append(jnp.where(leg.num_targets > 0, knots(leg.end), jnp.inf))
-        if crossings is not None:
-            parts += [row[:n] for row, n in zip(crossings.times, self.max_counts, strict=True)]
-
-        times = jnp.concatenate(parts)
-        is_due = times <= leg.end
-        order = jnp.argsort(jnp.where(is_due, times, jnp.inf))
-        whole = leg._replace(
-            targets=_permute(jnp.where(is_due, times, 0), order),
-            num_targets=jnp.sum(is_due, dtype=jnp.int32),
+    def _reference(
+        self, problem: Problem, summary: Summary, uses_paths: bool
+    ) -> tuple[Array, Summary]:
+        """The finer solve, which keeps clear of whatever ended the first."""
+        sides, extent = problem.sides, summary.extent
+        elapsed = problem.elapsed
+        is_reached = jnp.any(
+            jax.vmap(distances, (None, 0))(elapsed, sides) <= extent[:, None], axis=0
         )
-        ys, tally = bind(self.values, whole)
-        posterior = reference(self.values.system, whole, tally.reached) if self.error_bars else None
-        ys, posterior = jax.tree.map(lambda x: _permute(x, jnp.argsort(order)), (ys, posterior))
-
-        status, evaluations = tally.status, tally.num_evaluations
-        if crossings is not None:
-            status = jnp.where(status != Status.SUCCESS, status, crossings.status)
-            evaluations += crossings.num_evaluations
-        stats = Stats(tally.num_steps, tally.num_rejected, evaluations)
-        return _Travelled(leg._replace(params=()), ys, posterior, crossings, status, stats)
+        elapsed = jnp.where(is_reached, elapsed, jnp.nan)
+        if self.dense:
+            elapsed = jnp.concatenate(
+                [elapsed, jnp.where(extent >= 0, sides.direction * extent, jnp.nan)]
+            )
+        ends = jnp.nanmax(sides.direction[:, None] * elapsed[None], axis=1, initial=0)
+        problem = problem._replace(elapsed=elapsed, sides=sides._replace(end=jnp.nan_to_num(ends)))
+        return Reference(self.system, uses_paths, KNOTS * self.dense)(problem)
 
     def _records(
-        self, legs: _Travelled, params: tuple[Array, ...], consts: tuple[Array, ...]
+        self, problem: Problem, summary: Summary, ys: Float[Array, "rows d"]
     ) -> tuple[EventRecord, ...]:
-        sweep, found = self.crossings, legs.crossings
-        if sweep is None or found is None:
+        watcher, sides = self.watcher, problem.sides
+        if watcher is None or summary.crossing_times is None:
             return ()
 
-        def record(index: int) -> EventRecord:
-            first_row = -sum(self.max_counts[index:])
+        def slot(index: int, crossing: tuple[Array, ...]) -> tuple[Array, Array]:
+            (distance, direction), y = crossing
+            side = jnp.where(direction < 0, len(sides.end) - 1, 0)
+            passed = jnp.searchsorted(lax.stop_gradient(sides.jumps)[side], distance)
+            point = problem.origin + direction * distance, y, sides.windows[side, passed]
+            start = problem.origin, problem.y0, sides.windows[0, 0]
+            params = problem.params, problem.event_params
+            return follow_crossing(self.system, watcher.function, index, point, start, params)
 
-            def slot(i: Int[Array, ""]) -> tuple[Array, Array]:
-                # The forward leg's crossings come first.
-                side = jnp.where(i < found.counts[0, index], 0, len(found.counts) - 1)
-                i = jnp.where(side > 0, i - found.counts[0, index], i)
-                leg, s = jax.tree.map(lambda x: x[side], legs.leg), found.times[side, index, i]
-                window = leg.windows[jnp.minimum(jnp.sum(leg.jumps < s), len(leg.jumps))]
-                t, y = leg.origin + leg.direction * s, legs.ys[side, first_row + i]
-                return follow_crossing(
-                    sweep.system, sweep.events, index, t, y, (window, params), consts
-                )
+        def record(index: int, *crossings: Array) -> EventRecord:
+            one = functools.partial(slot, index)
+            can_be_mapped = self.system.field.can_be_mapped and watcher.function.can_be_mapped
+            ts, ys = jax.vmap(one)(crossings) if can_be_mapped else lax.map(one, crossings)
+            return EventRecord(ts, ys, summary.crossings[index])
 
-            ts, ys = jax.vmap(slot)(jnp.arange(self.max_counts[index], dtype=jnp.int32))
-            return EventRecord(ts, ys, jnp.sum(found.counts[:, index], dtype=jnp.int32))
-
-        return tuple(record(index) for index in range(len(self.max_counts)))
-
-
-def _permute(rows: Array, order: Int[Array, " n"]) -> Array:
-    return (
-        rows
-        if len(rows) == 1
-        else rows.at[order].get(unique_indices=True, mode="promise_in_bounds")
-    )
+        cuts = np.cumsum(watcher.capacities[:-1], dtype=int)
+        parts = zip(jnp.split(summary.crossing_times, cuts), jnp.split(ys, cuts), strict=True)
+        return tuple(record(index, *part) for index, part in enumerate(parts))
 
 
-def _leg(
+def _problem(
     y0: Float[Array, " d"],
+    t0: Times,
+    elapsed: Float[Array, " n"],
     controls: Controls,
     params: tuple[Array, ...],
-    t0: Times,
-    direction: Array,
-) -> Leg:
-    """A leg that has no targets yet."""
-    jumps, windows = jumps_and_windows(direction, t0, controls.ts, controls.jump_ts)
+) -> Problem:
+    both = jnp.array([1, -1], y0.dtype)
+    directions = both if len(elapsed) > 1 else jnp.where(elapsed < 0, both[1], both[0])
+    sides = jax.vmap(lambda direction: side_of(direction, t0, controls.ts, controls.jump_ts))(
+        directions
+    )
     fixed, zero = lax.stop_gradient(controls), jnp.zeros((), y0.dtype)
-    return Leg(
-        y0=y0,
-        targets=zero[None],
-        jumps=jumps,
-        origin=t0.high,
-        params=params,
-        num_targets=jnp.int32(0),
-        begin=zero,
-        direction=direction,
-        windows=windows,
+    settings = Settings(
         rtol=fixed.rtol,
         atol=fixed.atol,
         first_step=zero if fixed.first_step is None else fixed.first_step,
-        first_share=zero + 1,
         max_step=zero + jnp.inf if fixed.max_step_size is None else fixed.max_step_size,
         max_steps=fixed.max_steps,
-        spread=jnp.zeros_like(y0),
     )
+    return Problem(y0, t0.high, params, elapsed, sides, settings)

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._flatten import Layout
 from .._stats import Stats
 from .._status import Status, raise_on_failure
-from .dense import Dense
-from .events import EventRecord
+from .dense import Interval
+from .events.event import EventRecord
 from .inputs import as_numbers
-from .times import Times
+from .march.times import Times
 
 
 class Solution(eqx.Module):
@@ -27,7 +27,7 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     stats: Stats
     events: tuple[EventRecord, ...]
-    _dense: Dense | None = eqx.field(repr=False)
+    _dense: Interval | None = eqx.field(repr=False)
     _layout: Layout = eqx.field(static=True, repr=False)
 
     @property
@@ -60,8 +60,6 @@ class Solution(eqx.Module):
 
 
 @eqx.filter_jit
-def _evaluate(dense: Dense, t: Times, with_std: bool) -> tuple[Array, Array | None]:
-    if not t.high.ndim:
-        return dense.evaluate(t, with_std)
-    flat = jax.vmap(lambda t: dense.evaluate(t, with_std))(jax.tree.map(jnp.ravel, t))
+def _evaluate(dense: Interval, t: Times, with_std: bool) -> tuple[Array, Array | None]:
+    flat = dense.evaluate(jax.tree.map(jnp.ravel, t), with_std)
     return jax.tree.map(lambda x: x.reshape(*t.high.shape, x.shape[-1]), flat)

@@ -1,35 +1,31 @@
 """The entry points for ODEs."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._flatten import Layout, trace_floats
+from .._flatten import trace_floats
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
-from .._rules.symmetric import Leapfrog, ModifiedMidpoint, SymmetricRule
 from .._status import warn_on_failure
 from .._tracing.function import trace
-from .crossings import CrossingSweep
-from .events import Event, EventRecord
-from .inputs import Controls, as_numbers, check_controls, check_state, conform
+from .._tracing.jit import cached_jit
+from .equation import Equation, UserField, check_signature, first_order, second_order
+from .events.event import Event, EventRecord
+from .events.search import EventWatcher
+from .inputs import Controls, as_numbers, check_controls
 from .plan import Plan
 from .solution import Solution
-from .sweep import ValueSweep
-from .system import System
 
-_Field = Callable[[Any, Any, Any], PyTree]
 _TimesLike = ArrayLike | Sequence[ArrayLike]
 _MAX_STEPS = 100_000
 
 
 def solve(
-    f: _Field,
+    f: UserField,
     y0: PyTree,
     ts: _TimesLike,
     args: PyTree = None,
@@ -58,7 +54,8 @@ def solve(
         rtol: Relative tolerance for each segment: by default 1e-10, or 1e-6 in float32.
         atol: Absolute tolerance, with the same default. It may be a PyTree like the state.
         method: How to extrapolate: by default `PowerSeriesGP()`.
-        max_steps: The most segments to try. Memory does not depend on it.
+        max_steps: The most segments to try, and one more for each jump. Memory does not depend on
+            it.
         t0: When `y0` holds: by default `ts[0]`.
         error_bars: Whether to compute `std`. It does not affect `ys`.
         first_step: The length of the first segment tried.
@@ -70,11 +67,8 @@ def solve(
     Returns:
         A `Solution`. A failure does not raise: see its `status`.
     """
-    y0 = check_state("y0", y0)
-    layout = Layout.of(y0)
     return _solve(
-        _Equation(f, ModifiedMidpoint(), layout, layout, ("f", "y0")),
-        y0,
+        *first_order(f, y0),
         args,
         Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps),
         _Choices(method, events, error_bars, dense),
@@ -82,7 +76,7 @@ def solve(
 
 
 def solve_second_order(
-    accel: _Field,
+    accel: UserField,
     q0: PyTree,
     v0: PyTree,
     ts: _TimesLike,
@@ -105,34 +99,12 @@ def solve_second_order(
     The options are those of `solve`. The state is the pair `(q, v)`: so `qs, vs = sol.ys`, and
     `atol` and the events see that pair. A force that depends on velocity needs `solve`.
     """
-    q0, v0 = check_state("q0", q0), check_state("v0", v0)
-    position = Layout.of(q0)
-    v0 = conform(
-        "v0", v0, "q0", dataclasses.replace(position, is_complex=(True,) * len(position.shapes))
-    )
-    pair = Layout.of((q0, v0))
-    is_complex = tuple(
-        q or v for q, v in zip(position.is_complex, Layout.of(v0).is_complex, strict=True)
-    )
-    position = dataclasses.replace(position, is_complex=is_complex, dtype=pair.dtype)
-    pair = dataclasses.replace(pair, is_complex=2 * is_complex)
     return _solve(
-        _Equation(accel, Leapfrog(), position, pair, ("accel", "q0")),
-        (q0, v0),
+        *second_order(accel, q0, v0),
         args,
         Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps),
         _Choices(method, events, error_bars, dense),
     )
-
-
-class _Equation(NamedTuple):
-    field: _Field
-    rule: SymmetricRule
-    position: Layout
-    """Of what the field takes and returns."""
-    state: Layout
-    names: tuple[str, str]
-    """What the user calls the field and its argument."""
 
 
 class _Choices(NamedTuple):
@@ -150,14 +122,18 @@ class _Choices(NamedTuple):
         events = [self.events] if isinstance(self.events, Event) else self.events or ()
         if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
             raise TypeError(f"events must be a sequence of Event(fn); got {events!r}.")
+        for i, event in enumerate(events):
+            check_signature(
+                f"events[{i}].fn",
+                event.fn,
+                "fn(t, y, args), where y is (q, v) for solve_second_order",
+            )
         return _Choices(method, tuple(events), bool(self.error_bars), bool(self.dense))
 
 
 def _solve(
-    equation: _Equation, y0: PyTree, args: PyTree, given: Controls, choices: _Choices
+    equation: Equation, y0: PyTree, args: PyTree, given: Controls, choices: _Choices
 ) -> Solution:
-    if not callable(equation.field):
-        raise TypeError(f"{equation.names[0]} must be callable; got {equation.field!r}.")
     controls = check_controls(equation.state.dtype, given)
     ts = as_numbers("ts", given.ts)
     solution = _compiled(equation, y0, trace_floats(args), ts, controls, choices.checked())
@@ -165,16 +141,11 @@ def _solve(
     return solution
 
 
-@eqx.filter_jit
+@cached_jit
 def _compiled(
-    equation: _Equation, y0: PyTree, args: PyTree, ts: Any, controls: Controls, choices: _Choices
+    equation: Equation, y0: PyTree, args: PyTree, ts: Any, controls: Controls, choices: _Choices
 ) -> Solution:
-    position, state = equation.position, equation.state
-
-    def field(t: Array, x: Array) -> Array:
-        value = equation.field(t, position.unflatten(x), args)
-        name, like = equation.names
-        return position.flatten(conform(f"The result of {name}", value, like, position))
+    state = equation.state
 
     def events(t: Array, y: Array) -> Array:
         values = [jnp.asarray(event.fn(t, state.unflatten(y), args)) for event in choices.events]
@@ -186,26 +157,16 @@ def _compiled(
                 )
         return jnp.stack([value.astype(state.dtype) for value in values])
 
-    function, params = trace(field, position.size, state.dtype)
-    system = System(function, equation.rule)
-    max_counts = tuple(event.max_count for event in choices.events)
-    crossings, consts = None, ()
+    system, params = equation.system(args)
+    watcher, consts = None, ()
     if choices.events:
         function, consts = trace(events, state.size, state.dtype)
-        directions, terminal = zip(
-            *((e.direction, bool(e.terminal)) for e in choices.events), strict=True
-        )
-        crossings = CrossingSweep(system, function, directions, terminal, max(max_counts))
+        kinds = ((int(e.direction), int(e.terminal or 0), e.max_count) for e in choices.events)
+        directions, terminal, counts = zip(*kinds, strict=True)
+        watcher = EventWatcher(function, directions, terminal, tuple(map(max, counts, terminal)))
 
-    try:
-        controls = controls._replace(atol=state.flatten_sizes(controls.atol))
-    except ValueError as error:
-        raise ValueError(
-            "atol must be a scalar, or have the structure and shapes of the state."
-        ) from error
-    plan = Plan(
-        ValueSweep(system, choices.method), crossings, max_counts, choices.error_bars, choices.dense
-    )
+    controls = controls._replace(atol=equation.flat_atol(controls.atol))
+    plan = Plan(system, choices.method, watcher, choices.error_bars, choices.dense)
     out = plan.run(state.flatten(y0), controls, params, consts)
     return Solution(
         ts=ts if jnp.issubdtype(ts.dtype, jnp.floating) else controls.ts.high,

@@ -41,7 +41,7 @@ class Arms(NamedTuple):
     is_infinite: Bool[Array, "*arms"]
 
 
-class Problem(NamedTuple):
+class Setup(NamedTuple):
     """One integral. Only `arms.origin` and `consts` carry derivatives."""
 
     arms: Arms
@@ -69,7 +69,7 @@ class Problem(NamedTuple):
         return jax.tree.map(pick, self.arms)
 
 
-class Segment(NamedTuple):
+class Span(NamedTuple):
     """The stretch [top - width, top] of an arm's coordinate: u, or t where `zone` is positive."""
 
     arm: Int[Array, ""]
@@ -137,11 +137,9 @@ def _middle(start: Float[Array, " n"], end: Float[Array, " n"]) -> Float[Array, 
 
 
 class Integrand(Function):
-    """A traced function of x, in which all that it closed over has become `Problem.consts`."""
+    """A traced function of x, in which all that it closed over has become `Setup.consts`."""
 
-    def sample(
-        self, problem: Problem, segment: Segment, s: Float[Array, " m"]
-    ) -> Float[Array, "m d"]:
+    def sample(self, problem: Setup, segment: Span, s: Float[Array, " m"]) -> Float[Array, "m d"]:
         """The integrand times dx/ds, for s from 0, nearer the anchor, to 1 across the segment."""
 
         def at(x: Float[Array, ""]) -> Float[Array, " d"]:
@@ -155,7 +153,7 @@ class Integrand(Function):
         return stored(values, x[:, None]) * jacobian[:, None]
 
 
-def blur(arm: Arms, segment: Segment) -> Float[Array, ""]:
+def blur(arm: Arms, segment: Span) -> Float[Array, ""]:
     """The most that rounding moves a sample, in units of eps times the segment's length."""
     top, bottom = segment.u_at(segment.top), segment.bottom
     du = segment.width * jnp.where(segment.is_logarithmic, bottom, 1)
@@ -166,13 +164,13 @@ def blur(arm: Arms, segment: Segment) -> Float[Array, ""]:
     return jnp.where(arm.is_infinite, far, finite)
 
 
-def distance(arm: Arms, segment: Segment) -> Float[Array, ""]:
+def distance(arm: Arms, segment: Span) -> Float[Array, ""]:
     """About how far the segment lies from the finite end of its arm, in x."""
     u = segment.u_at(segment.top)
     return jnp.abs(arm.reach) * jnp.where(arm.is_infinite, 1 / u, u)
 
 
-def _place(arm: Arms, segment: Segment, s: Float[Array, " m"]) -> tuple[Float[Array, " m"], ...]:
+def _place(arm: Arms, segment: Span, s: Float[Array, " m"]) -> tuple[Float[Array, " m"], ...]:
     """x and dx/ds."""
     _, top, width, zone = segment
     is_log, origin = segment.is_logarithmic, lax.stop_gradient(arm.origin)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from . import mesh, taylor
 from . import tail as tails
-from .arms import Problem, Segment, blur
+from .arms import Setup, Span, blur
 from .goal import Goal
 from .panel import Panel
 from .rounding import CANCELLING
@@ -46,8 +46,8 @@ class Ending(NamedTuple):
 
 def consider(
     goal: Goal,
-    problem: Problem,
-    segment: Segment,
+    problem: Setup,
+    segment: Span,
     trial: Trial,
     ahead: Ahead,
     scatter: Float[Array, " d"],
@@ -84,7 +84,7 @@ def consider(
 
 
 def _divergence(
-    goal: Goal, segment: Segment, panel: Panel
+    goal: Goal, segment: Span, panel: Panel
 ) -> tuple[Bool[Array, " d"], Bool[Array, " d"]]:
     """The derivatives that grow toward the anchor, and those that do so as a power law.
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._flatten import Layout
-from .arms import Problem
+from .arms import Setup
 from .sums import Sums
 from .taylor import Indices
 
@@ -29,7 +29,7 @@ _ZERO_DIGITS = 0.6
 _MOVING_DIGITS = 0.4
 
 
-def tolerance(layout: Layout, problem: Problem, value: Float[Array, " d"]) -> Float[Array, " d"]:
+def tolerance(layout: Layout, problem: Setup, value: Float[Array, " d"]) -> Float[Array, " d"]:
     """max(atol, rtol |value|), with the modulus of a complex entry for both its parts."""
     return jnp.maximum(problem.atol, problem.rtol * _modulus(layout, value))
 
@@ -88,7 +88,7 @@ class Goal:
         return jax.vmap(lambda copy: _modulus(self.layout, copy))(copies).ravel()
 
     def tolerance(
-        self, problem: Problem, value: Float[Array, " e"], magnitude: Float[Array, " e"]
+        self, problem: Setup, value: Float[Array, " e"], magnitude: Float[Array, " e"]
     ) -> Float[Array, " e"]:
         size, eps = self.layout.size, float(jnp.finfo(self.layout.dtype).eps)
         own = tolerance(self.layout, problem, value[:size])
@@ -120,7 +120,7 @@ class Goal:
             is_blank = jnp.append(is_blank, jnp.repeat(of_derivatives, self.layout.size))
         return jnp.where(is_blank, level, jnp.inf)
 
-    def has_converged(self, problem: Problem, sums: Sums) -> Bool[Array, ""]:
+    def has_converged(self, problem: Setup, sums: Sums) -> Bool[Array, ""]:
         """Whether the derivatives can be returned."""
         info = jnp.finfo(self.layout.dtype)
         magnitude = self._modulus(sums.magnitude)

@@ -1,4 +1,4 @@
-"""Check the arguments of an integral once, and flatten them into a `Problem`."""
+"""Check the arguments of an integral once, and flatten them into a `Setup`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._flatten import Layout, stack_lists, trace_floats
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
-from .arms import Integrand, Problem, cut
+from .arms import Integrand, Setup, cut
 
 # (rtol, atol): about a hundred times what rounding leaves in an oscillatory integral of size 1.
 _DEFAULT_TOLERANCES = {np.dtype(np.float32): (1e-5, 1e-5), np.dtype(np.float64): (1e-10, 1e-12)}
@@ -100,7 +100,7 @@ def _real(x: Any) -> Array:
     return jnp.asarray(float(x)) if isinstance(x, int | float) else jnp.asarray(x) * 1.0
 
 
-def flatten(request: Request) -> tuple[Integrand, Layout, Problem]:
+def flatten(request: Request) -> tuple[Integrand, Layout, Setup]:
     """Trace the integrand, in the precision of its own result."""
     with jax.numpy_dtype_promotion("standard"):
         x = request.a + request.b
@@ -134,7 +134,7 @@ def flatten(request: Request) -> tuple[Integrand, Layout, Problem]:
     a, b, breakpoints = (y.astype(dtype) for y in (request.a, request.b, request.breakpoints))
     arms = cut(a, b, breakpoints)
     has_nan = jnp.isnan(a) | jnp.isnan(b) | jnp.any(jnp.isnan(breakpoints))
-    problem = Problem(
+    problem = Setup(
         arms._replace(reach=jnp.where(has_nan, jnp.nan, arms.reach)),
         consts,
         lax.stop_gradient(jnp.asarray(rtol if request.rtol is None else request.rtol, dtype)),

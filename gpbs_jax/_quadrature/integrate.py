@@ -11,8 +11,9 @@ from .._ensemble.primitive import bind
 from .._methods.base import Method
 from .._stats import Stats
 from .._status import Status, raise_on_failure, warn_beyond_precision, warn_on_failure
+from .._tracing.jit import cached_jit
 from . import inputs
-from .sweep import Quadrature
+from .job import Quadrature
 
 
 class Integral(eqx.Module):
@@ -88,7 +89,7 @@ def integrate(
     return result
 
 
-@eqx.filter_jit
+@cached_jit
 def _integrate(request: inputs.Request) -> Integral:
     integrand, layout, problem = inputs.flatten(request)
     value, summary = bind(Quadrature(integrand, request.method, layout), problem)

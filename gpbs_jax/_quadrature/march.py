@@ -19,14 +19,14 @@ from .._methods.base import Method
 from .._status import Status
 from .._tracing.vectorise import select
 from . import ending, mesh, rounding, search
-from .arms import Problem, Segment
+from .arms import Setup, Span
 from .fusion import stored
 from .goal import Goal, tolerance
 from .panel import NODES, Panel
 from .sums import Sums, add
 from .trial import Sampler, Trial, try_segment, underflow
 
-__all__ = ["March", "State", "Step", "Summary", "tolerance"]
+__all__ = ["Walk", "Walking", "Step", "Report", "tolerance"]
 
 # The share of the tolerance for one segment. Halving cuts a smooth segment's error 100,000-fold, so
 # most use far less and a second pass is rare.
@@ -37,7 +37,7 @@ _MARGIN = 2
 _STALL = 0.8
 
 
-class Summary(NamedTuple):
+class Report(NamedTuple):
     std: Float[Array, " d"]
     status: Int[Array, ""]
     num_steps: Int[Array, ""]
@@ -45,10 +45,10 @@ class Summary(NamedTuple):
     num_evaluations: Int[Array, ""]
 
 
-class State(NamedTuple):
-    summary: Summary
+class Walking(NamedTuple):
+    summary: Report
     """Its `std` and `status` are those of the last complete pass."""
-    segment: Segment
+    segment: Span
     sums: Sums
     ceiling: Float[Array, " d"]
     """The most error allowed to one segment on this pass."""
@@ -68,12 +68,12 @@ class Step(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class March:
+class Walk:
     sample: Sampler
     method: Method
     goal: Goal
 
-    def start(self, problem: Problem) -> State:
+    def start(self, problem: Setup) -> Walking:
         none, no = jnp.int32(0), jnp.bool_(False)
         zeros = jnp.zeros(self.goal.size, self.goal.layout.dtype)
         is_valid = (problem.rtol >= 0) & jnp.all(problem.atol >= 0)
@@ -82,8 +82,8 @@ class March:
         status = jnp.where(is_valid, status, Status.INVALID_INPUT).astype(jnp.int32)
         # The whole line has no finite anchor of its own.
         is_line = jnp.all(problem.arms.is_infinite[:2]) & (problem.second_list == 2)
-        return State(
-            summary=Summary(zeros + jnp.inf, status, none, none, none),
+        return Walking(
+            summary=Report(zeros + jnp.inf, status, none, none, none),
             segment=mesh.opening(jnp.where(is_line, problem.second_list, none), zeros.dtype),
             sums=Sums(zeros, zeros, zeros, zeros, zeros, none, no),
             ceiling=zeros + jnp.inf,
@@ -93,7 +93,7 @@ class March:
             is_running=status == Status.SUCCESS,
         )
 
-    def advance(self, problem: Problem, state: State) -> tuple[State, Step]:
+    def advance(self, problem: Setup, state: Walking) -> tuple[Walking, Step]:
         """Sample one segment."""
         segment, is_scouting = state.segment, state.search.is_scouting
         is_measuring = state.rounding.is_due & ~is_scouting
@@ -129,7 +129,7 @@ class March:
         )
 
     def _try(
-        self, problem: Problem, state: State, segment: Segment, is_integrating: Bool[Array, ""]
+        self, problem: Setup, state: Walking, segment: Span, is_integrating: Bool[Array, ""]
     ) -> Trial:
         info, sums = jnp.finfo(self.goal.layout.dtype), state.sums
 
@@ -148,8 +148,8 @@ class March:
         return trial._replace(**stored({name: getattr(trial, name) for name in names}, segment.top))
 
     def _integrate(
-        self, problem: Problem, state: State, trial: Trial
-    ) -> tuple[State, Step, Bool[Array, ""]]:
+        self, problem: Setup, state: Walking, trial: Trial
+    ) -> tuple[Walking, Step, Bool[Array, ""]]:
         """Add the segment or halve it, and say whether that ends the arm."""
         segment, ahead, scatter = state.segment, state.ahead, state.rounding.scatter
         is_empty, is_narrow = problem.arm(segment.arm).reach == 0, mesh.is_narrow(problem, segment)
@@ -197,8 +197,8 @@ class March:
         return trial._replace(mean=mean, std=std, panel=trial.panel._replace(halves=halves))
 
     def _move_on(
-        self, problem: Problem, state: State, ends_arm: Bool[Array, ""]
-    ) -> tuple[State, Bool[Array, ""]]:
+        self, problem: Setup, state: Walking, ends_arm: Bool[Array, ""]
+    ) -> tuple[Walking, Bool[Array, ""]]:
         """Go to the next arm or pass if it is time, and say whether the sums start over."""
         fresh, arm, is_surveying = self.start(problem), state.segment.arm, state.search.is_surveying
         has_found = is_surveying & state.search.has_found
@@ -228,7 +228,7 @@ class March:
             is_running=state.is_running & ~is_over,
         ), starts_over
 
-    def _review(self, problem: Problem, state: State) -> tuple[State, Bool[Array, ""]]:
+    def _review(self, problem: Setup, state: Walking) -> tuple[Walking, Bool[Array, ""]]:
         """Judge a pass, and say whether a stricter one would gain. If not, a survey may begin."""
         sums = state.sums
         budget = self.goal.tolerance(problem, sums.value, sums.magnitude) / _MARGIN
@@ -260,7 +260,7 @@ class March:
         ), goes_on
 
 
-def _stop_if(has_failed: Bool[Array, ""], status: Status, state: State) -> State:
+def _stop_if(has_failed: Bool[Array, ""], status: Status, state: Walking) -> Walking:
     """Give up part of the way along, where the sum so far says nothing of the integral."""
     failed = state.summary._replace(std=state.summary.std + jnp.inf, status=jnp.int32(status))
     summary = select(has_failed, failed, state.summary)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._tracing.vectorise import select
-from .arms import Arms, Problem, Segment
+from .arms import Arms, Setup, Span
 from .panel import Panel
 
 # An anchor that looks singular gets the logarithmic coordinate once a segment this short fails.
@@ -22,17 +22,17 @@ _FEWEST_FLOATS = 8
 _LEAST_WIDTH = 2.0**11
 
 
-def opening(arm: Int[Array, ""], dtype: np.dtype) -> Segment:
+def opening(arm: Int[Array, ""], dtype: np.dtype) -> Span:
     one = jnp.ones((), dtype)
-    return Segment(arm, one, one, 0 * one)
+    return Span(arm, one, one, 0 * one)
 
 
-def logarithmic(segment: Segment, width: float) -> Segment:
+def logarithmic(segment: Span, width: float) -> Span:
     """The first segment of a zone that takes the place of an anchored one."""
-    return Segment(segment.arm, 0 * segment.top, 0 * segment.top + width, segment.top)
+    return Span(segment.arm, 0 * segment.top, 0 * segment.top + width, segment.top)
 
 
-def ends_stride(segment: Segment) -> Bool[Array, ""]:
+def ends_stride(segment: Span) -> Bool[Array, ""]:
     return _divides(STRIDE, segment.top - segment.width)
 
 
@@ -40,21 +40,21 @@ def _divides(step: Float[Array, ""] | float, t: Float[Array, ""]) -> Bool[Array,
     return jnp.floor(t / step) == t / step
 
 
-def following(segment: Segment, widest: Float[Array, ""] | float = STRIDE) -> Segment:
+def following(segment: Span, widest: Float[Array, ""] | float = STRIDE) -> Span:
     """The next segment toward the anchor, twice as wide if that keeps it dyadic."""
     top = segment.top - segment.width
     width = jnp.where(_divides(2 * segment.width, top), 2 * segment.width, segment.width)
     return segment._replace(top=top, width=jnp.minimum(width, widest))
 
 
-def onward(problem: Problem, segment: Segment) -> Segment:
+def onward(problem: Setup, segment: Span) -> Span:
     """The same, but far out each stride is a new zone, so that t keeps its digits."""
     after = following(segment)
     is_new = segment.is_logarithmic & problem.arm(segment.arm).is_infinite & ends_stride(segment)
     return select(is_new, after._replace(top=0 * after.top, zone=segment.bottom), after)
 
 
-def retry(problem: Problem, segment: Segment, panel: Panel) -> Segment:
+def retry(problem: Setup, segment: Span, panel: Panel) -> Span:
     """The outer half of a rejected segment, or the start of the logarithmic zone."""
     is_singular = panel.grows_at_anchor | problem.arm(segment.arm).is_infinite
     enters_zone = is_singular & (segment.top <= _ZONE)
@@ -75,7 +75,7 @@ def least_u(arm: Arms) -> Float[Array, ""]:
 
 
 def has_room(
-    problem: Problem, segment: Segment, u: Float[Array, ""], depth: Float[Array, ""] | float = 1.0
+    problem: Setup, segment: Span, u: Float[Array, ""], depth: Float[Array, ""] | float = 1.0
 ) -> Bool[Array, ""]:
     """Whether floats can tell a stride beyond u from the anchor."""
     arm, info = problem.arm(segment.arm), jnp.finfo(u.dtype)
@@ -88,7 +88,7 @@ def has_room(
     return jnp.where(arm.is_infinite, is_in_range, is_distinct)
 
 
-def is_narrow(problem: Problem, segment: Segment) -> Bool[Array, ""]:
+def is_narrow(problem: Setup, segment: Span) -> Bool[Array, ""]:
     arm, info = problem.arm(segment.arm), jnp.finfo(segment.top.dtype)
     coordinate = jnp.where(segment.is_logarithmic, 1 - segment.top, segment.top)
     du = segment.width * jnp.where(segment.is_logarithmic, segment.u_at(segment.top), 1)

@@ -20,13 +20,13 @@ from jaxtyping import Array, Float
 from .._flatten import Layout
 from . import panel as panels
 from . import taylor
-from .arms import Integrand, Problem, Segment
+from .arms import Integrand, Setup, Span
 from .goal import Goal
 
 # Each direction costs an evaluation of the integrand's derivative. Beyond this many, or this many
 # of their combinations at a higher order, a pass that weighs the parameters is cheaper.
 _MOST_DIRECTIONS, _MOST_COMBINATIONS = 12, 256
-# The leaf of a `Problem` that holds the anchors.
+# The leaf of a `Setup` that holds the anchors.
 _ANCHORS = 0
 # In a shared direction, a parameter's rounding may be this many times eps of another's effect. So
 # one that has no effect but rounding is not blown up until it hides the rest.
@@ -36,12 +36,12 @@ _TWIN_DIGITS = 0.55
 
 
 def split(
-    problem: Problem, indices: tuple[int, ...]
-) -> tuple[list[Array], Callable[[list[Array]], Problem]]:
+    problem: Setup, indices: tuple[int, ...]
+) -> tuple[list[Array], Callable[[list[Array]], Setup]]:
     """Some leaves, and a function that puts others in their place."""
     leaves, treedef = jax.tree.flatten(problem)
 
-    def rebuild(some: list[Array]) -> Problem:
+    def rebuild(some: list[Array]) -> Setup:
         new = dict(zip(indices, some, strict=True))
         return treedef.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves))
 
@@ -74,7 +74,7 @@ class Probe:
             return probe
         one = jnp.ones((), layout.dtype)
         try:
-            jax.eval_shape(probe.effects, like, Segment(jnp.int32(0), one, one, one), like.atol)
+            jax.eval_shape(probe.effects, like, Span(jnp.int32(0), one, one, one), like.atol)
         except (ValueError, NotImplementedError):
             # Weighing takes reverse mode, which a while loop lacks.
             return dataclasses.replace(probe, is_shared=count**order > _MOST_COMBINATIONS)
@@ -93,7 +93,7 @@ class Probe:
         )
         return Goal(self.layout, tuple(derivatives), moves_limits, not self.is_shared)
 
-    def effects(self, problem: Problem, segment: Segment, unit: Float[Array, " d"]) -> list[Array]:
+    def effects(self, problem: Setup, segment: Span, unit: Float[Array, " d"]) -> list[Array]:
         """About how much each parameter changes a segment's samples, in the `unit` of each."""
         leaves, rebuild = split(problem, self.parameters)
         random, eps = np.random.default_rng(0), float(jnp.finfo(self.layout.dtype).eps)
@@ -116,7 +116,7 @@ class Probe:
         return list(map(size, effects, noises))
 
     def sample(
-        self, effects: list[Array], problem: Problem, segment: Segment, s: Float[Array, " m"]
+        self, effects: list[Array], problem: Setup, segment: Span, s: Float[Array, " m"]
     ) -> Float[Array, "m e"]:
         """Samples of the integrand, beside those of each derivative in `goal`."""
         leaves, rebuild = split(problem, self.perturbed)
@@ -127,7 +127,7 @@ class Probe:
             self.goal.derivatives,
         )
 
-    def displacement(self, problem: Problem, segment: Segment) -> Float[Array, " k"]:
+    def displacement(self, problem: Setup, segment: Span) -> Float[Array, " k"]:
         """Zeros, whose tangents say how far this segment's problem moves along each direction."""
         leaves, _ = split(problem, self.perturbed)
         total = jnp.zeros(self.goal.num_directions, self.layout.dtype)
@@ -143,7 +143,7 @@ class Probe:
             total += shares.real.reshape(len(total), x.size).sum(1).astype(total.dtype)
         return total
 
-    def _directions(self, problem: Problem, effects: list[Array]) -> list[Array]:
+    def _directions(self, problem: Setup, effects: list[Array]) -> list[Array]:
         """For each perturbed leaf, its part of every direction."""
         leaves, _ = split(problem, self.parameters)
         random = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .arms import Problem, Segment, blur
+from .arms import Setup, Span, blur
 from .goal import Goal
 from .trial import Trial
 
@@ -54,7 +54,7 @@ class Rounding(NamedTuple):
         return _ERROR_PER_SCATTER * self.scatter
 
 
-def window(goal: Goal, problem: Problem, segment: Segment) -> Segment:
+def window(goal: Goal, problem: Setup, segment: Span) -> Span:
     eps = float(jnp.finfo(segment.top.dtype).eps)
     floats = _WINDOW_FLOATS * eps * blur(problem.arm(segment.arm), segment)
     least = min(_WINDOW, eps**_WINDOW_DIGITS) if goal.derivatives else _WINDOW
@@ -64,9 +64,7 @@ def window(goal: Goal, problem: Problem, segment: Segment) -> Segment:
     )
 
 
-def measured(
-    goal: Goal, rounding: Rounding, segment: Segment, tried: Segment, trial: Trial
-) -> Rounding:
+def measured(goal: Goal, rounding: Rounding, segment: Span, tried: Span, trial: Trial) -> Rounding:
     """What the trial of a window says of its segment."""
     panel = trial.panel
     # Noise may be a few blips among zeros. Those rise and fall, as a jump does not.
@@ -77,9 +75,7 @@ def measured(
     return Rounding(scatter, jnp.int32(0), rounding.is_noisy)
 
 
-def after(
-    goal: Goal, rounding: Rounding, segment: Segment, trial: Trial, onward: Segment
-) -> Rounding:
+def after(goal: Goal, rounding: Rounding, segment: Span, trial: Trial, onward: Span) -> Rounding:
     """Decide from an ordinary trial whether to measure before the next."""
     error, is_log = trial.panel.error, segment.is_logarithmic
     matters = jnp.where(is_log, _TAIL_GAIN * error, error) > trial.allowed

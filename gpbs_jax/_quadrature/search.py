@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._tracing.vectorise import select
 from . import mesh
-from .arms import Problem, Segment
+from .arms import Setup, Span
 from .fusion import stored
 from .trial import Trial
 
@@ -72,7 +72,7 @@ def off(like: Float[Array, " d"]) -> Search:
     return Search(jnp.int32(_OFF), jnp.full_like(like, jnp.inf), one, one, jnp.int32(0))
 
 
-def survey(problem: Problem, faint: Float[Array, " d"], saw_nothing: Bool[Array, ""]) -> Search:
+def survey(problem: Setup, faint: Float[Array, " d"], saw_nothing: Bool[Array, ""]) -> Search:
     crowding = max(1, 2 ** math.ceil(math.log2(problem.second_list / _MOST_FINE_ARMS)))
     is_fine = saw_nothing & (problem.max_steps > _SMALL_BUDGET)
     widest = jnp.where(is_fine, min(_FINE * crowding, _COARSE), _COARSE).astype(faint.dtype)
@@ -80,8 +80,8 @@ def survey(problem: Problem, faint: Float[Array, " d"], saw_nothing: Bool[Array,
 
 
 def scout(
-    problem: Problem, search: Search, segment: Segment, trial: Trial
-) -> tuple[Search, Segment, Bool[Array, ""]]:
+    problem: Setup, search: Search, segment: Span, trial: Trial
+) -> tuple[Search, Span, Bool[Array, ""]]:
     """The search and the segment after one step of scouting, and whether to leave the arm."""
     arm = problem.arm(segment.arm)
     least = mesh.least_u(arm)
@@ -108,7 +108,7 @@ def scout(
     return search, select(follows, again, onward), is_done & ~follows
 
 
-def narrow(problem: Problem, search: Search, segment: Segment) -> Segment:
+def narrow(problem: Setup, search: Search, segment: Span) -> Span:
     """A segment that cannot step over what is sought, in place of one that the mesh proposes."""
     applies = ~segment.is_logarithmic & (search.is_scouting | (segment.top > search.depth))
     arm = problem.arm(segment.arm)
@@ -122,5 +122,5 @@ def narrow(problem: Problem, search: Search, segment: Segment) -> Segment:
     return select(applies, select(_is_hasty(problem, search), hasty, narrowed), segment)
 
 
-def _is_hasty(problem: Problem, search: Search) -> Bool[Array, ""]:
+def _is_hasty(problem: Setup, search: Search) -> Bool[Array, ""]:
     return search.is_surveying & (problem.max_steps <= _SMALL_BUDGET)

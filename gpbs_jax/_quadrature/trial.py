@@ -11,10 +11,10 @@ from .._methods.base import Attempt, Method
 from .._methods.power_series import PowerSeriesGP
 from .._rules.trapezoid import Trapezoid
 from . import panel as panels
-from .arms import Problem, Segment, blur, distance
+from .arms import Setup, Span, blur, distance
 from .panel import Panel
 
-Sampler = Callable[[Problem, Segment, Float[Array, " m"]], Float[Array, "m d"]]
+Sampler = Callable[[Setup, Span, Float[Array, " m"]], Float[Array, "m d"]]
 
 # What rounding alone can put into the tests, in units of eps times the integral of the absolute
 # value, and of eps times what the rounding of x could do. Less lets noise be chased to the budget.
@@ -45,13 +45,13 @@ class Trial(NamedTuple):
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.all(jnp.isfinite(self.mean) & jnp.isfinite(self.error))
 
-    def is_suspect(self, segment: Segment) -> Bool[Array, " d"]:
+    def is_suspect(self, segment: Span) -> Bool[Array, " d"]:
         """Whether a spike should be chased."""
         scale = jnp.where(segment.is_logarithmic | segment.is_anchored, 1, segment.top)
         is_blip = (self.expected_noise < self.error) & (self.error <= self.noise)
         return self.panel.has_spike & ~is_blip & (segment.width > _NARROWEST_SPIKE * scale)
 
-    def has_converged(self, segment: Segment) -> Bool[Array, ""]:
+    def has_converged(self, segment: Span) -> Bool[Array, ""]:
         is_close = self.error <= jnp.maximum(self.allowed, self.noise)
         return jnp.all(is_close & ~self.is_suspect(segment))
 
@@ -61,6 +61,10 @@ class _FixedTolerance:
     allowed: Float[Array, " d"]
     relative: Float[Array, ""]
 
+    @property
+    def tightest(self) -> Float[Array, ""]:
+        return self.relative
+
     def __call__(self, value: Float[Array, " d"], /) -> Float[Array, " d"]:
         return self.allowed
 
@@ -68,8 +72,8 @@ class _FixedTolerance:
 def try_segment(
     sample: Sampler,
     method: Method,
-    problem: Problem,
-    segment: Segment,
+    problem: Setup,
+    segment: Span,
     allowance: Callable[[Panel], Float[Array, " d"]],
     *,
     measured_noise: Float[Array, " d"] | float = 0.0,
@@ -106,7 +110,7 @@ def try_segment(
     return trial._replace(mean=attempt.mean, std=std, error=error, attempt=attempt)
 
 
-def underflow(problem: Problem, segment: Segment, panel: Panel) -> Float[Array, " d"]:
+def underflow(problem: Setup, segment: Span, panel: Panel) -> Float[Array, " d"]:
     """What may be lost where the samples drop to zero, as they do below the least float.
 
     A tail like 1/x^2 that underflows at x loses x times that float, and a steeper one less.
@@ -116,5 +120,5 @@ def underflow(problem: Problem, segment: Segment, panel: Panel) -> Float[Array, 
     return jnp.where(drops, lost, 0)
 
 
-def trapezoid(sample: Sampler, problem: Problem, segment: Segment, panel: Panel) -> Trapezoid:
+def trapezoid(sample: Sampler, problem: Setup, segment: Span, panel: Panel) -> Trapezoid:
     return Trapezoid(lambda s: sample(problem, segment, s), panel.ends)

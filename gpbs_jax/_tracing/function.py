@@ -60,6 +60,21 @@ class Function:
         """Whether forward mode works in the arguments and these consts together."""
         return self._is_forward(self._push(indices) if indices else self._pushed)
 
+    def pulls(self, indices: tuple[int, ...]) -> bool:
+        """Whether reverse mode works in these consts."""
+
+        def gradient(consts: list[Array], args: list[Array]) -> Any:
+            def restricted(some: dict[int, Array]) -> Array:
+                return self(*args, tuple(map(some.get, range(len(consts)), consts))).sum()
+
+            return jax.grad(restricted)({i: consts[i] for i in indices})
+
+        try:
+            jax.eval_shape(gradient, *self._shapes)
+        except (TypeError, ValueError, NotImplementedError, RuntimeError):
+            return False
+        return True
+
     def reads(self, argument: int) -> bool:
         """Whether the result may depend on the argument at this position."""
         flags = [i == self.num_consts + argument for i in range(len(self.jaxpr.in_avals))]
@@ -105,9 +120,9 @@ class Function:
         has_index = any(map(_has_traced_index, equations(self.jaxpr)))
         return checkify.index_checks if has_index else frozenset()
 
-    def check(self, *inputs: Array) -> None:
-        """Call it on the consts and then the arguments, only for `checkify` to see."""
-        self._checked(*inputs)
+    def check(self, *inputs: Array) -> Array:
+        """Call it on the consts and arguments, for `checkify` to see, and say if it gave NaN."""
+        return jnp.any(jnp.isnan(self._checked(*inputs)[0]))
 
     @functools.cached_property
     def _checked(self) -> Callable[..., list[Array]]:

@@ -2,7 +2,7 @@
 
 Three things move out: an operation that is more than arithmetic (a custom rule, a solve, a loop, a
 callback), arithmetic on large arrays, and whatever those need. Arithmetic on a few numbers stays.
-It costs little, and inside the sweep a failed member's NaN is kept out of the others' gradients.
+It costs little, and inside the job a failed member's NaN is kept out of the others' gradients.
 """
 
 import dataclasses
@@ -96,14 +96,14 @@ def _inline(closed: Any, args: list[_Node], steps: list[_Step]) -> list[_Node]:
 
 
 def _step(equation: Any, inputs: list[_Node]) -> _Step:
-    # A named axis exists only outside a sweep, so that is the one effect which moves.
+    # A named axis exists only outside a job, so that is the one effect which moves.
     is_fixed = all(x.is_fixed for x in inputs) and all(map(is_named_axis, equation.effects))
     smallest = min((x.smallest_source for x in inputs), default=math.inf)
     can_leave = is_fixed and all(x.can_leave for x in inputs)
     if equation.effects:
         smallest = 1
     elif can_leave:
-        # Any const may turn out to be the only one that differs between members. Outside the sweep
+        # Any const may turn out to be the only one that differs between members. Outside the job
         # all members are worked on at once, so a result may be no larger than the smallest.
         can_leave = _largest(nested(equation)) <= max(smallest, _FEW_NUMBERS)
 

@@ -5,7 +5,7 @@ scalar library call, a matrix product for each lane, and a division for each com
 replacements, and their derivatives, differ only in rounding over the dtype's whole range: none of
 their intermediate results overflows or underflows unless the final one does.
 
-The types that shard_map gave the field are dropped on the way, as a sweep is traced without them.
+The types that shard_map gave the field are dropped on the way, as a job is traced without them.
 """
 
 import functools

@@ -252,5 +252,7 @@ def _held_where_idle(x: Value, lanes: _Lanes) -> Value:
 def select(where: Array, new: PyTree, old: PyTree) -> Any:
     """`jnp.where` over PyTrees whose leaves end in the axes of `where`."""
     return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(where, jnp.shape(a)), a, b), new, old
+        lambda a, b: a if a is b else jnp.where(jnp.broadcast_to(where, jnp.shape(a)), a, b),
+        new,
+        old,
     )

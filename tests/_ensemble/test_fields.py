@@ -4,11 +4,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 from jax.experimental import checkify
 
 import gpbs_jax as gpbs
-from tests._tracing.constructs import in_place, on_host, quick, reverse_only
+from tests._tracing.constructs import in_place, on_host, reverse_only
 
 
 def final(field, args, y0=1.0, **options):
@@ -20,7 +21,7 @@ def test_idle_lanes_trip_no_error_and_a_true_one_is_raised():
         k, y0 = args
         return -k * eqx.error_if(y, (y > 2 * y0) | (y < y0 / 1e3), "out of bounds")
 
-    @quick
+    @jax.jit
     @jax.vmap
     @jax.grad
     def slopes(k, y0):
@@ -42,7 +43,7 @@ def test_callbacks_and_references_in_an_integrand():
         return on_host(k * x) + in_place(jnp.full(3, x), jnp.eye(3))[1]
 
     k = np.array([1.0, 2.0])
-    value = quick(jax.vmap(lambda k: gpbs.integrate(integrand, 0, 1, k).value))(k)
+    value = jax.jit(jax.vmap(lambda k: gpbs.integrate(integrand, 0, 1, k).value))(k)
     np.testing.assert_allclose(value, np.log(np.cosh(k)) / k + 1 / 3, rtol=1e-10)
     assert min(seen) == 0 and max(seen) == 1
 
@@ -53,7 +54,7 @@ def test_checks_reach_checkify_for_each_member_under_grad():
         return -k * y
 
     k = np.array([0.5, 2.0])
-    error, slope = quick(jax.vmap(checkify.checkify(jax.grad(lambda k: final(field, k)))))(k)
+    error, slope = jax.jit(jax.vmap(checkify.checkify(jax.grad(lambda k: final(field, k)))))(k)
     np.testing.assert_allclose(slope, -2 * np.exp(-2 * k), rtol=1e-8)
     assert jax.tree.map(lambda x: x[0], error).get() is None
     assert "too low" in jax.tree.map(lambda x: x[1], error).get()
@@ -61,23 +62,50 @@ def test_checks_reach_checkify_for_each_member_under_grad():
 
 def test_an_index_is_checked_at_every_call_but_only_on_request():
     def solve(k):
-        return final(lambda t, y, k: -jnp.ones(3)[(k * t).astype(int)] * y, k)
+        return final(lambda t, y, k: -k * jnp.ones(3)[(k * t).astype(int)] * y, k)
 
-    checked = quick(checkify.checkify(solve, checkify.index_checks))
-    assert checked(1.0)[0].get() is None
-    assert "out-of-bounds" in checked(2.0)[0].get()
+    for fn in (solve, jax.grad(solve)):
+        checked = jax.jit(checkify.checkify(fn, checkify.index_checks))
+        assert checked(1.0)[0].get() is None
+        assert "out-of-bounds" in checked(2.0)[0].get()
     loops = [
-        jax.jit(fn).lower(1.0).as_text().count("stablehlo.while")
+        jax.jit(mode(fn)).lower(1.0).compile().as_text().count(" while(")
+        for mode in (lambda fn: fn, jax.jacfwd)
         for fn in (solve, lambda k: final(lambda t, y, k: -k * y, k))
     ]
-    assert loops[0] == loops[1]
+    assert loops[0] == loops[1] and loops[2] == loops[3]
 
 
 def test_a_narrow_parameter_behind_a_custom_vjp_leaks_no_tracer():
     with jax.checking_leaks():
-        slope = quick(jax.grad(lambda k: final(lambda t, y, k: -reverse_only(k) * y, k)))
+        slope = jax.jit(jax.grad(lambda k: final(lambda t, y, k: -reverse_only(k) * y, k)))
         found = slope(jnp.bfloat16(1))
     assert float(found) == pytest.approx(-2 * np.cos(1) * np.exp(-2 * np.sin(1)), rel=0.02)
+
+
+def test_a_closed_over_tracer_does_not_leak():
+    def run(k):
+        return final(lambda t, y, _: -k * y, None) + gpbs.integrate(lambda x, _: k * x, 0, 1).value
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.vmap(jax.grad(run)), jnp.ones(3)).shape == (3,)
+
+
+def test_the_gradient_of_an_event_with_an_inner_solve():
+    def field(t, y, k):
+        cubic = optimistix.root_find(
+            lambda x, k: x**3 - k * y, optimistix.Newton(1e-13, 1e-13), y, k
+        )
+        return -(cubic.value**3)
+
+    def half_life(k):
+        event = gpbs.Event(lambda t, y, k: y - 0.5, max_count=2)
+        return gpbs.solve(field, 1.0, (0, 2), k, events=[event], error_bars=False).events[0].ts[0]
+
+    k = np.array([1.0, 2.0])
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(jax.grad(half_life)))(k), -np.log(2) / k**2, rtol=1e-8
+    )
 
 
 def test_gravity_in_si_units_and_float32():

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,3 +52,37 @@ def test_it_stops_at_a_terminal_event_and_respects_jumps():
 def test_it_must_be_asked_for():
     with pytest.raises(ValueError, match="dense=True"):
         gpbs.solve_second_order(spring, 1, 0, (0, 1), error_bars=False).evaluate(0.5)
+
+
+@pytest.fixture(scope="module")
+def long_orbits():
+    """More segments than knots, in both directions."""
+    ts = np.array([0, 3.3, 77.7, 150, -40])
+    return jax.vmap(lambda q, v: gpbs.solve_second_order(gravity, q, v, ts, dense=True))(
+        *apocentre([0.3, 0.9])
+    )
+
+
+def test_it_agrees_with_the_outputs_and_survives_copying(long_orbits):
+    sol = jax.tree.map(lambda x: x[1], long_orbits)
+    for ts in (sol.ts, np.tile(sol.ts, 20)):
+        (qs, _), (std, _) = copy.deepcopy(sol).evaluate(ts, return_std=True)
+        np.testing.assert_allclose(qs[:5], sol.ys[0], atol=1e-12)
+        np.testing.assert_allclose(std[:5], sol.std[0], rtol=0.05, atol=1e-13)
+
+
+def test_a_pickled_solution_needs_no_field(long_orbits):
+    ts = np.append([0, 150, -40, 151, np.nan], np.random.default_rng(0).uniform(-40, 150, 20))
+    stored = pickle.dumps(long_orbits)
+    assert b"gravity" not in stored
+    for i in range(2):
+        sol, loaded = (
+            jax.tree.map(lambda x, i=i: x[i], each) for each in (long_orbits, pickle.loads(stored))
+        )
+        ((qs, _), (std, _)), expected = (x.evaluate(ts, return_std=True) for x in (loaded, sol))
+        np.testing.assert_allclose(qs, expected[0][0], atol=1e-11)
+        np.testing.assert_allclose(
+            np.linalg.norm(std, axis=1), np.linalg.norm(expected[1][0], axis=1), rtol=0.2
+        )
+    velocity = jax.jacfwd(lambda t: loaded.evaluate(t)[0])(12.3)
+    np.testing.assert_allclose(velocity, loaded.evaluate(12.3)[1], atol=1e-8)

@@ -1,5 +1,6 @@
 """Awkward and invalid arguments."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -128,3 +129,21 @@ def test_new_values_do_not_recompile():
                 y0 * np.exp(-k * end), abs=10 * tol
             )
         assert len(traces) <= 1
+
+
+def test_a_field_with_the_wrong_arguments_names_the_remedy():
+    with pytest.raises(TypeError, match=r"depends on velocity, use solve"):
+        gpbs.solve_second_order(lambda t, q, v, args: -q - v, 1, 0, (0, 1))
+    with pytest.raises(TypeError, match=r"f\(t, y, args\)"):
+        gpbs.solve(lambda t, y: -y, 1, (0, 1))
+    with pytest.raises(TypeError, match=r"events\[0\].fn"):
+        gpbs.solve(rotate, [1, 0], (0, 1), events=[gpbs.Event(lambda t, y: y[0])])
+
+
+def test_a_state_with_units_names_the_remedy():
+    class Quantity(eqx.Module):
+        value: jax.Array
+        unit: str = eqx.field(static=True)
+
+    with pytest.raises(ValueError, match="plain numbers"):
+        gpbs.solve(lambda t, y, a: Quantity(-y.value, "m/s"), Quantity(jnp.ones(2), "m"), (0, 1))

@@ -5,7 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from gpbs_jax._methods.power_series import table_weights
-from gpbs_jax._rules.symmetric import Leapfrog, ModifiedMidpoint, Segment
+from gpbs_jax._rules.base import Segment
+from gpbs_jax._rules.symmetric import Leapfrog, ModifiedMidpoint
 
 Y0 = jnp.array([0.9, 0.4])
 CASES = {

@@ -1,7 +1,5 @@
 """Functions of a time, three numbers and a 3 x 3 parameter, each with a different part of JAX."""
 
-import functools
-
 import diffrax
 import equinox as eqx
 import jax
@@ -11,9 +9,6 @@ import numpy as np
 import optimistix as optx
 from jax import lax
 from jax.experimental import checkify, io_callback, sparse
-
-# These tests are all compilation, which takes half as long without LLVM's passes.
-quick = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 BAND = sparse.BCOO.fromdense(np.array([[1.0, 0.5, 0], [0, 2, 0], [0.25, 0, 3]]))
 

@@ -11,7 +11,7 @@ from jax.experimental import checkify
 from gpbs_jax._tracing.function import trace
 from gpbs_jax._tracing.vectorise import vectorise
 
-from .constructs import DIFFERENTIABLE, OTHERS, quick, reverse_only
+from .constructs import DIFFERENTIABLE, OTHERS, reverse_only
 
 LANES = 3
 RANDOM = np.random.default_rng(0)
@@ -58,7 +58,7 @@ def test_a_field_means_what_it_does_in_plain_jax(name):
     def each(fn):
         return lax.map(lambda x: with_gradient(fn, name)(*x, W), (TS, YS.T))
 
-    @quick
+    @jax.jit
     def run(ts, ys):
         inside = vectorise(with_gradient(ours, name), (True, True, False), LANES)(ts, ys, W)
         return each(plain), each(ours), inside, with_gradient(in_lanes, name)(ts, ys, W)

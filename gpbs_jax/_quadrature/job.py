@@ -25,13 +25,13 @@ from .._tracing.jaxprs import equations
 from . import panel as panels
 from . import tail as tails
 from . import taylor
-from .arms import Integrand, Problem, Segment
+from .arms import Integrand, Setup, Span
 from .goal import Goal
-from .march import March, State, Step, Summary
+from .march import Report, Step, Walk, Walking
 from .probe import Probe, split
 from .trial import Sampler
 
-Term = Callable[[Any, Segment, Step], PyTree]
+Term = Callable[[Any, Span, Step], PyTree]
 
 
 # A step is mostly dispatch until it has this many lanes times components; more leave the cache.
@@ -39,12 +39,12 @@ _NUMBERS_IN_FLIGHT = 64
 
 
 class _Progress(NamedTuple):
-    state: State
+    state: Walking
     total: PyTree
 
 
 @dataclasses.dataclass(frozen=True)
-class _Machine:
+class _Loop:
     """Marches on `inputs[0]`, and sums `term(inputs, segment, step)` over the final mesh."""
 
     sample: Callable[[Any], Sampler]
@@ -53,8 +53,8 @@ class _Machine:
     goal: Goal
     term: Term = lambda inputs, segment, step: ()
 
-    def _march(self, inputs: Any) -> March:
-        return March(self.sample(inputs), self.method, self.goal)
+    def _march(self, inputs: Any) -> Walk:
+        return Walk(self.sample(inputs), self.method, self.goal)
 
     def start(self, inputs: Any, /) -> _Progress:
         state = self._march(inputs).start(lax.stop_gradient(inputs[0]))
@@ -76,23 +76,19 @@ class _Machine:
     def is_running(self, progress: _Progress, /) -> Bool[Array, ""]:
         return progress.state.is_running
 
-    def deliver(self, inputs: Any, progress: _Progress, /) -> tuple[_Progress, Array, Array]:
-        """There is no output before the end."""
-        return progress, jnp.int32(0), progress.state.ceiling[:0]
-
-    def summary(self, inputs: Any, progress: _Progress, /) -> tuple[Array, Summary, PyTree]:
+    def summary(self, inputs: Any, progress: _Progress, /) -> tuple[Array, Report, PyTree]:
         state = progress.state
         status = jnp.where(state.is_running, jnp.int32(Status.MAX_STEPS), state.summary.status)
         return state.sums.value, state.summary._replace(status=status), progress.total
 
-    def run(self, members: Members[Any]) -> tuple[Array, Summary, PyTree]:
+    def run(self, members: Members[Any]) -> tuple[Array, Report, PyTree]:
         lanes = _NUMBERS_IN_FLIGHT // self.goal.size
         return run_lanes(self, members, members.width(lanes))[1]
 
 
 @dataclasses.dataclass(frozen=True)
 class Quadrature:
-    """A `DifferentiableSweep` whose inputs are a `Problem`."""
+    """A `DifferentiableJob` whose inputs are a `Setup`."""
 
     integrand: Integrand
     method: Method
@@ -107,14 +103,14 @@ class Quadrature:
     def refined(self, perturbed: tuple[int, ...], /) -> "Quadrature":
         return dataclasses.replace(self, order=self.order + 1)
 
-    def result_shapes(self, problem: Problem, /) -> tuple[Any, Summary]:
+    def result_shapes(self, problem: Setup, /) -> tuple[Any, Report]:
         vector = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
-        return vector, Summary(vector, count, count, count, count)  # pyright: ignore
+        return vector, Report(vector, count, count, count, count)  # pyright: ignore
 
-    def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members d"], Summary]:
-        machine = _Machine(lambda _: self.integrand.sample, self.method, Goal(self.layout))
-        value, summary, _ = machine.run(dataclasses.replace(members, tree=(members.tree,)))
+    def run(self, members: Members[Setup], /) -> tuple[Float[Array, "members d"], Report]:
+        loop = _Loop(lambda _: self.integrand.sample, self.method, Goal(self.layout))
+        value, summary, _ = loop.run(dataclasses.replace(members, tree=(members.tree,)))
         is_known = jnp.isfinite(summary.std)
         std = jnp.where(is_known, summary.std, jnp.nan)
         return jnp.where(is_known, value, jnp.nan), summary._replace(std=std)
@@ -122,7 +118,7 @@ class Quadrature:
     def forward(self, members: Members[Any], perturbed: tuple[int, ...], /) -> Array:
         probe = self._probe(members, perturbed)
 
-        def term(inputs: Any, segment: Segment, step: Step) -> Array:
+        def term(inputs: Any, segment: Span, step: Step) -> Array:
             return self._term(probe, inputs[0], segment, step)
 
         total, is_sound = self._replay(members, probe, term)
@@ -138,7 +134,7 @@ class Quadrature:
     ) -> list[Array]:
         probe = self._probe(members, perturbed)
 
-        def term(inputs: Any, segment: Segment, step: Step) -> list[Array]:
+        def term(inputs: Any, segment: Span, step: Step) -> list[Array]:
             leaves, rebuild = split(inputs[0], wanted)
             _, pull = jax.vjp(lambda some: self._term(probe, rebuild(some), segment, step), leaves)
             # Terms may cancel, so they are summed in at least the precision of the integral.
@@ -175,21 +171,19 @@ class Quadrature:
         self, members: Members[Any], probe: Probe | None, term: Term
     ) -> tuple[PyTree, Bool[Array, " members"]]:
         """Sum a term over a mesh fit for derivatives, and say for which members that worked."""
-        machine = _Machine(
-            lambda _: self.integrand.sample, PowerSeriesGP(), Goal(self.layout), term
-        )
+        loop = _Loop(lambda _: self.integrand.sample, PowerSeriesGP(), Goal(self.layout), term)
         if probe is not None:
-            members = _extend(members, _weigh(probe, machine, members) if probe.is_weighed else [])
-            machine = dataclasses.replace(
-                machine,
+            members = _extend(members, _weigh(probe, loop, members) if probe.is_weighed else [])
+            loop = dataclasses.replace(
+                loop,
                 sample=lambda inputs: functools.partial(probe.sample, inputs[-1]),
                 goal=probe.goal,
             )
-        _, summary, total = machine.run(members)
+        _, summary, total = loop.run(members)
         return total, _is_usable(members.tree[1]) & _is_usable(summary)
 
     def _term(
-        self, probe: Probe | None, problem: Problem, segment: Segment, step: Step
+        self, probe: Probe | None, problem: Setup, segment: Span, step: Step
     ) -> Float[Array, " d"]:
         """What one segment adds. The anchor, where a derivative may be NaN, is not sampled."""
         nodes = jnp.asarray(panels.NODES, self.layout.dtype)
@@ -203,22 +197,22 @@ class Quadrature:
         return term + taylor.polynomial(step.tail_correction, moved, probe.goal.derivatives)
 
 
-def _is_usable(summary: Summary) -> Bool[Array, "*members"]:
+def _is_usable(summary: Report) -> Bool[Array, "*members"]:
     """Whether the march succeeded, or fell short only by rounding."""
     is_close = (summary.status == Status.PRECISION) & jnp.all(jnp.isfinite(summary.std), axis=-1)
     return (summary.status == Status.SUCCESS) | is_close
 
 
-def _weigh(probe: Probe, machine: _Machine, members: Members[Any]) -> list[Array]:
+def _weigh(probe: Probe, loop: _Loop, members: Members[Any]) -> list[Array]:
     """Each parameter's effect on the integrand, summed over the mesh of its values."""
 
-    def term(inputs: Any, segment: Segment, _: Step) -> list[Array]:
+    def term(inputs: Any, segment: Span, _: Step) -> list[Array]:
         problem, summary = inputs[:2]
         # The tolerance is the one size that each component is sure to have in its own unit.
         unit = jnp.fmax(problem.atol, summary.std) / jnp.finfo(probe.layout.dtype).eps
         return probe.effects(problem, segment, unit)
 
-    return dataclasses.replace(machine, term=term).run(lax.stop_gradient(members))[2]
+    return dataclasses.replace(loop, term=term).run(lax.stop_gradient(members))[2]
 
 
 def _extend(members: Members[Any], more: PyTree) -> Members[Any]:

@@ -137,3 +137,29 @@ def test_declared_jumps_are_exact_and_differentiable(mode):
     np.testing.assert_allclose(sol.ys, [3.9, -4], atol=1e-14)
     np.testing.assert_allclose(jacobian, [[3, 0], [0, 5]], atol=1e-13)
     assert sol.stats.num_rejected == 0
+
+
+def test_round_limits_do_not_put_segments_in_step_with_the_field():
+    """A hum that starts at a declared time, and vanishes at every round one."""
+
+    def one(cycles, start, limit):
+        def hum(t, y, args):
+            return jnp.where(t >= start, jnp.sin(cycles * jnp.pi * t) ** 2, 0)
+
+        options = {"rtol": 1e-6, "atol": 1e-6, "max_step_size": limit}
+        return gpbs.solve(hum, 0, (0, 60), jump_ts=jnp.arange(1, 60), **options)
+
+    cycles, start, limit = np.array(
+        [[120, 0, np.inf], [120, 7, 1], [240, 3, 0.5], [840, 59, np.inf]]
+    ).T
+    sol = jax.vmap(one)(cycles, start, limit)
+    np.testing.assert_allclose(sol.ys[:, 1], (60 - start) / 2, atol=1e-3)
+    assert_inside_bars(sol.ys[:, 1], sol.std[:, 1], (60 - start) / 2)
+
+
+def test_each_jump_adds_one_segment_to_the_budget():
+    jumps = np.arange(1, 500)
+    sol = gpbs.solve(
+        lambda t, y, a: jnp.floor(t), 0, (0, 499.5), jump_ts=jumps, max_steps=510, error_bars=False
+    )
+    assert sol.success and sol.ys[1] == pytest.approx(jumps.sum() - 499 / 2)

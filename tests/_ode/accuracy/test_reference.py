@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
-from tests.problems import apocentre, assert_inside_bars, gravity, kepler
+from tests.problems import apocentre, assert_inside_bars, gravity, kepler, optimised
 
 
 def check_calibration(values, std, exact):
@@ -26,7 +26,7 @@ def test_kepler_bars_are_calibrated_and_grow_along_the_track(dtype, tolerances):
         sol = gpbs.solve_second_order(gravity, q, v, ts, rtol=tol, atol=tol)
         return jnp.hstack(sol.ys), jnp.hstack(sol.std)
 
-    run = jax.jit(jax.vmap(one, (0, 0, None)))
+    run = optimised(jax.vmap(one, (0, 0, None)))
     for tol in tolerances:
         ys, std = run(q0, v0, tol)
         check_calibration(ys[:, 1:], std[:, 1:], exact[:, 1:])
@@ -71,3 +71,31 @@ def test_memory_is_linear_in_the_state():
     assert (
         np.mean(np.abs(sol.ys[1] - exact) <= 2 * sol.std[1] + 1e-11) > 0.95 and sol.std.max() < 1e-9
     )
+
+
+@jax.jit
+def decay(rate, turn, end, atol, limit):
+    """y' = rate (turn - t) y while turn is finite, and y' = rate y otherwise."""
+
+    def field(t, y, args):
+        return rate * jnp.where(jnp.isfinite(turn), turn - t, 1) * y
+
+    return gpbs.solve(field, 1.0, (0, end), atol=atol, max_step_size=limit)
+
+
+@pytest.mark.parametrize("limit", [np.inf, 100.0])
+@pytest.mark.parametrize("end", [30.0, 900.0, 20_000.0])
+def test_bars_stay_sharp_long_after_a_decay(end, limit):
+    sol = decay(-1.0, np.inf, end, 1e-10, limit)
+    error = abs(sol.ys[1] - np.exp(-end))
+    assert sol.success and error / 3 <= sol.std[1] <= 3 * error + 1e-13
+
+
+@pytest.mark.parametrize("limit", [np.inf, 100.0])
+@pytest.mark.parametrize("atol", [0.0, 1e-300, 1e-10])
+@pytest.mark.parametrize("turn", [8.0, 30.0, 38.0, 40.0, 60.0])
+def test_a_dip_through_underflow_is_not_taken_for_zero(turn, atol, limit):
+    sol = decay(-1.0, turn, 2 * turn, atol, limit)
+    assert not sol.success or abs(sol.ys[1] - 1) <= 3 * sol.std[1]
+    if turn <= 30 and atol < 1e-200:
+        assert sol.success and sol.std[1] < 1e-7

@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .leg import Side
+
 # The field is sampled this many spacings inside a jump, so that `t < s`, `t <= s` and a rounded
 # `floor(t / period)` all fall on the right side.
 _JUMP_MARGIN = 4
@@ -43,10 +45,9 @@ class Times(NamedTuple):
         return (self.high - origin.high) + (self.low - origin.low)
 
 
-def jumps_and_windows(
-    direction: Float[Array, ""], t0: Times, ts: Times, jump_ts: Times
-) -> tuple[Float[Array, " j"], Float[Array, "j+1 2"]]:
-    """The `jumps` and `windows` of the leg that runs in `direction`."""
+def side_of(direction: Float[Array, ""], t0: Times, ts: Times, jump_ts: Times) -> Side:
+    end = jnp.max(jnp.maximum(direction * ts.since(t0), 0))
+    runs_forward = jnp.any(ts.since(t0) > 0) | jnp.all(ts.since(t0) >= 0)
     ahead = direction * jump_ts.since(t0)
     ahead = jnp.where(ahead >= 0, ahead, jnp.inf)
     order = jnp.argsort(ahead)
@@ -60,4 +61,11 @@ def jumps_and_windows(
     margin = _JUMP_MARGIN * info.eps * jnp.abs(at) + info.tiny / info.eps
     starts, ends = jnp.append(first, at + margin), jnp.append(at - margin, last)
     bounds = direction * jnp.clip(jnp.stack([starts, ends], axis=1), first, last)
-    return jumps, lax.stop_gradient(jnp.where(direction > 0, bounds, bounds[:, ::-1]))
+    windows = jnp.where(direction > 0, bounds, bounds[:, ::-1])
+    return Side(
+        direction,
+        lax.stop_gradient(end),
+        runs_forward == (direction > 0),
+        jumps,
+        lax.stop_gradient(windows),
+    )

@@ -1,0 +1,196 @@
+"""The finer solve behind the error bars, and its doubt about its own result.
+
+Each segment adds the GP's deviation and the rounding. While the user's tolerance is far above
+those, the gap between the two solves tells nearly all, and they are only summed. Otherwise a few
+random probes carry them through the tangent map of every later segment, so the cost is still linear
+in the size of the state.
+"""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._rules.base import Segment
+from ..._tracing.vectorise import select
+from ..march.control import Stagger
+from ..march.leg import Leg
+from ..march.node import Node
+from ..march.noise import finite_or_zero, noise
+from ..march.step import Levels, Stepper, StepResult, take_step
+from ..march.tolerance import SegmentTolerance
+
+_PROBES = 4
+# The finer solve's share of the tolerance.
+_TOLERANCE_SHARE = 1 / 256
+# Its segments are shorter than those of the values wherever a limit sets their length. The shares
+# are irrational, so that the two meshes have no sample in common.
+_STAGGER = Stagger(first=(5**0.5 - 1) / 2, opening=2**0.5 - 1, later=2**0.5 - 1)
+# Sigma is widened to be safe on every segment. A sum over many needs less of that margin.
+_SIGMA_SHARE = 0.4
+# The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
+# benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
+_ROUNDING = 0.5
+# The same for a time: a quarter of eps in each sample, averaged over several.
+_CLOCK_ROUNDING = 0.1
+# Probes start at the first segment whose noise is this share of the user's tolerance. That is about
+# the true error of a typical segment, and rounding alone reaches it below a tolerance of 3e-11.
+_NOISY_SHARE = 4e-4
+# A stalled series counts for less: only once it has missed the finer tolerance itself.
+_STALLED_WEIGHT = _NOISY_SHARE / _TOLERANCE_SHARE / 2
+# A segment is too long for the tangent map if its finest level changes a probe by this share.
+_PROBE_TOLERANCE = 0.3
+# Probes this far below the state's last digit are dropped, so that they stop limiting segments.
+_FADED = 2.0**-10
+
+
+class Doubt(NamedTuple):
+    spread: Float[Array, " d"]
+    """The deviation of the state."""
+    probes: Float[Array, "probes d"]
+    has_probes: Bool[Array, ""]
+
+
+class _Carried(NamedTuple):
+    doubt: Doubt
+    error: Float[Array, ""]
+    is_due: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class FinerStepper(Stepper):
+    stagger: ClassVar[Stagger] = _STAGGER
+
+    def blank_memory(self, size: int, /) -> Doubt:
+        zeros = jnp.zeros((_PROBES, size), self.system.dtype)
+        return Doubt(zeros[0], zeros, jnp.bool_(False))
+
+    def first_memory(self, leg: Leg, node: Node, /) -> Doubt:
+        # Segments that the user has shortened may be accurate to rounding at any tolerance.
+        is_limited = jnp.isfinite(leg.settings.max_step) | jnp.any(leg.side.jumps < leg.side.end)
+        return self.blank_memory(len(node.y))._replace(has_probes=is_limited)
+
+    def attempt(
+        self,
+        leg: Leg,
+        node: Node,
+        length: Float[Array, ""],
+        serial: Int[Array, ""],
+        wants_path: Bool[Array, ""] | None,
+        /,
+    ) -> StepResult:
+        system, before = self.system, node.memory
+        segment = system.segment(leg, node, length)
+        tolerance = SegmentTolerance(node.y, leg.settings.rtol, leg.settings.atol, _TOLERANCE_SHARE)
+        trial = take_step(system, self.method, system, segment, tolerance, wants_path)
+        attempt, info = trial.attempt, jnp.finfo(length.dtype)
+
+        gain = _row_norms(system.linear.weights(system.dtype), attempt.levels, system.dtype)
+        rounding = _ROUNDING * gain * info.eps * jnp.abs(attempt.mean)
+        # Underflow rounds too: a component that was not zero may be anything below this.
+        has_underflowed = (jnp.abs(node.y + attempt.mean) < info.tiny / info.eps) & (
+            (node.y != 0) | (before.spread > 0)
+        )
+        rounding += jnp.where(has_underflowed, info.tiny / info.eps, 0)
+        local = jnp.maximum(_SIGMA_SHARE * attempt.std, attempt.remainder) + rounding
+        # The field's clock may lack digits of the time since t0, and its own arithmetic rounds
+        # more.
+        clock_error = (
+            jnp.abs((segment.t - leg.origin) - leg.side.direction * node.t)
+            + _CLOCK_ROUNDING * gain * info.eps * node.t
+        )
+
+        noisiness = rounding + _STALLED_WEIGHT * attempt.remainder
+        if system.field.reads(0):
+            noisiness += finite_or_zero(clock_error / length) * jnp.abs(attempt.mean)
+        is_noisy = jnp.any(
+            noisiness > _NOISY_SHARE * tolerance.scaled(1 / _TOLERANCE_SHARE)(attempt.mean)
+        )
+        # With no tangent map, the doubt is taken to shrink as the state does, and never to grow.
+        shrinkage = jnp.fmin(jnp.abs(node.y + attempt.mean) / jnp.abs(node.y), 1)
+        summed = before._replace(spread=_norm(jnp.stack([shrinkage * before.spread, local])))
+
+        def carry(carried: _Carried) -> _Carried:
+            # Unless its inputs depend on the loop, XLA does this work once before it, due or not.
+            inputs = segment._replace(params=None), before, local, clock_error, serial, allowed
+            start, *rest = select(carried.is_due, inputs, jax.tree.map(jnp.zeros_like, inputs))
+            return self._carry(start._replace(params=segment.params), attempt.levels, *rest)
+
+        allowed = tolerance(attempt.mean)
+        is_due = (before.has_probes | is_noisy) & (attempt.error <= 1)
+        carried = lax.while_loop(
+            lambda c: c.is_due, carry, _Carried(summed, jnp.zeros_like(length), is_due)
+        )
+        attempt = attempt._replace(error=jnp.maximum(attempt.error, carried.error))
+        return trial._replace(attempt=attempt, memory=carried.doubt)
+
+    def num_columns(self, size: int, /) -> int:
+        return 2 * size
+
+    def output(
+        self,
+        ys: Float[Array, "n d"],
+        shares: Float[Array, " n"],
+        doubt: Float[Array, " d"],
+        memories: tuple[Doubt, Doubt],
+        /,
+    ) -> Float[Array, "n 2*d"]:
+        start, end = (memory.spread[None] for memory in memories)
+        return jnp.hstack([ys, start + shares[:, None] * (end - start) + doubt[None]])
+
+    def _carry(
+        self,
+        segment: Segment,
+        levels: Int[Array, ""],
+        before: Doubt,
+        local: Float[Array, " d"],
+        clock_error: Float[Array, ""],
+        serial: Int[Array, ""],
+        allowed: Float[Array, " d"],
+    ) -> _Carried:
+        """Take the probes across a segment, and add its own errors to them."""
+        system, dtype = self.system, self.system.dtype
+        # Fewer than this, and the tangent map's own error makes the bars grow falsely on long runs.
+        levels = jnp.maximum(levels - 2, 3)
+
+        def flow(t: Array, y: Array) -> tuple[Array, Array]:
+            slope = system(t, system.rule.position(y), segment.params)
+            rule = Levels(system.rule, system, segment._replace(t=t, y=y, slope=slope))
+            return system.linear.extrapolate(rule, levels, dtype)[:2]
+
+        def transport(clock_error: Array, probe: Array) -> tuple[Array, Array]:
+            return jax.tree.map(
+                finite_or_zero, jax.jvp(flow, (segment.t, segment.y), (clock_error, probe))[1]
+            )
+
+        draws = noise(serial, (_PROBES, len(local) + 1), dtype)
+        first = before.spread[None] * noise(-1, before.probes.shape, dtype)
+        probes = jnp.where(before.has_probes, before.probes, first)
+        change, unsettled = jax.vmap(transport)(clock_error * draws[:, -1], probes)
+        moved = probes + change + local[None] * draws[:, :-1]
+        # Once a probe is near overflow the bar says all it can; the reference must still go on.
+        moved = jnp.where(jnp.abs(moved) < jnp.finfo(dtype).max / 1e4, moved, probes)
+        spread = _norm(moved) / _PROBES**0.5
+
+        sizes = jnp.maximum(jnp.abs(probes), jnp.abs(probes + change)) + local[None]
+        error = jnp.max(jnp.abs(unsettled) / allowed[None]) / jnp.max(sizes / allowed[None])
+        has_faded = jnp.all(spread <= _FADED * jnp.finfo(dtype).eps * jnp.abs(segment.y))
+        doubt = Doubt(spread, jnp.where(has_faded, 0, moved), jnp.bool_(True))
+        return _Carried(doubt, finite_or_zero(error) / _PROBE_TOLERANCE, jnp.bool_(False))
+
+
+def _row_norms(weights: np.ndarray, levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, ""]:
+    """By how much extrapolation amplifies independent errors in the levels."""
+    return lax.dynamic_index_in_dim(
+        np.linalg.norm(weights, axis=1).astype(dtype), levels - 1, keepdims=False
+    )
+
+
+def _norm(rows: Float[Array, "n d"]) -> Float[Array, " d"]:
+    """The norm of each column, scaled so that the squares neither overflow nor underflow."""
+    unit = jnp.max(jnp.abs(rows), axis=0) + jnp.finfo(rows.dtype).tiny
+    return unit * jnp.sqrt(jnp.sum((rows / unit[None]) ** 2, axis=0))

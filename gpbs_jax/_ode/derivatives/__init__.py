@@ -1,0 +1,1 @@
+"""The mesh on which derivatives are taken, its replay, and the adjoint."""

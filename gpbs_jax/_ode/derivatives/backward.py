@@ -1,0 +1,82 @@
+"""The cotangents of a problem, from the adjoint of each of its legs."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._ensemble.members import Members
+from ..march.leg import Leg, Problem, Targets
+from ..march.legs import Summary
+from ..march.replay import Replay, moving_time
+from .adjoint import Adjoint
+from .reversal import Cotangents
+from .targets import replay_legs
+
+
+def pull_back(
+    replay: Replay,
+    members: Members[tuple[Problem, Summary]],
+    wanted: tuple[int, ...],
+    cotangent: Float[Array, "members rows d"],
+    is_dense: bool,
+    order: int,
+) -> list[Array]:
+    """The cotangents of the wanted leaves, summed over members for those that are shared."""
+    problem, summary = members.tree
+    numbers, legs = problem.leaf_numbers(), replay_legs(members, is_dense)
+    params = tuple(i for i, number in enumerate(numbers.params) if number in wanted)
+    wants_times = numbers.elapsed in wanted or numbers.sides.jumps in wanted
+    adjoint = Adjoint(replay, params, wants_times, trusts_knots=order == 1)
+    cost = jnp.broadcast_to(summary.counts.num_steps, members.size)
+
+    def pull_leg(index: Int[Array, ""]) -> tuple[Cotangents, Bool[Array, "members rows"]]:
+        own = legs(index)
+        bar = adjoint(own, cotangent, cost)
+        if wants_times:
+            given = own.rearrange(lambda *x: x, own.holding((bar.times, bar.jumps), varies=True))
+            times, jumps = given.map(functools.partial(_pull_times, problem, index, is_dense)).tree
+            bar = bar._replace(times=times, jumps=jumps)
+        is_reached = own.rearrange(lambda leg: leg.targets).map(_is_reached).tree
+        return bar, is_reached & ~bar.has_failed[:, None]
+
+    bars, is_reached = lax.map(pull_leg, jnp.arange(problem.num_legs, dtype=jnp.int32))
+    is_spoilt = jnp.any(~is_reached.any(0) & jnp.any(cotangent != 0, axis=2), axis=1)
+    total = jax.tree.map(lambda x: x.sum(0), bars)
+    found = {numbers.y0: total.y0, numbers.origin: total.origin, numbers.elapsed: total.times}
+    found[numbers.sides.jumps] = None if bars.jumps is None else bars.jumps.swapaxes(0, 1)
+    found |= {} if numbers.resume is None else {numbers.resume.t: total.begin}
+    found |= {numbers.params[i]: x for i, x in total.params.items()}
+
+    def finish(number: int) -> Array:
+        like, varies = jax.tree.leaves(problem)[number], members.varies[number]
+        if (bar := found.get(number)) is None:
+            return jnp.zeros_like(like)
+        # A product, so that the next derivative is NaN too.
+        poison = jnp.where(is_spoilt, jnp.nan, 1).astype(bar.dtype)
+        if bar.ndim == like.ndim and not varies:
+            return (bar * (poison.sum() / members.size)).astype(like.dtype)
+        bar *= jnp.expand_dims(poison, range(1, bar.ndim))
+        return (bar if varies else bar.sum(0)).astype(like.dtype)
+
+    return list(map(finish, wanted))
+
+
+def _is_reached(targets: Targets) -> Bool[Array, " rows"]:
+    is_due = jnp.arange(len(targets.rows)) < targets.size
+    return jnp.zeros_like(is_due).at[targets.rows].set(is_due)
+
+
+def _pull_times(
+    problem: Problem, index: Int[Array, ""], is_dense: bool, given: tuple[Leg, tuple[Array, Array]]
+) -> tuple[Float[Array, " n"], Float[Array, " j"]]:
+    """The cotangents of `elapsed` and of a leg's jumps, from those of its distances and jumps."""
+    leg, (times_bar, jumps_bar) = given
+    side, knots = leg.side, leg.knots
+    if is_dense and knots is not None:
+        own = times_bar[-problem.num_legs * len(knots.rows) :].reshape(problem.num_legs, -1)[index]
+        _, pull = jax.vjp(lambda x: moving_time(knots.columns, side._replace(jumps=x)), side.jumps)
+        jumps_bar += pull(own)[0]
+    return side.direction * times_bar[: problem.elapsed.shape[-1]], jumps_bar

@@ -1,0 +1,225 @@
+"""The mesh on which values and derivatives are found together.
+
+A mesh that suits the state can be far too coarse for its derivatives: at an equilibrium the state
+has no error at all. So a *probe*, a fixed tangent in the state and the perturbed parameters, takes
+part in error control, with one more derivative for each further order. It is not the caller's
+tangent, so derivatives stay linear and all modes share one mesh.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..._methods.base import Attempt
+from ..._rules.base import Segment
+from ..._rules.path import Path
+from ..march.leg import Leg, Settings
+from ..march.node import Node
+from ..march.noise import finite_or_zero, noise
+from ..march.step import Stepper, StepResult, take_step
+from ..march.tolerance import SegmentTolerance
+from .directions import Directions, natural_size, replaced
+
+# Up to this many times the size of the state, a probe must meet the state's own tolerance. That
+# keeps the derivative of a conserved quantity, in which large terms cancel, within 1% over a
+# thousand orbits at 1e-8. Beyond it the probe is scaled back, so that chaos cannot overflow it.
+_LARGEST_PROBE = 16.0
+# Levels are chosen as for this share of the tolerance, by the size of the dtype, since that is
+# about what the probe asks. In float32 more levels would only amplify rounding.
+_LEVEL_SHARES = {4: 1.0, 8: 1 / 32}
+# Noise shows as a stalled series on a segment below this share of the leg, and a step of rounding
+# on one below its square. Parameters stop reaching after this many steps, or its square of noisy
+# segments in a row. Smooth problems stall by chance on about one segment in twenty.
+_SHORT, _STRIKES = 2.0**-10, 4
+
+
+class ProbeMemory(NamedTuple):
+    tangent: Float[Array, " d"]
+    gain: Float[Array, ""]
+    """See `Directions.gain`."""
+    strikes: Float[Array, ""]
+    """Signs that it has magnified rounding. Whole ones are kept, and fractions only in a row."""
+
+    def after(
+        self, attempt: Attempt, share_of_leg: Float[Array, ""], is_to_blame: Bool[Array, ""]
+    ) -> "ProbeMemory":
+        is_noisy = is_to_blame & attempt.has_stalled & (share_of_leg < _SHORT)
+        strike = jnp.where(share_of_leg < _SHORT**2, 1, 1 / _STRIKES).astype(self.strikes.dtype)
+        strikes = jnp.where(is_noisy, self.strikes + strike, jnp.floor(self.strikes))
+        return self._replace(gain=jnp.where(strikes < _STRIKES, self.gain, 1), strikes=strikes)
+
+
+class _Copies(NamedTuple):
+    """The state and its derivatives as one state of a larger system, with all positions first."""
+
+    parts: int
+    size: int
+
+    def join(self, states: list[Array]) -> Array:
+        pieces = [jnp.split(state, self.parts) for state in states]
+        return jnp.concatenate([piece for part in zip(*pieces, strict=True) for piece in part])
+
+    def split(self, joined: Array) -> list[Array]:
+        pieces = jnp.split(joined, self.parts * self.size, axis=-1)
+        return [jnp.concatenate(pieces[i :: self.size], axis=-1) for i in range(self.size)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _ProbeTolerance(SegmentTolerance):
+    """Each derivative, scaled back if it is too large, must meet the tolerance of the state.
+
+    It is rounded as a whole, since a small component of it may be what is left of large terms.
+    """
+
+    rtols: Float[ArrayLike, "#d"] = 0.0
+    least_size: Float[ArrayLike, "#d"] = 0.0
+
+    @classmethod
+    def of(cls, settings: Settings, copies: _Copies, y: Array, change: Array) -> "_ProbeTolerance":
+        """`change` is a rough guess at the increment."""
+        # With axes of parts, copies and components. Joining pieces here would not vectorise.
+        sizes = lax.stop_gradient(jnp.abs(y) + jnp.abs(change)).reshape(*copies, -1)
+        state = jnp.abs(lax.stop_gradient(y)).reshape(sizes.shape)[:, :1]
+        rtol, atol = settings.rtol, settings.atol.reshape(state.shape)
+        natural = natural_size(rtol, atol, sizes[:, :1])
+        excess = jnp.max(
+            sizes * jnp.where(natural > 0, 1 / natural, 0), (0, 2), keepdims=True, initial=1
+        )
+        scaled = (atol + rtol * state) * jnp.maximum(excess / _LARGEST_PROBE, 1)
+        is_tangent = np.broadcast_to(np.arange(copies.size)[None, :, None] > 0, sizes.shape)
+        return cls(
+            y,
+            rtol,
+            jnp.where(is_tangent, scaled, atol).ravel(),
+            rtols=rtol * np.where(is_tangent, 1 / _LARGEST_PROBE, 1).astype(y.dtype).ravel(),
+            least_size=jnp.where(is_tangent, excess * natural, 0).ravel(),
+        )
+
+    @property
+    def relative(self) -> Float[Array, ""]:
+        return super().relative * _LEVEL_SHARES[self.y.itemsize]
+
+    def asked(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        size = super().asked(increment)[1]
+        return self.atol + self.rtols * size, jnp.maximum(size, self.least_size)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProbedStepper(Stepper):
+    perturbed: tuple[int, ...]
+    """The parameters that the probe moves."""
+    order: int
+
+    has_surplus: ClassVar[bool] = True
+
+    def count_levels(self, leg: Leg, /) -> Int[Array, "*lanes"]:
+        return self.system.linear.count_levels(_ProbeTolerance(leg.y0, *leg.settings[:2]).relative)
+
+    def blank_memory(self, size: int, /) -> ProbeMemory:
+        zeros = jnp.zeros(size, self.system.dtype)
+        return ProbeMemory(zeros, zeros[0], zeros[0])
+
+    def first_memory(self, leg: Leg, node: Node, /) -> ProbeMemory:
+        leg, node = lax.stop_gradient((leg, node))
+        size = natural_size(leg.settings.rtol, leg.settings.atol, node.y)
+        size = jnp.where(size > 0, size, jnp.where(jnp.any(size > 0), jnp.max(size), 1))
+        return ProbeMemory(
+            size * noise(0, size.shape, size.dtype),
+            self._directions.gain(leg, node),
+            jnp.zeros_like(node.t),
+        )
+
+    def attempt(
+        self,
+        leg: Leg,
+        node: Node,
+        length: Float[Array, ""],
+        serial: Int[Array, ""],
+        wants_path: Bool[Array, ""] | None,
+        /,
+    ) -> StepResult:
+        """The state and its derivatives are one larger system, under the same rule."""
+        system, settings, probe = self.system, leg.settings, node.memory
+        copies = _Copies(system.rule.parts, self.order + 1)
+        moves = self._directions.of(
+            *lax.stop_gradient((leg, node, length)), probe.gain, probe.strikes < _STRIKES
+        )
+        # Dividing the rest by the gain multiplies the large parameters' share by it.
+        gains = probe.gain ** jnp.arange(1, self.order + 1, dtype=length.dtype)[:, None]
+
+        def field(t: Array, positions: Array, params: Any) -> Array:
+            position, *rest = jnp.split(positions, self.order + 1)
+            fixed_t, (window, fixed), *curve = lax.stop_gradient(
+                (t, params, position, jnp.stack(rest) / gains)
+            )
+
+            def moved(x: Array, some: dict[int, Array]) -> Array:
+                return system(fixed_t, x, (window, replaced(fixed, some)))
+
+            some = {i: fixed[i] for i in moves}
+            slopes = _derivatives(moved, [curve[0], *curve[1]], some, moves)[1:]
+            slopes = finite_or_zero(gains * jnp.stack(slopes))
+            return jnp.concatenate([system(t, position, params), slopes.ravel()])
+
+        y = copies.join([node.y, probe.tangent, *[jnp.zeros_like(node.y)] * (self.order - 1)])
+        t, params = leg.clock(node.t), system.params(leg, node)
+        segment = Segment(
+            t, leg.side.direction * length, y, field(t, system.rule.position(y), params), params
+        )
+        tolerance = _ProbeTolerance.of(
+            settings, copies, y, segment.length * system.rule.velocity(y, segment.slope)
+        )
+        trial = take_step(system, self.method, field, segment, tolerance, wants_path)
+
+        attempt, path = trial.attempt, trial.path
+        increment, change, *_ = copies.split(attempt.mean)
+        squares = (
+            lax.stop_gradient(attempt.std * (1 / tolerance(attempt.mean))).reshape(*copies, -1) ** 2
+        )
+        squares = squares.sum(2).sum(0)
+        own_share = jnp.sqrt((self.order + 1) * squares[0] / squares.sum()).astype(jnp.float32)
+        probe = probe.after(attempt, length / leg.side.end, ~(own_share > 0.5))
+        # A segment that the probe has shortened counts for the share that it is of the state's own.
+        share = own_share ** (1 / attempt.order.astype(jnp.float32))
+        if path is not None:
+            path = Path._make([*(copies.split(x)[0] for x in path[:-1]), path.sweeps])
+        size = natural_size(
+            settings.rtol, settings.atol, jnp.maximum(jnp.abs(node.y), jnp.abs(node.y + increment))
+        )
+        tangent = probe.tangent + change
+        tangent *= 1 / _excess(tangent, _LARGEST_PROBE * size)
+        return trial._replace(
+            attempt=attempt._replace(mean=increment),
+            path=path,
+            memory=lax.stop_gradient(probe._replace(tangent=tangent)),
+            surplus=lax.stop_gradient(jnp.where(share < 1, 1 - share, 0).astype(length.dtype)),
+        )
+
+    @property
+    def _directions(self) -> Directions:
+        return Directions(self.system, self.perturbed, self.order)
+
+
+def _derivatives(
+    fn: Callable[[Array, Any], Array], curve: list[Array], params: Any, moves: Any
+) -> list[Array]:
+    """`fn` and its derivatives along a curve, given by as many, while `params` move steadily."""
+    if len(curve) == 1:
+        return [fn(curve[0], params)]
+    lower, higher = jax.jvp(
+        lambda curve, params: _derivatives(fn, curve, params, moves),
+        (curve[:-1], params),
+        (curve[1:], moves),
+    )
+    return [*lower, higher[-1]]
+
+
+def _excess(tangent: Float[Array, " d"], bounds: Float[Array, " d"]) -> Float[Array, ""]:
+    """By what factor the tangent exceeds its bounds, or 1."""
+    return jnp.max(jnp.where(bounds > 0, jnp.abs(tangent) / bounds, 0), initial=1)

@@ -1,0 +1,187 @@
+"""The transpose of one segment and of its path, in all lanes at once.
+
+Unlike the march this is not written for one member, so that the cotangent of a shared parameter (a
+network's weights, say) is one matrix product and not one for each lane.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._rules.base import Samples, Segment
+from ..._tracing.vectorise import select, vectorise
+from ..march.step import Levels
+from ..march.system import System
+
+
+class PathRecord(NamedTuple):
+    """A path, with the stages that led to it."""
+
+    samples: Samples
+    increment: Float[Array, "d lanes"]
+    slopes: Float[Array, "stages nodes e lanes"]
+    """Before each sweep, and after the last."""
+    sweeps: Int[Array, " lanes"]
+    polynomial: tuple[Array, Array]
+    """The coefficients and the tilt."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Pullback:
+    """The `params` of its segments are a dict of the wanted ones, `widened`."""
+
+    system: System
+    params: tuple[Array, ...]
+    has_lanes: tuple[bool, ...]
+    """For each of the `params`."""
+    wanted: tuple[int, ...]
+    levels: Int[Array, "*lanes"]
+    window: Float[Array, "2 lanes"]
+    active: Bool[Array, " lanes"] | None = None
+
+    @property
+    def wanted_params(self) -> dict[int, Array]:
+        return {i: widened(self.params[i], self.system.dtype) for i in self.wanted}
+
+    def segment(
+        self, t: Array, length: Array, y: Array
+    ) -> tuple[Segment, Callable[[Segment], Segment]]:
+        """A segment, and a function that takes the cotangent of its slope into the others."""
+
+        def slope(t: Array, y: Array, some: dict[int, Array]) -> Array:
+            return self._field(t, self.system.rule.position(y), some)
+
+        some = self.wanted_params
+        value, pull = jax.vjp(slope, t, y, some)
+
+        def finish(bar: Segment) -> Segment:
+            t, y, some = add((bar.t, bar.y, bar.params), pull(bar.slope))
+            return bar._replace(t=t, y=y, params=some)
+
+        return Segment(t, length, y, value, some), finish
+
+    def borrowing(self, is_active: Bool[Array, " lanes"], *values: Any) -> tuple["Pullback", Any]:
+        """This and some values, with an active lane's numbers in the idle ones.
+
+        An idle lane may hold NaN, which a zero cotangent would not keep out of a shared sum.
+        """
+        if all(self.has_lanes[i] for i in self.wanted):
+            return dataclasses.replace(self, active=is_active), values
+        donor = jnp.max(jnp.where(is_active, jnp.arange(len(is_active)), 0))
+
+        def borrow(x: Array) -> Array:
+            return jnp.where(is_active, x, lax.dynamic_index_in_dim(x, donor, -1))
+
+        params = tuple(
+            borrow(x) if flag else x for x, flag in zip(self.params, self.has_lanes, strict=True)
+        )
+        safe = dataclasses.replace(
+            self, params=params, window=borrow(self.window), active=is_active
+        )
+        return safe, jax.tree.map(borrow, values)
+
+    def masked(self, is_active: Bool[Array, " lanes"], bar: Segment) -> Segment:
+        def mask(x: Array) -> Array:
+            return select(is_active, x, 0)
+
+        params = {i: mask(x) if self.has_lanes[i] else x for i, x in bar.params.items()}
+        return Segment._make([*map(mask, bar[:-1]), params])
+
+    def add_levels(
+        self, segment: Segment, cotangent: Array, total: Segment, samples_bar: Samples | None = None
+    ) -> Segment:
+        """Add the cotangent of a segment, from those of its increment and its samples."""
+        rule, dtype = self.system.rule, self.system.dtype
+        weights = jnp.asarray(self.system.linear.weights(dtype).T, dtype)[:, self.levels - 1]
+
+        def add_level(j: Int[Array, ""], total: Segment) -> Segment:
+            n = rule.stride * (j + 1)
+            return rule.add_pullback(
+                self._field, segment, n, weights[j] * cotangent, total, samples_bar
+            )
+
+        return lax.fori_loop(jnp.int32(0), jnp.max(self.levels), add_level, total)
+
+    def record_path(self, segment: Segment, sweeps: Int[Array, " lanes"]) -> PathRecord:
+        system, paths = self.system, self.system.paths
+
+        def cross(segment: Segment, levels: Array) -> tuple[Array, Samples]:
+            rule = Levels(system.rule, system, segment, blank=paths.blank_samples(segment.slope))
+            increment, _, samples = system.linear.extrapolate(rule, levels, system.dtype)
+            return increment, samples
+
+        def sweep(j: Int[Array, ""], slopes: Array) -> Array:
+            swept = dataclasses.replace(self, active=j < sweeps)._sweep(segment, slopes[j])
+            swept = select(j < sweeps, swept, slopes[j])
+            return lax.dynamic_update_index_in_dim(slopes, swept, j + 1, 0)
+
+        increment, samples = self._over_lanes(cross, segment)
+        first = self._over_lanes(paths.posterior, segment, samples)
+        slopes = jnp.broadcast_to(first, (paths.most_sweeps + 1, *first.shape))
+        slopes = lax.fori_loop(jnp.int32(0), jnp.max(sweeps), sweep, slopes)
+        polynomial = self._integrate(segment, slopes[jnp.max(sweeps)], increment)
+        return PathRecord(samples, increment, slopes, sweeps, polynomial)
+
+    def pull_path(
+        self, segment: Segment, path: PathRecord, cotangent: tuple[Array, Array]
+    ) -> tuple[Segment, Array, Samples]:
+        """The cotangents of the segment, its increment and its samples, from that of the path."""
+        most = jnp.max(path.sweeps)
+        pull = jax.vjp(self._integrate, segment, path.slopes[most], path.increment)[1]
+        total, slopes_bar, increment_bar = pull(cotangent)
+
+        def unsweep(done: Int[Array, ""], carry: tuple[Segment, Array]) -> tuple[Segment, Array]:
+            (total, slopes_bar), j = carry, most - 1 - done
+            is_active = j < path.sweeps
+            safe, (*start, slopes) = self.borrowing(is_active, *segment[:-1], path.slopes[j])
+            pull = jax.vjp(safe._sweep, Segment._make([*start, safe.wanted_params]), slopes)[1]
+            bar, earlier_bar = pull(select(is_active, slopes_bar, 0))
+            return add(total, self.masked(is_active, bar)), select(
+                is_active, earlier_bar, slopes_bar
+            )
+
+        total, slopes_bar = lax.fori_loop(jnp.int32(0), most, unsweep, (total, slopes_bar))
+        posterior = functools.partial(self._over_lanes, self.system.paths.posterior)
+        bar, samples_bar = jax.vjp(posterior, segment, path.samples)[1](slopes_bar)
+        return add(total, bar), increment_bar, samples_bar
+
+    def _integrate(self, segment: Segment, slopes: Array, increment: Array) -> tuple[Array, Array]:
+        return self._over_lanes(self.system.paths.integrate, segment, slopes, increment)
+
+    def _sweep(self, segment: Segment, slopes: Array) -> Array:
+        def each(fn: Callable[..., Array], *points: Array) -> Array:
+            if self.system.field.can_be_mapped:
+                return jax.vmap(fn)(*points)
+            return lax.map(lambda point: fn(*point), points)
+
+        sweep = functools.partial(self.system.paths.sweep, self.system, each=each)
+        return self._over_lanes(sweep, segment, slopes)
+
+    def _field(self, t: Array, position: Array, some: dict[int, Array]) -> Array:
+        field = vectorise(self.system, (True, True, (True, self.has_lanes)), len(t))
+        return field(t, position, (self.window, self._merged(some)), active=self.active)
+
+    def _over_lanes(self, fn: Callable[..., Any], segment: Segment, *rest: Array) -> Any:
+        """`fn(segment, levels, *rest)` for each lane."""
+        flags = Segment._make([*[True] * 4, (True, self.has_lanes)]), bool(self.levels.ndim)
+        segment = segment._replace(params=(self.window, self._merged(segment.params)))
+        mapped = vectorise(fn, (*flags, *(True for _ in rest)), len(segment.t))
+        return mapped(segment, self.levels, *rest, active=self.active)
+
+    def _merged(self, some: dict[int, Array]) -> tuple[Array, ...]:
+        return tuple(some[i].astype(x.dtype) if i in some else x for i, x in enumerate(self.params))
+
+
+def widened(x: Array, dtype: Any) -> Array:
+    """Cotangents of the levels cancel to a small part of their size, so they are summed in this."""
+    return x.astype(jnp.promote_types(x.dtype, dtype))
+
+
+def add(first: Any, second: Any) -> Any:
+    return jax.tree.map(jnp.add, first, second)

@@ -1,0 +1,163 @@
+"""Record a replay in some lanes, and hand its segments back in reverse, in bounded memory.
+
+The replay is cut into blocks that fill a tape of fixed size. Most fit in one. For the others, the
+state at the start of block i is kept in slot popcount(i): on reaching block i, the slots then hold
+the blocks given by clearing its lowest set bits one by one. So block i - 1 can be recorded again
+from i & (i - 1), and B blocks are reversed in O(B log B) work.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._ensemble.packing import Packed, Packing
+from ..._status import Status
+from ..._tracing.vectorise import select
+from ..march.knots import knot_of
+from ..march.leg import Knot, Leg, pick
+from ..march.replay import Replay, has_reached
+from ..march.state import State
+
+T = TypeVar("T")
+
+_SLOTS = 16
+# A longer tape saves replays, but must be cleared for every solve, however short.
+_NUMBERS_ON_TAPE = 1 << 18
+_BLOCK_RANGE = (16, 2048)
+
+
+class Tape(NamedTuple):
+    """Accepted segments, one row for each step. Rejected steps leave rows that nothing links to."""
+
+    segments: Float[Array, "steps columns lanes"]
+    previous: Int[Array, "steps lanes"]
+    """The row of the lane's segment before this one, or -1."""
+
+
+class Recording(NamedTuple):
+    """One member's replay, from one knot to a later one or to its last target."""
+
+    state: State
+    passed: Int[Array, ""]
+    """The targets that lie behind."""
+    last_knot: Int[Array, ""]
+    is_running: Bool[Array, ""]
+
+    @classmethod
+    def start(
+        cls, replay: Replay, leg: Leg, first_knot: Array, last_knot: Array, is_needed: Array
+    ) -> "Recording":
+        state = replay.start_at(leg, first_knot)
+        is_behind = (state.node.until(leg.targets.times) <= 0) & (first_knot > 0)
+        passed = jnp.sum(is_behind, dtype=jnp.int32)
+        return cls(
+            state._replace(target=pick(leg.targets.times, passed)), passed, last_knot, is_needed
+        )
+
+    def step(self, replay: Replay, leg: Leg) -> "Recording":
+        """One trial. Targets are passed over, not read."""
+        state, targets = replay.step(leg, self.state), leg.targets
+
+        def is_passed(index: Int[Array, ""]) -> Bool[Array, ""]:
+            return (index < targets.size) & state._replace(
+                target=pick(targets.times, index)
+            ).holds_target
+
+        passed = lax.while_loop(is_passed, lambda index: index + 1, self.passed)
+        assert leg.knots is not None
+        knot = leg.knots.knot(self.last_knot)
+        is_done = has_reached(
+            state.node.after(leg.side, state.accepted), state.accepted.length, knot
+        )
+        is_done = is_done & state.accepted.exists | (passed == targets.size)
+        state = state._replace(
+            target=pick(targets.times, passed),
+            status=jnp.where(is_done, jnp.int32(Status.SUCCESS), state.status),
+        )
+        return Recording(state, passed, self.last_knot, ~is_done & (state.status == Status.SUCCESS))
+
+
+class Block(NamedTuple):
+    tape: Tape
+    used: Int[Array, ""]
+    last: Int[Array, " lanes"]
+    """The row of each lane's last segment, or -1."""
+    has_failed: Bool[Array, " lanes"]
+
+
+class _Schedule(NamedTuple):
+    position: Int[Array, ""]
+    goal: Int[Array, ""]
+    """The next block to hand back; beyond all of them until the end has been seen."""
+    snapshots: Packed
+    tape: Tape
+    carry: Any
+
+
+def block_length(numbers_per_step: int) -> int:
+    return min(max(_NUMBERS_ON_TAPE // numbers_per_step, _BLOCK_RANGE[0]), _BLOCK_RANGE[1])
+
+
+def step_capacity(length: int) -> int:
+    """The most steps that can be reversed."""
+    return length * (2**_SLOTS - 2)
+
+
+def blank(num_knots: int, size: int, width: int, dtype: Any) -> Tape:
+    """Room for the knots, for lanes in which every segment is one, and then for a block."""
+    steps = num_knots + block_length(size * width)
+    previous = jnp.broadcast_to(jnp.arange(steps, dtype=jnp.int32)[:, None] - 1, (steps, width))
+    return Tape(jnp.zeros((steps, Knot.num_columns(size), width), dtype), previous)
+
+
+def fold_backwards(
+    step: Callable[..., Recording],
+    start: Recording,
+    first: Block,
+    visit: Callable[[T, Block], T],
+    carry: T,
+) -> tuple[T, Tape]:
+    """Fold `visit` over the blocks, last to first. `first` says what is on the tape already."""
+    length, unseen, packing = len(first.tape.previous), jnp.int32(2**_SLOTS), Packing(start)
+
+    def goes_on(state: tuple[Block, Packed]) -> Bool[Array, ""]:
+        return (state[0].used < length) & jnp.any(packing.unpack(state[1]).is_running)
+
+    def record(state: tuple[Block, Packed]) -> tuple[Block, Packed]:
+        block, before = state[0], packing.unpack(state[1])
+        after = step(before, active=before.is_running)
+        row = Tape(knot_of(after.state, after.state.lengths).pack(), block.last)
+        last = jnp.where(before.is_running & after.state.accepted.exists, block.used, block.last)
+        has_failed = block.has_failed | before.is_running & (after.state.status != Status.SUCCESS)
+        block = Block(_put(block.tape, block.used, row), block.used + 1, last, has_failed)
+        return block, packing.pack(select(before.is_running, after, before))
+
+    def play(schedule: _Schedule) -> _Schedule:
+        i = schedule.position
+        block = first._replace(tape=schedule.tape, last=jnp.where(i == 0, first.last, -1))
+        snapshot = [x[lax.population_count(i)] for x in schedule.snapshots]
+        block, snapshot = lax.while_loop(goes_on, record, (block, snapshot))
+        is_final = (schedule.goal == unseen) & ~jnp.any(packing.unpack(snapshot).is_running)
+        is_due = is_final | (i == schedule.goal)
+        carry = visit(schedule.carry, block._replace(last=jnp.where(is_due, block.last, -1)))
+        # A block that is due has no more use for its own slot, so that takes the idle write.
+        snapshots = _put(
+            schedule.snapshots, lax.population_count(jnp.where(is_due, i, i + 1)), snapshot
+        )
+        following = jnp.where(is_due, i & (i - 1), i + 1)
+        return _Schedule(
+            following, jnp.where(is_due, i - 1, schedule.goal), snapshots, block.tape, carry
+        )
+
+    snapshots = [jnp.broadcast_to(x, (_SLOTS, *x.shape)) for x in packing.pack(start)]
+    schedule = _Schedule(jnp.int32(0), unseen, snapshots, first.tape, carry)
+    schedule = lax.while_loop(lambda schedule: schedule.goal >= 0, play, schedule)
+    return schedule.carry, schedule.tape
+
+
+def _put(rows: T, index: Int[Array, ""], row: T) -> T:
+    return jax.tree.map(lambda xs, x: lax.dynamic_update_index_in_dim(xs, x, index, 0), rows, row)

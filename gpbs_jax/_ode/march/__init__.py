@@ -1,0 +1,1 @@
+"""The march along one leg: its steps, their control, and what is read from them."""

@@ -1,0 +1,172 @@
+"""The Bulirsch-Stoer driver, the paper's Algorithm 3: try a segment, and halve it if it fails.
+
+An accepted segment stays in the state until the next step, so that outputs and events can be read
+from its path. An output with no path to read gets a *side step* from the segment's start, which has
+the segment's full order and leaves the mesh alone. Each `step` makes exactly one trial or side
+step, so members at different stages share their lanes evenly.
+"""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._status import Status
+from ..._tracing.vectorise import select
+from .control import Lengths, first_lengths, next_lengths, shortest_length, snap
+from .leg import Knot, Leg
+from .node import Accepted, Node
+from .state import State, within_budget
+from .step import Stepper, StepResult
+
+# A replay stretches a segment by up to this to land on a knot, since rounding moves its lengths.
+_STRETCH = 1.01
+
+
+class Reading(enum.Enum):
+    """How outputs are found."""
+
+    SIDE_STEPS = enum.auto()
+    PATHS = enum.auto()
+    """From paths, and by side steps where a path fails its check."""
+    ONLY_PATHS = enum.auto()
+    """A segment that holds an output is halved until its path passes."""
+    EVERY_PATH = enum.auto()
+    """So is every other."""
+
+
+class _Proposal(NamedTuple):
+    length: Float[Array, ""]
+    is_cut: Bool[Array, ""]
+    ends_on_jump: Bool[Array, ""]
+    ends_on_target: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class March:
+    stepper: Stepper
+    reading: Reading
+
+    def step(self, leg: Leg, state: State, knot: Knot | None = None) -> State:
+        """A replay gives the next `knot` that it must land on."""
+        node, is_side = state.next_node(leg.side), state.holds_target
+        length, is_cut, ends_on_jump, ends_on_target = self._propose(leg, node, state, knot)
+        to_target = node.until(state.target)
+        length = jnp.where(is_side | ends_on_target, to_target, length)
+
+        # Compute the levels, condition on them, and compare sigma with the tolerance.
+        wants_path = self._wants_path(~is_side, to_target <= length)
+        result = self.stepper.attempt(leg, node, length, state.counts.num_steps, wants_path)
+        increment, path = result.attempt.mean, result.path
+        is_finite = jnp.all(jnp.isfinite(node.y + increment))
+        converged = is_finite & (result.attempt.error <= 1)
+        if wants_path is not None and self.reading is not Reading.PATHS:
+            converged &= result.has_path | ~wants_path
+
+        # Accept the segment and choose the next length, or halve this one.
+        rest = ends_on_jump, result.memory, path, result.has_path
+        accepted = Accepted(converged, length, increment, *rest)
+        lengths = next_lengths(leg, state.lengths, length, result.attempt, converged, is_cut)
+        state = state._replace(
+            node=node,
+            accepted=select(is_side, state.accepted._replace(path=path), accepted),
+            lengths=select(is_side, state.lengths, lengths),
+            increment=increment,
+            has_arrived=jnp.where(is_side, is_finite, converged & ends_on_target),
+            status=_status(leg, node, result, lengths, is_side, converged & is_cut),
+        )
+        return _counted(leg, state, result, is_side)
+
+    def start(self, leg: Leg) -> State:
+        if leg.resume is not None:
+            return self.resume(leg, leg.resume._replace(y=leg.y0))
+        system, zero = self.stepper.system, jnp.zeros_like(leg.origin)
+        passed = jnp.sum(leg.side.jumps <= 0, dtype=jnp.int32)
+        node = Node(zero, zero, leg.y0, jnp.zeros_like(leg.y0), passed, None)
+        slope = system.segment(leg, node, zero).slope
+        node = node._replace(memory=self.stepper.first_memory(leg, node))
+        state = self._at(leg, node, first_lengths(system, leg, slope, self.stepper.stagger))
+        is_sound = jnp.all(jnp.isfinite(leg.y0)) & jnp.all(jnp.isfinite(slope))
+        state = state._replace(increment=system.rule.velocity(leg.y0, slope))
+        status = jnp.where(is_sound, state.status, jnp.int32(Status.NOT_FINITE))
+        counts = state.counts.plus(0, 0, leg.targets.size > 0)
+        return within_budget(leg, state._replace(status=status, counts=counts))
+
+    def resume(self, leg: Leg, knot: Knot) -> State:
+        node = self.node_at(knot)
+        if knot.memory is None:
+            node = node._replace(memory=self.stepper.first_memory(leg, node))
+        return self._at(leg, node, Lengths(knot.next_length, knot.ideal_length))
+
+    def node_at(self, knot: Knot) -> Node:
+        blank = self.stepper.blank_memory(len(knot.y))
+        memory = (
+            None if blank is None or knot.memory is None else ravel_pytree(blank)[1](knot.memory)
+        )
+        return Node(knot.t, knot.t_low, knot.y, knot.y_low, knot.jumps_passed, memory)
+
+    def _at(self, leg: Leg, node: Node, lengths: Lengths) -> State:
+        no, zero, zeros = jnp.bool_(False), jnp.zeros_like(node.t), jnp.zeros_like(node.y)
+        has_paths = self.reading is not Reading.SIDE_STEPS
+        memory = jax.tree.map(jnp.zeros_like, node.memory)
+        path = self.stepper.system.paths.blank(len(zeros)) if has_paths else None
+        return State(
+            node=node,
+            accepted=Accepted(no, zero, zeros, no, memory, path, no),
+            lengths=lengths,
+            target=leg.targets.times[0],
+            increment=zeros,
+            has_arrived=no,
+            status=jnp.int32(Status.SUCCESS),
+            counts=leg.earlier.counts,
+            surplus=zero if self.stepper.has_surplus else None,
+        )
+
+    def _propose(self, leg: Leg, node: Node, state: State, knot: Knot | None) -> _Proposal:
+        """The next trial stops at a jump or at the end of the leg, if it would pass one."""
+        jump, end = node.next_jump(leg.side), leg.side.end
+        stop = jnp.where(jump < end, jump, end)
+        longest = self.stepper.stagger.longest(leg, node, stop)
+        wanted, to_stop = jnp.minimum(state.lengths.next, longest), node.until(stop)
+        lands = to_stop <= wanted
+        # Only a jump moves the segment that ends on it. All others keep their lengths.
+        to_stop = jnp.where(jump < end, to_stop, lax.stop_gradient(to_stop))
+        length = jnp.where(lands, to_stop, snap(leg, node.t, wanted))
+        if knot is not None:
+            to_knot = lax.stop_gradient(node.until(knot.t) + knot.t_low)
+            meets_knot = (to_knot <= _STRETCH * length) & (knot.jumps_passed == node.jumps_passed)
+            length, lands = jnp.where(meets_knot, to_knot, length), lands & ~meets_knot
+        # The segment that ends the leg is also the side step to an output there.
+        is_home = lands & (jump >= end) & (state.target == end)
+        is_cut = lands | (longest < state.lengths.next)
+        return _Proposal(
+            length, is_cut, lands & (jump < end), is_home & (self.reading is Reading.SIDE_STEPS)
+        )
+
+    def _wants_path(self, is_trial: Bool[Array, ""], holds_target: Bool[Array, ""]) -> Array | None:
+        if self.reading is Reading.SIDE_STEPS:
+            return None
+        return is_trial & (holds_target | (self.reading is Reading.EVERY_PATH))
+
+
+def _status(
+    leg: Leg, node: Node, result: StepResult, lengths: Lengths, is_side: Array, was_cut: Array
+) -> Int[Array, ""]:
+    """Whether the march can go on after this step. `was_cut` is for accepted segments."""
+    is_finite = jnp.all(jnp.isfinite(node.y + result.attempt.mean))
+    is_too_short = (lengths.next <= shortest_length(node.t, leg.side.end)) & ~was_cut
+    cause = jnp.where(is_finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
+    status = jnp.where(jnp.where(is_side, ~is_finite, is_too_short), cause, Status.SUCCESS)
+    return jnp.where(result.attempt.levels == 0, Status.PRECISION, status).astype(jnp.int32)
+
+
+def _counted(leg: Leg, state: State, result: StepResult, is_side: Bool[Array, ""]) -> State:
+    counts = state.counts.plus(~is_side, ~is_side & ~state.accepted.exists, result.evaluations)
+    if state.surplus is not None and result.surplus is not None:
+        state = state._replace(surplus=state.surplus + jnp.where(is_side, 0, result.surplus))
+    return within_budget(leg, state._replace(counts=counts))

@@ -1,0 +1,211 @@
+"""A march as lanes run it: each accepted segment is read for outputs, events and knots."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._status import Status
+from ..._tracing.vectorise import select
+from .knots import Keeper
+from .leg import Counts, Leg, pick
+from .loop import March, Reading
+from .state import State, diagnose
+
+# Outputs are read from a path several at a time: one for this many on the leg, up to the most. On
+# 1,000 outputs of 160 segments, half or twice the most was slower.
+_OUTPUTS_FOR_EACH_READ, _MOST_READ = 32, 16
+_NO_ROW = 2**30
+
+
+def outputs_at_once(count: int) -> int:
+    return min(count // _OUTPUTS_FOR_EACH_READ + 1, _MOST_READ)
+
+
+class Tables(NamedTuple):
+    """What a march writes, or the numbers of some of those rows."""
+
+    outputs: Any
+    crossings: Any = None
+    knots: Any = None
+
+
+class Watch(Protocol):
+    """How far the search for events has come."""
+
+    @property
+    def is_open(self) -> Bool[Array, ""]:
+        """Whether some of the accepted segment is still to be searched."""
+        ...
+
+    @property
+    def limit(self) -> Float[Array, ""]:
+        """Where a terminal event or a failure ended the leg; infinite if nothing has."""
+        ...
+
+    @property
+    def status(self) -> Int[Array, ""]: ...
+
+    @property
+    def counts(self) -> Int[Array, " events"]: ...
+
+    def reopened(self, has_segment: Bool[Array, ""], /) -> "Watch": ...
+
+
+class Watcher(Protocol):
+    @property
+    def capacities(self) -> tuple[int, ...]:
+        """The rows that each event has in the table of crossings."""
+        ...
+
+    def start(self, leg: Leg, state: State, /) -> Watch: ...
+
+    def advance(self, leg: Leg, state: State, search: Any, /) -> tuple[Watch, Array, Array]:
+        """Search on to the next crossings. Give their row numbers, or -1, and their rows."""
+        ...
+
+
+class Progress(NamedTuple):
+    march: State
+    reached: Int[Array, ""]
+    left: Int[Array, ""]
+    """The outputs delivered, and those still to come."""
+    search: Any
+    keeper: Keeper | None
+
+    @property
+    def limit(self) -> Float[Array, ""]:
+        return (
+            jnp.full_like(self.march.target, jnp.inf) if self.search is None else self.search.limit
+        )
+
+
+class LegSummary(NamedTuple):
+    status: Int[Array, ""]
+    counts: Counts
+    surplus: Int[Array, ""]
+    crossings: Int[Array, " events"]
+    extent: Float[Array, ""]
+    """How far the solution is known; negative if nowhere."""
+    keeper: Keeper | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    march: March
+    watcher: Watcher | None = None
+    num_knots: int = 0
+    """For each leg. It must be odd, or zero."""
+
+    def start(self, leg: Leg, /) -> Progress:
+        state = self.march.start(leg)
+        search = None if self.watcher is None else self.watcher.start(leg, state)
+        keeper = Keeper.start(state) if self.num_knots else None
+        return Progress(state, jnp.int32(0), leg.targets.size, search, keeper)
+
+    def step(self, leg: Leg, progress: Progress, /) -> Progress:
+        before, _, _, search, keeper = progress
+        state = self.march.step(leg, before)
+        is_new = state.accepted.exists & ~before.holds_target
+        return progress._replace(
+            march=state,
+            search=None if search is None else search.reopened(is_new),
+            keeper=None if keeper is None else keeper.after(before.lengths, is_new, self.num_knots),
+        )
+
+    @property
+    def writes_often(self) -> bool:
+        return self.march.reading is not Reading.SIDE_STEPS or self.num_knots > 0
+
+    def step_if_running(self, leg: Leg, progress: Progress, /) -> Progress:
+        new = self.step(leg, progress)
+        state = progress.march._replace(
+            accepted=progress.march.accepted._replace(path=new.march.accepted.path)
+        )
+        kept = progress._replace(march=state)
+        return select(self.is_running(progress), new, kept)
+
+    def is_running(self, progress: Progress, /) -> Bool[Array, ""]:
+        state = progress.march
+        may_step = (state.status == Status.SUCCESS) | (
+            state.status == Status.MAX_STEPS
+        ) & state.holds_target
+        return (
+            may_step & (progress.left > 0) & jnp.isinf(progress.limit) & ~self.is_waiting(progress)
+        )
+
+    def is_waiting(self, progress: Progress, /) -> Bool[Array, ""]:
+        state, _, left, search, keeper = progress
+        can_read = state.accepted.has_path & state.holds_target & (state.target <= progress.limit)
+        is_waiting = state.has_arrived | can_read & (left > 0)
+        is_waiting |= False if search is None else search.is_open
+        return is_waiting | (False if keeper is None else keeper.is_due)
+
+    def deliver(self, leg: Leg, progress: Progress, /) -> tuple[Progress, Tables, Tables]:
+        rows, values = {}, {}
+        if self.watcher is not None:
+            search, slots, values["crossings"] = self.watcher.advance(
+                leg, progress.march, progress.search
+            )
+            rows["crossings"] = jnp.where(slots < 0, _NO_ROW, slots)
+            progress = progress._replace(search=search)
+        if (keeper := progress.keeper) is not None:
+            row, values["knots"] = keeper.row(progress.march, self.num_knots)
+            rows["knots"] = jnp.where(
+                keeper.is_due, row + leg.earlier.legs * self.num_knots, _NO_ROW
+            )
+            progress = progress._replace(keeper=keeper._replace(is_due=jnp.bool_(False)))
+        progress, rows["outputs"], values["outputs"] = self._read_outputs(leg, progress)
+        return progress, Tables(**rows), Tables(**values)
+
+    def summary(self, leg: Leg, progress: Progress, /) -> LegSummary:
+        state, _, left, search, keeper = progress
+        node, counts, earlier = state.node, state.counts, leg.earlier
+        has_ended = (left == 0) | jnp.isfinite(progress.limit)
+        ending = jnp.int32(Status.SUCCESS) if search is None else search.status
+
+        covered = node.t + (jnp.where(state.accepted.exists, state.accepted.length, 0) + node.t_low)
+        covered = jnp.minimum(covered, state.target * (1 - jnp.finfo(covered.dtype).eps))
+        extent = jnp.where(has_ended, jnp.minimum(leg.side.end, progress.limit), covered)
+        has_moved = (
+            counts.num_steps - counts.num_rejected
+            > earlier.counts.num_steps - earlier.counts.num_rejected
+        )
+        return LegSummary(
+            status=jnp.where(has_ended, ending, diagnose(leg, state)),
+            counts=counts,
+            surplus=earlier.surplus + state.uncounted,
+            crossings=earlier.crossings + (0 if search is None else search.counts),
+            extent=jnp.where(has_moved, extent, -1),
+            keeper=keeper,
+        )
+
+    def _read_outputs(self, leg: Leg, progress: Progress) -> tuple[Progress, Array, Array]:
+        """Take the output that a side step has reached, or the next few on the path."""
+        state, targets = progress.march, leg.targets
+        node, segment = state.node, state.accepted
+        if segment.path is None:
+            is_due, offsets = state.has_arrived[None], node.until(state.target)[None]
+            rows, increments = pick(targets.rows, progress.reached)[None], state.increment[None]
+            doubt = jnp.zeros_like(node.y)
+        else:
+            order = jnp.arange(outputs_at_once(len(targets.times)), dtype=jnp.int32)
+            times, rows = (x.at[progress.reached + order].get(mode="clip") for x in targets[:2])
+            can_read = segment.exists & segment.has_path
+            can_read &= True if progress.search is None else ~progress.search.is_open
+            is_due = can_read & (order < progress.left) & (node.until(times) <= segment.length)
+            is_due = is_due & (times <= progress.limit) | state.has_arrived & (order == 0)
+            offsets = jnp.where(is_due, node.until(times), 0)
+            increments = segment.read(leg.side, offsets)
+            increments = jnp.where(state.has_arrived, state.increment[None], increments)
+            doubt = jnp.where(segment.has_path, segment.path.doubt, 0)
+
+        ys = node.y[None] + (increments + node.y_low[None])
+        shares = offsets / jnp.where(segment.length > 0, segment.length, 1)
+        values = self.march.stepper.output(ys, shares, doubt, (node.memory, segment.memory))
+        count = jnp.sum(is_due, dtype=jnp.int32)
+        reached = progress.reached + count
+        state = state._replace(target=pick(targets.times, reached), has_arrived=jnp.bool_(False))
+        progress = progress._replace(march=state, reached=reached, left=progress.left - count)
+        return progress, jnp.where(is_due, rows, _NO_ROW), values

@@ -1,0 +1,123 @@
+"""What a driver may ask of a base rule for ODEs.
+
+States may carry trailing axes, against which `t` and `length` broadcast.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+Vector = Float[Array, "d *lanes"]
+Scalar = Float[Array, "*lanes"]
+Samples = Float[Array, "m d *lanes"]
+"""The field at every substep of the levels 1, 2, 3, ... strides, in that order."""
+Field = Callable[[Scalar, Vector, PyTree], Vector]
+
+
+class Segment(NamedTuple):
+    """What every level of one segment starts from. Cotangents have the same form."""
+
+    t: Scalar
+    length: Scalar
+    y: Vector
+    slope: Vector
+    """The field at the start."""
+    params: PyTree
+
+
+class Level(NamedTuple):
+    """One crossing of a segment."""
+
+    increment: Vector
+    guard: Float[Array, "g *lanes"]
+    """Quantities that must vanish at h = 0 for the increment to be believed."""
+    samples: Samples | None
+
+
+@dataclasses.dataclass(frozen=True)
+class BaseRule(abc.ABC):
+    stride: ClassVar[int]
+    """Substep counts are multiples of this."""
+    parts: ClassVar[int]
+    """The order of the equation. The state is this many vectors, and the field reads the first."""
+    num_guards: ClassVar[int]
+    """The length of `Level.guard`."""
+    residues: ClassVar[tuple[float, ...]]
+    """The error that each sweep of a path leaves, over the integral of its change to the field.
+
+    These are high typical values, measured on seven problems. Later sweeps gain little.
+    """
+
+    def position(self, y: Vector) -> Vector:
+        """The part of the state that the field reads."""
+        return y[: len(y) // self.parts]
+
+    @abc.abstractmethod
+    def velocity(self, y: Vector, slope: Vector) -> Vector:
+        """The time derivative of the whole state."""
+
+    @abc.abstractmethod
+    def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
+        """Roughly how long the state takes to change by its own size, in a weighted norm."""
+
+    @abc.abstractmethod
+    def level(
+        self,
+        field: Field,
+        segment: Segment,
+        n: Int[ArrayLike, ""],
+        allowed: Vector | None = None,
+        samples: Samples | None = None,
+        most: int | None = None,
+    ) -> Level:
+        """Cross the segment in n substeps, and add this level's to the `samples`, if any.
+
+        The guard is measured against the errors `allowed`, and fails above 1. Given a static bound
+        on n as `most`, JAX can reverse the loop itself.
+        """
+
+    def increment(
+        self, field: Field, segment: Segment, n: Int[ArrayLike, ""], most: int | None = None
+    ) -> Vector:
+        return self.level(field, segment, n, most=most).increment
+
+    @abc.abstractmethod
+    def add_pullback(
+        self,
+        field: Field,
+        segment: Segment,
+        n: Int[Array, ""],
+        cotangent: Vector,
+        total: Segment,
+        samples_bar: Samples | None = None,
+    ) -> Segment:
+        """Add the cotangent of `segment` under a level's increment and samples to `total`."""
+
+    @abc.abstractmethod
+    def count_samples(self, levels: ArrayLike) -> ArrayLike:
+        """How many samples the first so many levels take."""
+
+    @abc.abstractmethod
+    def first_series(self, weights: Float[np.ndarray, " k"]) -> Float[np.ndarray, "terms m"]:
+        """The matrix from the samples to the Chebyshev series of the field along the solution.
+
+        Both are less the field at the start. The `weights` are those that extrapolate the levels.
+        """
+
+    @abc.abstractmethod
+    def mean_velocity(
+        self,
+        y: Float[Array, " d"],
+        length: Float[Array, ""],
+        one: Float[Array, " m"],
+        once: Float[Array, "m e"],
+        twice: Float[Array, "m e"],
+    ) -> Float[Array, "m d"]:
+        """(y(s) - y(0)) / (s length), from 1 and the field's first two integrals in s, over s.
+
+        These three may be in any basis.
+        """

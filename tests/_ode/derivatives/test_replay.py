@@ -1,0 +1,113 @@
+"""A value and its derivatives belong to one trajectory."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gpbs_jax as gpbs
+from tests.problems import gravity, optimised
+
+both_modes = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+
+
+def invariants(q, v):
+    return jnp.stack([v @ v / 2 - 1 / jnp.linalg.norm(q), q[0] * v[1] - q[1] * v[0]])
+
+
+def orbit(s, ts, tol, **options):
+    return gpbs.solve_second_order(
+        gravity, [1, 0], [0, s], ts, rtol=tol, atol=tol, error_bars=False, **options
+    )
+
+
+@both_modes
+def test_conserved_quantities_after_a_thousand_periods(mode):
+    def final(s, tol):
+        qs, vs = orbit(s, (0, 4000), tol).ys
+        return invariants(qs[1], vs[1])
+
+    speeds, jacobian = np.array([0.8, 0.6, 0.75]), optimised(jax.vmap(mode(final), (0, None)))
+    for tol, rtol in [(1e-8, 1e-2), (1e-10, 1e-3)]:
+        np.testing.assert_allclose(jacobian(speeds, tol).T, [speeds, np.ones(3)], rtol=rtol)
+
+
+@both_modes
+def test_conserved_quantities_at_outputs_events_and_between(mode):
+    def energies(s):
+        last = gpbs.Event(lambda t, y, a: y[0][1] - 0.3, direction=1, terminal=False, max_count=500)
+        sol = orbit(s, (0, 777.7, 2000), 1e-8, events=[last], dense=True)
+        states = (sol.ys, 1), (sol.events[0].ys, 499), (sol.evaluate([1999.0]), 0)
+        return jnp.stack([invariants(qs[i], vs[i])[0] for (qs, vs), i in states])
+
+    np.testing.assert_allclose(jax.jit(mode(energies))(0.8), 0.8, rtol=1e-2)
+
+
+def test_a_conserved_quantity_to_second_order():
+    def energy(s):
+        qs, vs = orbit(s, (0, 200), 1e-9).ys
+        return invariants(qs[1], vs[1])[0]
+
+    assert jax.jit(jax.hessian(energy))(0.8) == pytest.approx(1, rel=1e-2)
+
+
+@both_modes
+def test_paths_across_jumps_on_both_sides(mode):
+    """y' = (k before s, -1 after) y with a jump on each side, read at many times and between."""
+    ts, between = np.linspace(-2, 3, 41) + 0.01, np.array([-1.9, -0.7, 0.2, 1.234, 2.9])
+
+    def run(p, ts):
+        y0, k, s, t0, between = p[0], p[1], p[2:4], p[4], p[5:]
+
+        def field(t, y, args):
+            return jnp.where((t > s[0]) & (t < s[1]), k * t, -1) * y
+
+        sol = gpbs.solve(field, y0, ts, t0=t0, jump_ts=s, dense=True, error_bars=False)
+        return jnp.concatenate([sol.ys, sol.evaluate(between)])
+
+    def exact(p, ts):
+        y0, k, s, t0, ts = p[0], p[1], p[2:4], p[4], jnp.concatenate([ts, p[5:]])
+        inside = jnp.clip(ts, *s)
+        return y0 * jnp.exp(k * (inside**2 - t0**2) / 2 - (ts - inside))
+
+    p = jnp.array([1.3, 0.8, -0.6, 1.2, 0.1, *between])
+    for found, expected in zip(
+        jax.jit(mode(run, (0, 1)))(p, ts), jax.jacfwd(exact, (0, 1))(p, ts), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, atol=2e-8)
+
+
+def test_wild_parameters_give_a_finite_gradient_or_a_failure():
+    def loss(p):
+        def field(t, y, p):
+            return [(p[0] - p[1] * y[1]) * y[0], (p[3] * y[0] - p[2]) * y[1]]
+
+        sol = gpbs.solve(
+            field, [13.402043, 25.805684], np.arange(21.0), p, rtol=1e-6, atol=1e-6, max_steps=3000
+        )
+        return jnp.sum(jnp.log(sol.ys) ** 2), sol.success
+
+    rng = np.random.default_rng(0)
+    spread = np.repeat([1e-6, 1e-2, 1.0], 100)[:, None] * rng.normal(size=(300, 4))
+    p = np.array([29.593515, 0.0018103576, 1.9800314, 0.072823036]) * np.exp(spread)
+    (value, success), gradient = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True)))(p)
+    is_sound = success & np.isfinite(value)
+    assert is_sound.sum() > 10 and np.isfinite(gradient[is_sound]).all()
+
+
+def test_value_and_grad_solves_once():
+    calls = []
+
+    def field(t, y, k):
+        jax.debug.callback(lambda t: calls.append(float(t)), t)
+        return -k * y
+
+    def run(k):
+        sol = gpbs.solve(field, 1.0, (0, 2), k, error_bars=False)
+        return sol.ys[1], sol.stats
+
+    value, pull, stats = jax.vjp(jax.jit(run), 1.0, has_aux=True)
+    jax.effects_barrier()
+    # Each evaluation calls the field for the state and for its probe.
+    assert len(calls) <= 2.2 * stats.num_evaluations
+    np.testing.assert_allclose([value, *pull(1.0)], [np.exp(-2), -2 * np.exp(-2)], rtol=1e-9)
