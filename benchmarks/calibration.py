@@ -4,6 +4,7 @@ The truth is heyoka's Taylor method in extended precision.
 """
 
 import argparse
+import itertools
 from pathlib import Path
 
 import heyoka
@@ -18,8 +19,9 @@ from .families import HELD_OUT, TUNED
 
 STARTS = 256
 TOLERANCES = {"float64": 10.0 ** -np.arange(5, 13), "float32": [1e-4, 1e-5, 1e-6]}
-# Whole multiples of 1/8 of a duration, so that float32 holds them exactly.
-SHARES = np.arange(9) / 8
+# Whole multiples of 1/64 of a duration, so that float32 holds them exactly. The first are few
+# enough to be reached by side steps, and the second are read from paths.
+SHARES = np.arange(9) / 8, np.arange(65) / 64
 
 
 def truth(family, starts, ts):
@@ -68,11 +70,11 @@ def starts_of(family):
 
 
 def measure(family):
-    """For each dtype, scores by duration and tolerance."""
+    """For each dtype, scores by run and tolerance. The short runs come first."""
     solve, starts = solver(family), starts_of(family)
     scores = {dtype: [] for dtype in TOLERANCES}
-    for duration in family.durations:
-        ts = duration * SHARES
+    for duration, shares in itertools.product(family.durations, SHARES):
+        ts = duration * shares
         exact = truth(family, starts, ts)
         for dtype, tolerances in TOLERANCES.items():
             runs = (solve(starts.astype(dtype), ts, np.float64(tol)) for tol in tolerances)
@@ -101,7 +103,7 @@ def measure_probdiffeq(family):
     solve, starts = jax.jit(jax.vmap(one, (0, None, None))), starts_of(family)[:16]
     rows = []
     for duration in family.durations:
-        ts = duration * SHARES
+        ts = duration * SHARES[0]
         exact = truth(family, starts, ts)
         rows.append([score(*solve(starts, ts, tol), exact) for tol in TOLERANCES["float64"]])
     return {"float64": np.array(rows)}
@@ -119,14 +121,15 @@ def draw(results, path):
     colours = {"tuned": "C0", "held out": "C1", "probdiffeq": "C3"}
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for _, group, scores in results:
-        for curve, style in zip(scores["float64"], ("--", "-"), strict=True):
+        styles = np.repeat(["--", "-"], len(scores["float64"]) // 2)
+        for curve, style in zip(scores["float64"], styles, strict=True):
             for axis, values in zip(axes, (100 * curve[:, 0], curve[:, 1]), strict=True):
                 axis.semilogx(TOLERANCES["float64"], values, style, color=colours[group], lw=1)
     for group, colour in colours.items():
         axes[0].plot([], [], color=colour, label=group)
     axes[0].plot([], [], "k--", label="short runs (long are solid)")
-    axes[0].axhline(90, color="grey", ls=":")
-    axes[1].axhline(10, color="grey", ls=":")
+    axes[0].axhline(95, color="grey", ls=":")
+    axes[1].axhline(3, color="grey", ls=":")
     axes[0].set(xlabel="tolerance", ylabel="errors within 2 std (%)")
     axes[1].set(xlabel="tolerance", ylabel="median std / |error|", yscale="log")
     axes[0].legend()

@@ -39,6 +39,26 @@ def chain(size):
     return run, np.random.default_rng(0).normal(size=size)
 
 
+def crossings(count):
+    def run(q0):
+        event = gpbs.Event(lambda t, y, args: y[0], terminal=False, max_count=count)
+        return gpbs.solve_second_order(
+            lambda t, q, args: -q, q0, 0, (0, np.pi * count), events=[event]
+        )
+
+    return run, 1.0
+
+
+def jumps(count):
+    def run(y0):
+        def field(t, y, args):
+            return jnp.floor(t) % 2 - y
+
+        return gpbs.solve(field, y0, (0, count + 0.5), jump_ts=np.arange(1, count + 1))
+
+    return run, 1.0
+
+
 def ensemble(members):
     k = workloads.kepler(eccentricities(members), end=2 * np.pi)
     return lambda starts: gpbs.map_ensemble(lambda y: k.ours(y, 1e-10), starts), k.starts
@@ -50,14 +70,16 @@ def cost(fn, inputs):
     compiled = jax.jit(fn).lower(inputs).compile()
     memory = compiled.memory_analysis()
     size = memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return min(seconds(compiled, inputs) for _ in range(4)), size / 1e6
+    return min(seconds(compiled, inputs) for _ in range(3)), size / 1e6
 
 
 TENFOLD = {
-    "outputs, 100 to 1,000": (lambda n: orbits(outputs=n), 100),
+    "outputs, 1,000 to 10,000": (lambda n: orbits(outputs=n), 1000),
     "periods, 10 to 100": (lambda n: orbits(periods=n), 10),
     "periods of a gradient, 10 to 100": (orbit_gradients, 10),
     "periods of a gradient, 100 to 1,000": (orbit_gradients, 100),
+    "crossings, 1,000 to 10,000": (crossings, 1000),
+    "jumps, 1,000 to 10,000": (jumps, 1000),
     "state, 4,000 to 40,000 numbers": (chain, 2000),
 }
 # Each runs in a process of its own, so that the peak is its own.

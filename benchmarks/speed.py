@@ -86,6 +86,15 @@ def training():
         report(f"neural ODE step, batch {name}", ours, min(theirs, key=lambda x: x.best))
 
 
+def planets():
+    system = workloads.planets()
+    solves = system.ours, functools.partial(system.ours, error_bars=True), system.theirs
+    plain, with_bars, theirs = (matched(system, solve) for solve in solves)
+    race([plain, with_bars, theirs])
+    report("Sun and five planets", plain, theirs)
+    report("the same, with error bars", with_bars, theirs)
+
+
 def curves(path):
     cases = {
         "K, 256 orbits": workloads.kepler(np.random.default_rng(0).uniform(0, 0.95, 256)),
@@ -116,6 +125,8 @@ JOBS = {
         "one orbit, e = 0.99, ten periods", workloads.kepler(0.99, end=20 * np.pi)
     ),
     "pleiades": lambda: duel("Pleiades", workloads.pleiades()),
+    "planets": planets,
+    "network": lambda: duel("network of 256, 200 outputs", workloads.network(200)),
     "galaxy": lambda: duel("1,024 orbits in a galaxy", workloads.galaxy()),
     "training": training,
 }

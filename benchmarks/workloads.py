@@ -126,6 +126,24 @@ def pleiades():
     return Workload(field, 2, np.array(q + v), np.array([0, 3.0]))
 
 
+def planets():
+    """The Sun and five planets on nearly circular orbits, in AU and years, for 1,000 years."""
+    masses = 4 * np.pi**2 * np.array([1, 9.5e-4, 2.9e-4, 4.4e-5, 5.2e-5, 7e-9])
+
+    def field(flat):
+        q = flat.reshape(6, 3)
+        gaps = q[None] - q[:, None]
+        squares = jnp.sum(gaps**2, -1) + jnp.eye(6)
+        return jnp.sum((masses / (squares * jnp.sqrt(squares)))[..., None] * gaps, 1).ravel()
+
+    radii, angles = np.array([5.2, 9.5, 19.2, 30.1, 39.5]), np.array([0.6, 0.9, 5.5, 5.3, 4.2])
+    outward = np.stack([np.cos(angles), np.sin(angles), 0.02 * np.cos(3 * angles)], 1)
+    along = np.stack([-np.sin(angles), np.cos(angles), 0.02 * np.sin(2 * angles)], 1)
+    q, v = radii[:, None] * outward, 2.04 * np.pi / np.sqrt(radii[:, None]) * along
+    starts = np.concatenate([np.zeros(3), q.ravel(), np.zeros(3), v.ravel()])
+    return Workload(field, 2, starts, np.array([0, 1000.0]))
+
+
 def galaxy():
     """A Miyamoto-Nagai disc in an NFW halo, in units of about the Sun's radius and speed."""
 
