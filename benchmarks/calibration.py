@@ -17,7 +17,7 @@ import gpbs_jax as gpbs
 
 from .families import HELD_OUT, TUNED
 
-STARTS = 256
+STARTS = 64
 TOLERANCES = {"float64": 10.0 ** -np.arange(5, 13), "float32": [1e-4, 1e-5, 1e-6]}
 # Whole multiples of 1/64 of a duration, so that float32 holds them exactly. The first are few
 # enough to be reached by side steps, and the second are read from paths.

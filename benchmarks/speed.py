@@ -57,7 +57,7 @@ def ensemble():
         ias15, k.error, achieved=k.error(ias15(None))
     )
     dopri8 = matched(k, k.theirs)
-    race([*rows.values(), dopri8])
+    race([*rows.values(), dopri8], rounds=3)
     for name, contender in rows.items():
         report(name, contender, dopri8)
 
@@ -75,7 +75,7 @@ def gradient():
         return Contender(run, error).match(TARGET)
 
     pair = contender(functools.partial(k.ours, error_bars=True)), contender(k.theirs)
-    race(pair, rounds=3)
+    race(pair, rounds=2)
     report("K, gradient of each orbit", *pair)
 
 

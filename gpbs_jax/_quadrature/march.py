@@ -21,12 +21,10 @@ from .._tracing.vectorise import select
 from . import ending, mesh, rounding, search
 from .arms import Setup, Span
 from .fusion import stored
-from .goal import Goal, tolerance
+from .goal import Goal
 from .panel import NODES, Panel
 from .sums import Sums, add
 from .trial import Sampler, Trial, try_segment, underflow
-
-__all__ = ["Walk", "Walking", "Step", "Report", "tolerance"]
 
 # The share of the tolerance for one segment. Halving cuts a smooth segment's error 100,000-fold, so
 # most use far less and a second pass is rare.

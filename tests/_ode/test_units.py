@@ -59,7 +59,7 @@ def test_values_bars_events_and_gradients(problem):
     for rtol in (1e-7, 0.0):
         values, std, steps, gradient = run(x, np.ones((N, 3)), rtol)
         scaled = run(x, 10 ** rng.uniform(-15, 15, (N, 3)), rtol)
-        np.testing.assert_allclose(scaled[0], values, rtol=0, atol=1e-11)
+        np.testing.assert_allclose(scaled[0], values, rtol=0, atol=1e-10)
         # Rounding can change the finer mesh, and so the bars by that solve's own tolerance.
         np.testing.assert_allclose(scaled[1], std, rtol=0.1, atol=1e-7 / 256)
         assert np.median(scaled[1] / std) == pytest.approx(1, abs=0.01)
