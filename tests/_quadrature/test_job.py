@@ -10,6 +10,7 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import gpbs_jax as gpbs
+from tests.problems import optimised
 
 
 def decay(p, method=None):
@@ -63,7 +64,7 @@ def gradients():
 
         return gpbs.integrate(f, p[0], p[1], breakpoints=p[2:3]).value
 
-    gradient = jax.jit(jax.grad(integral))
+    gradient = optimised(jax.grad(integral))
     return [gradient(jnp.array(row[1], float), i) for i, row in enumerate(rows)]
 
 

@@ -10,6 +10,7 @@ from jax.numpy import cos, exp, inf, pi, sin, sqrt
 from scipy.special import ellipe, ellipk
 
 import gpbs_jax as gpbs
+from tests.problems import optimised
 
 
 def radial(r, e):
@@ -34,7 +35,7 @@ INTEGRANDS = {
 }
 
 
-@jax.jit
+@optimised
 @jax.grad
 def _gradient(point, index, units, tolerance):
     limits, parameters = point

@@ -29,6 +29,11 @@ from ..march.run import Run
 from ..march.system import System
 from .doubt import FinerStepper
 
+# Where one component's gap passes through zero, the reference's own error is all that is left, and
+# it has grown as the other gaps have. So P is widened until it is this share of the largest of
+# them. The limit keeps a chaotic component from spoiling the bars of those that it does not touch.
+_REFERENCE_SHARE, _MOST_GROWTH = 0.02, 256.0
+
 
 @dataclasses.dataclass(frozen=True)
 class Reference:
@@ -76,5 +81,8 @@ def deviation(ys: Float[Array, "*n d"], posterior: Float[Array, "*n 2*d"]) -> Fl
     ys = lax.stop_gradient(ys)
     mean, spread = jnp.split(posterior, 2, axis=-1)
     last_digit = jnp.finfo(ys.dtype).eps / 2 * jnp.abs(ys)
-    std = jnp.hypot(ys - mean, jnp.hypot(spread, last_digit))
+    gap = jnp.abs(ys - mean)
+    growth = jnp.max(jnp.where(spread > 0, gap / spread, 0), axis=-1, keepdims=True)
+    spread *= jnp.clip(_REFERENCE_SHARE * growth, 1, _MOST_GROWTH)
+    std = jnp.hypot(gap, jnp.hypot(spread, last_digit))
     return jnp.where(jnp.isnan(std) & ~jnp.isnan(ys), jnp.inf, std)
