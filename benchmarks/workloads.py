@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import diffrax
@@ -156,6 +157,39 @@ def galaxy():
     return Workload(
         lambda q: -jax.grad(potential)(q), 2, scatter + [1, 0, 0, 0, 1, 0], np.array([0, 30.0])
     )
+
+
+def satellite(degree=6):
+    """A low orbit for a day, in Earth's radii, under a long unrolled sum of spherical harmonics."""
+    terms = np.random.default_rng(0).normal(size=(degree + 1, degree + 1, 2)) * 1e-6
+    terms[0, 0], terms[1], terms[2, 0] = (1, 0), 0, (-1.08e-3, 0)
+
+    def potential(q):
+        x, y, z = q / (q @ q)
+        inverse, total = 1 / (q @ q), 0.0
+        diagonal = jnp.sqrt(inverse), 0.0
+        for m in range(degree + 1):
+            older, newer = (0.0, 0.0), diagonal
+            for n in range(m, degree + 1):
+                total += sum(c * part for c, part in zip(terms[n, m], newer, strict=True)) / n_m(
+                    n, m
+                )
+                older, newer = (
+                    newer,
+                    [
+                        ((2 * n + 1) * z * a - (n + m) * inverse * b) / (n - m + 1)
+                        for a, b in zip(newer, older, strict=True)
+                    ],
+                )
+            c, s = diagonal
+            diagonal = (2 * m + 1) * (x * c - y * s), (2 * m + 1) * (x * s + y * c)
+        return total
+
+    def n_m(n, m):
+        return math.sqrt(math.perm(n + m, 2 * m))
+
+    start = np.array([1.1, 0, 0, 0, 0.6, 0.74])
+    return Workload(jax.grad(potential), 2, start, np.array([0, 107.0]))
 
 
 def arenstorf():

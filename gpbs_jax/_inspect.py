@@ -141,7 +141,9 @@ def _inspect_ode(
     params = jnp.sort(controls.ts.high), params
     slope = system(start.high, system.rule.position(y), params)
     levels = Levels(system.rule, system, Segment(start.high, end.since(start), y, slope, params))
-    tolerance = SegmentTolerance(y, controls.rtol, equation.flat_atol(controls.atol))
+    tolerance = SegmentTolerance(
+        y, controls.rtol, equation.flat_atol(controls.atol), level_share=system.level_share
+    )
     return _record(
         step.try_segment(levels, method, tolerance).attempt, levels, equation.state, method
     )

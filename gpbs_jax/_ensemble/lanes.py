@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .._tracing.fusion import stored
 from .._tracing.vectorise import select
 from .members import Members
 from .packing import Packed, Packing
@@ -24,6 +25,8 @@ State = TypeVar("State")
 # A loop pauses when this share of its busy lanes has stopped. On Kepler ensembles the time is flat
 # from 1/16 to 1/4.
 _WAITING_SHARE = 8
+# Rows are written again, before the next step, if this share of the busy lanes have more.
+_WRITING_SHARE = 4
 
 
 class Loop(Protocol[Inputs, State]):
@@ -31,7 +34,9 @@ class Loop(Protocol[Inputs, State]):
 
     def start(self, inputs: Inputs, /) -> State: ...
 
-    def step(self, inputs: Inputs, state: State, /) -> State: ...
+    def step(self, inputs: Inputs, state: State, /) -> State:
+        """A state that is not running must come through as it is."""
+        ...
 
     def is_running(self, state: State, /) -> Bool[Array, ""]: ...
 
@@ -43,11 +48,7 @@ class WritingLoop(Loop[Inputs, State], Protocol):
 
     @property
     def writes_often(self) -> bool:
-        """Whether most steps lead to rows, or one to many. If so, lanes never step past them."""
-        ...
-
-    def step_if_running(self, inputs: Inputs, state: State, /) -> State:
-        """For such a loop. A finished lane need not keep what only `deliver` reads."""
+        """Whether most steps lead to rows, or one to many. If so, a write follows each step."""
         ...
 
     def is_waiting(self, state: State, /) -> Bool[Array, ""]: ...
@@ -126,7 +127,7 @@ class _Lanes:
             whole.at[pool.ids].set(jnp.moveaxis(part, -1, 0), mode="drop")
             for whole, part in zip(pool.summaries, new, strict=True)
         ]
-        is_free = ~self.is_running(pool.states)
+        is_free = ~(self.is_running if pool.tables is None else self.is_busy)(pool.states)
         following = jnp.max(pool.ids) + jnp.cumsum(is_free, dtype=pool.ids.dtype)
         ids = jnp.where(is_free, jnp.minimum(following, size), pool.ids)
         return pool._replace(ids=ids, is_new=is_free & (ids < size), summaries=summaries)
@@ -137,35 +138,41 @@ class _Lanes:
             return self.advance(inputs, pool, self.needs_refill)
 
         def step_and_write(pool: _Pool) -> _Pool:
-            once, states = self.mapped(self.loop.step_if_running), self.states.unpack(pool.states)
-            pool = pool._replace(
-                states=self.states.pack(once(inputs, states, active=self.is_running(pool.states)))
-            )
-            is_waiting = jax.vmap(self.loop.is_waiting, -1)
-            return lax.while_loop(
-                lambda pool: jnp.any(is_waiting(self.states.unpack(pool.states))),
-                lambda pool: self.write(inputs, pool),
-                pool,
-            )
+            """The few lanes with more to write sit out a step."""
+            pool = self.step(inputs, pool)
+            if not self.members.on_cpu:
+                return self.write(inputs, pool)
 
-        if self.loop.writes_often:
-            return self.while_most_run(step_and_write, pool, self.needs_refill)
-        if all(table.shape[1] == 1 for table in jax.tree.leaves(pool.tables)):
+            def least(is_first: Array) -> Array:
+                return jnp.where(is_first, 0, jnp.sum(self.is_busy(pool.states)) // _WRITING_SHARE)
+
+            return lax.while_loop(
+                lambda c: jnp.sum(self.each(self.loop.is_waiting, c[1].states)) > least(c[0]),
+                lambda c: (jnp.bool_(False), self.write(inputs, c[1])),
+                (jnp.bool_(True), pool),
+            )[1]
+
+        has_one_row = all(table.shape[1] == 1 for table in jax.tree.leaves(pool.tables))
+        if self.loop.writes_often or not self.members.on_cpu and not has_one_row:
+            return self.while_most(self.is_busy, step_and_write, pool, self.needs_refill)
+        if has_one_row:
             return self.write(inputs, self.advance(inputs, pool, self.needs_refill))
-        return self.while_most_run(
+        return self.while_most(
+            self.is_running,
             lambda pool: self.write(inputs, self.advance(inputs, pool, True)),
             pool,
             self.needs_refill,
         )
 
-    def advance(self, inputs: Any, pool: _Pool, may_pause: bool) -> _Pool:
-        def step(pool: _Pool) -> _Pool:
-            states, running = self.states.unpack(pool.states), self.is_running(pool.states)
-            stepped = self.mapped(self.loop.step)(inputs, states, active=running)
-            return pool._replace(states=self.states.pack(select(running, stepped, states)))
+    def step(self, inputs: Any, pool: _Pool) -> _Pool:
+        states, running = self.states.unpack(pool.states), self.is_running(pool.states)
+        states = self.mapped(self.loop.step)(inputs, states, active=running)
+        return pool._replace(states=self.states.pack(states))
 
+    def advance(self, inputs: Any, pool: _Pool, may_pause: bool) -> _Pool:
         bare = pool._replace(ids=None, is_new=None, tables=None, summaries=[])
-        return pool._replace(states=self.while_most_run(step, bare, may_pause).states)
+        step = functools.partial(self.step, inputs)
+        return pool._replace(states=self.while_most(self.is_running, step, bare, may_pause).states)
 
     def write(self, inputs: Any, pool: _Pool) -> _Pool:
         states, rows, values = self.mapped(self.loop.deliver)(
@@ -174,31 +181,34 @@ class _Lanes:
         tables = jax.tree.map(functools.partial(_store, pool.ids), pool.tables, rows, values)
         return pool._replace(states=self.states.pack(states), tables=tables)
 
-    def while_most_run(self, body: Callable[[_Pool], _Pool], pool: _Pool, may_pause: bool) -> _Pool:
+    def while_most(
+        self,
+        test: Callable[[Packed], Array],
+        body: Callable[[_Pool], _Pool],
+        pool: _Pool,
+        may_pause: bool,
+    ) -> _Pool:
         def count(pool: _Pool) -> Int[Array, ""]:
-            return jnp.sum(self.is_running(pool.states), dtype=jnp.int32)
+            return jnp.sum(test(pool.states), dtype=jnp.int32)
 
         busy = count(pool)
         least = jnp.maximum(busy - 1 - busy // _WAITING_SHARE, 0) if may_pause else 0
         return lax.while_loop(lambda pool: count(pool) > least, body, pool)
 
     def is_running(self, states: Packed) -> Bool[Array, " lanes"]:
-        return jax.vmap(self.loop.is_running, -1)(self.states.unpack(states))
+        return self.each(self.loop.is_running, states)
+
+    def is_busy(self, states: Packed) -> Bool[Array, " lanes"]:
+        return self.is_running(states) | self.each(self.loop.is_waiting, states)
+
+    def each(self, test: Callable[[Any], Array], states: Packed) -> Bool[Array, " lanes"]:
+        return jax.vmap(test, -1)(self.states.unpack(states))
 
 
 def _store(ids: Int[Array, " lanes"], table: Array, rows: Array, values: Array) -> Array:
     """Write any rows that lie in the table."""
-
-    def write(table: Array) -> Array:
-        return table.at[jnp.broadcast_to(ids, rows.shape), rows].set(
-            jnp.moveaxis(values, -2, -1), mode="drop"
-        )
-
-    if len(ids) == 1 or rows.size == len(ids):
-        return write(table)
-    # This loop runs at most once. It keeps XLA:CPU from fusing the calculation of many values into
-    # their transposition, which does not vectorise.
-    is_due = jnp.any(rows < table.shape[1])
-    return lax.while_loop(
-        lambda c: c[0], lambda c: (jnp.bool_(False), write(c[1])), (is_due, table)
-    )[1]
+    # XLA:CPU would fuse many values into their transposition, which does not vectorise.
+    values = stored(values) if rows.size > len(ids) > 1 else values
+    return table.at[jnp.broadcast_to(ids, rows.shape), rows].set(
+        jnp.moveaxis(values, -2, -1), mode="drop"
+    )

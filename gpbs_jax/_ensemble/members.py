@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._tracing.fusion import IS_RECENT
 from .._tracing.vectorise import vectorise
 
 T = TypeVar("T")
 
-# On CPU, a few lanes stay in cache and lose little while the last members finish. From JAX 0.12 a
-# loop over 32 lanes is compiled as one kernel; before that each operation is dispatched, and 128
-# are best.
-_MOST_LANES = 32 if jax.__version_info__ >= (0, 12) else 128
+# On CPU, a few lanes stay in cache and lose little while the last members finish. Before JAX 0.12, a
+# kernel's loops over 32 lanes are unrolled and not vectorised.
+_MOST_LANES = 32 if IS_RECENT else 64
 _NUMBERS_IN_FLIGHT = 1 << 14
 
 
@@ -80,5 +80,5 @@ class Members(eqx.Module, Generic[T]):
 
         flags = self.flags
         return lambda inputs, *rest, active=None: vectorise(
-            fn, (flags, *(True for _ in rest)), width
+            fn, (flags, *(True for _ in rest)), width, self.on_cpu
         )(inputs, *rest, active=active)

@@ -28,6 +28,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .._tracing.jaxprs import varies_between_devices
+from .._tracing.kernels import in_kernels
 from .audit import audits, outlive
 from .members import Members
 
@@ -52,8 +53,7 @@ class Job(Protocol):
 class DifferentiableJob(Job, Protocol):
     """A job whose result is a pair: F(p), and a summary that has no derivative.
 
-    Both methods get members of (inputs, summary), and the indices of the leaves that are perturbed.
-    JAX must be able to take JVPs of both.
+    `forward` and `backward` get members of (inputs, summary). JAX must be able to take their JVPs.
     """
 
     def refined(self, perturbed: tuple[int, ...], /) -> "DifferentiableJob":
@@ -63,14 +63,13 @@ class DifferentiableJob(Job, Protocol):
         """
         ...
 
-    def forward(self, members: Members[Any], perturbed: tuple[int, ...], /) -> Array:
+    def forward(self, members: Members[Any], /) -> Array:
         """F(p), computed so that its derivatives are accurate too."""
         ...
 
     def backward(
         self,
         members: Members[Any],
-        perturbed: tuple[int, ...],
         wanted: tuple[int, ...],
         cotangent: Array,
         /,
@@ -299,14 +298,13 @@ def _contract(
     if form.order == 0:
         return jax.tree.leaves(form.job.run(members(point)))
 
-    perturbed = tuple(sorted({x.leaf for x in form.operands + form.results if x.slot >= 0}))
     cotangent = slots.pop(_OUTPUT, None)
 
     def job(leaves: list[Array]) -> list[Array]:
         if cotangent is None:
-            return [form.job.forward(members(leaves), perturbed)]
+            return [form.job.forward(members(leaves))]
         wanted = tuple(x.leaf for x in form.results)
-        return form.job.backward(members(leaves), perturbed, wanted, cotangent[0])
+        return form.job.backward(members(leaves), wanted, cotangent[0])
 
     return functools.reduce(_along, slots.values(), job)(point)
 
@@ -353,6 +351,9 @@ def _lowering(on_cpu: bool) -> Any:
 
         inner = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
         evaluate = functools.partial(_evaluate, form=form, on_cpu=on_cpu)
+        if on_cpu:
+            own = not any(function.has_large_products for function in form.job.functions)
+            evaluate = functools.partial(in_kernels, evaluate, spells_products=own)
         results = mlir.lower_fun(evaluate, multiple_results=True)(inner, *args)
         ctx.set_tokens_out(inner.tokens_out)
         return results

@@ -10,7 +10,7 @@ likelihood is that of k - 1 independent normals. No matrix is factorised; the Gr
 singular in float64.
 
 Components share rho. The likelihood sees them through `power[j - 1]`, the mean of d_j^2 over the
-components in comparable units, of which the first `count` entries are data.
+components in comparable units, of which the first `count` entries are data and the rest zero.
 """
 
 import functools
@@ -51,10 +51,9 @@ def scale_squared(
     power: Float[Array, "m *d"], count: Int[ArrayLike, ""], log_rate: Float[Array, ""]
 ) -> Float[Array, "*d"]:
     """The s^2 of greatest likelihood at a given rate: the mean of d_j^2 / rho^(2j)."""
-    j = jnp.arange(1, len(power) + 1, dtype=log_rate.dtype)
-    m = jnp.asarray(count, log_rate.dtype)
-    weights = (jnp.exp(jnp.where(j <= m, -2 * j * log_rate, -jnp.inf)) / m).astype(power.dtype)
-    return jnp.sum(power * jnp.expand_dims(weights, range(1, power.ndim)), axis=0)
+    ratio = jnp.exp(-2 * log_rate).astype(power.dtype)
+    total = functools.reduce(lambda total, row: (total + row) * ratio, jnp.unstack(power)[::-1], 0)
+    return total * (1 / jnp.asarray(count, power.dtype))
 
 
 def log_likelihood(
@@ -73,8 +72,9 @@ def fit_log_rate(
     m = jnp.asarray(count, power.dtype)
     # The fit ignores a common factor. Normalising, with a floor, makes exact zeros harmless.
     tiny = jnp.finfo(power.dtype).tiny ** 0.5
-    power = power / (jnp.max(power) + tiny) + tiny
-    last = jnp.sum(jnp.where(jnp.arange(1, len(power) + 1, dtype=m.dtype) == m, power, 0))
+    j = jnp.arange(1, len(power) + 1, dtype=m.dtype)
+    power = power / (jnp.sum(power) + tiny) + jnp.where(j <= m, tiny, 0)
+    last = jnp.sum(jnp.where(j == m, power, 0))
     start = jnp.log(last / power[0]) / (2 * jnp.maximum(m - 1, 1))
 
     # The likelihood is concave with curvature at most m (m - 1)^2 / 2, so any learning rate under
@@ -83,7 +83,9 @@ def fit_log_rate(
 
     def climb(_: ArrayLike, carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
         log_rate, state = carry
-        slope = jax.grad(log_likelihood)(log_rate, power, count)
+        slope = jax.jvp(
+            lambda x: log_likelihood(x, power, count), (log_rate,), (jnp.ones_like(log_rate),)
+        )[1]
         update, state = optimiser.update(-slope, state)
         return jnp.clip(
             jnp.asarray(optax.apply_updates(log_rate, update)), *_LOG_RATE_BOUNDS

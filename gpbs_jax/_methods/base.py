@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 
@@ -26,15 +27,27 @@ class Rule(Protocol):
 class SampledRule(Rule, Protocol):
     """A rule that can keep what it saw on the levels of 1, 2, 3, ... strides."""
 
-    @property
-    def blank(self) -> PyTree:
-        """The samples before any level."""
+    def table(
+        self, levels: Int[ArrayLike, ""], most: int, /
+    ) -> tuple[Float[Array, "most d"], PyTree]:
+        """I(H / n) on so many levels, then finite numbers that mean nothing; and the samples."""
         ...
 
-    @property
-    def sample(self) -> Callable[[Int[ArrayLike, ""], PyTree], tuple[Float[Array, " d"], PyTree]]:
-        """From n and the samples, to I(H / n) and the samples with this level's added."""
-        ...
+
+def in_turn(
+    sample: Callable[[Int[Array, ""], PyTree], tuple[Float[Array, " d"], PyTree]],
+    stride: int,
+    levels: Int[ArrayLike, ""],
+    blank: tuple[Float[Array, "most d"], PyTree],
+) -> tuple[Float[Array, "most d"], PyTree]:
+    """A `table`, one level after another. `sample` adds to the samples that it is given."""
+
+    def add_level(j: Int[Array, ""], table: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        value, samples = sample(jnp.asarray(stride * (j + 1), jnp.int32), table[1])
+        rows = lax.dynamic_update_index_in_dim(table[0], value, j, 0, allow_negative_indices=False)
+        return rows, samples
+
+    return lax.fori_loop(0, levels, add_level, blank)
 
 
 class Tolerance(Protocol):

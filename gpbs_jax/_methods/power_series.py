@@ -1,7 +1,8 @@
 """The default method: a GP that knows the base rule's error is a power series in h^2."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,8 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._arrays import row
 from .._gp import power_series as gp
-from .base import Attempt, LinearMethod, Posterior, Rule, SampledRule, Tolerance
+from .._tracing.fusion import stored
+from .base import Attempt, LinearMethod, Posterior, Rule, SampledRule, Tolerance, in_turn
 
 # Ascent steps for the rate. Two from the start in `fit_log_rate` are enough for a segment, whose
 # length depends on a high root of sigma. A table is fitted once, so it gets the maximum itself.
@@ -36,96 +39,75 @@ _LEVEL_THRESHOLDS = (2e-3, 2e-5, 3e-8, 3e-10)
 _MOST_LEVELS = {np.dtype(np.float32): 5, np.dtype(np.float64): 7}
 
 
-class _Table(NamedTuple):
-    rows: Float[Array, "k d"]
-    last: Float[Array, " d"]
-    samples: PyTree
-
-
-class _Unsampled(NamedTuple):
-    """A rule that keeps nothing, in the form of one that does."""
-
-    rule: Rule
-    stride: int
-    blank: None = None
-
-    def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
-        return self.rule(n)
-
-    def sample(self, n: Int[ArrayLike, ""], samples: None, /) -> tuple[Float[Array, " d"], None]:
-        return self.rule(n), None
-
-
 def _nodes(levels: int) -> Float[np.ndarray, " k"]:
     return 1 / np.arange(1.0, levels + 1) ** 2
 
 
-def table_weights(most: int) -> Float[np.ndarray, "k k k"]:
-    """For each number of levels, the matrix from the values to the mean and d_1, d_2, ..."""
+def _mean_weights(most: int) -> Float[np.ndarray, "k k"]:
+    """Row j takes the first j + 1 values to their mean."""
     x = _nodes(most)
-    differences = gp.difference_weights(x)
-    means = np.cumsum(differences * np.cumprod(np.append(1, -x[:-1]))[:, None], axis=0)
-    weights = differences * np.tri(most)[:, :, None]
-    weights[:, 0] = means
-    return weights
+    return np.cumsum(gp.difference_weights(x) * np.cumprod(np.append(1, -x[:-1]))[:, None], axis=0)
 
 
-def _tabulate(
-    rule: SampledRule, levels: Int[ArrayLike, ""], most: int
-) -> tuple[Float[Array, "k d"], PyTree]:
-    """The mean, then the divided differences, which are zero beyond `levels`; and the samples."""
-    # Weighing the change from one level to the next keeps the rounding in the sum small.
-    tails = np.cumsum(table_weights(most)[:, :, ::-1], axis=2)[:, :, ::-1]
-    tails[:, :, 0] = np.eye(most)[0]
-    like = jax.eval_shape(rule.sample, jnp.int32(0), rule.blank)[0]
-    weights = _row(jnp.asarray(tails.swapaxes(1, 2), like.dtype), levels - 1)
+def _series(
+    values: Float[Array, "k d"], levels: Int[ArrayLike, ""]
+) -> tuple[Float[Array, " d"], Float[Array, "k-1 d"]]:
+    """The mean, and the divided differences, which are zero beyond the `levels`.
 
-    def add_level(j: Int[Array, ""], table: _Table) -> _Table:
-        value, samples = rule.sample(jnp.asarray(rule.stride * (j + 1), jnp.int32), table.samples)
-        rows = table.rows + _row(weights, j)[:, None] * (value - table.last)[None]
-        return _Table(rows, value, samples)
+    Weighing the change from one level to the next keeps the rounding in the sums small.
+    """
 
-    zeros = jnp.zeros((most, like.size), like.dtype)
-    table = lax.fori_loop(0, levels, add_level, _Table(zeros, zeros[0], rule.blank))
-    return table.rows, table.samples
+    def tails(weights: np.ndarray) -> np.ndarray:
+        return np.cumsum(weights[:, :0:-1], axis=1)[:, ::-1].astype(values.dtype)
+
+    most = len(values)
+    changes = [values[j] - values[j - 1] for j in range(1, most)]
+    of_mean = row(tails(_mean_weights(most)), levels - 1)
+    mean = values[0] + _sum([of_mean[j] * change for j, change in enumerate(changes)][::-1])
+    rows = tails(gp.difference_weights(_nodes(most)))
+    differences = [
+        jnp.where(j < levels, _sum([w * x for w, x in zip(rows[j, :j], changes, strict=False)]), 0)
+        for j in range(1, most)
+    ]
+    return stored((mean, jnp.stack(differences)))
 
 
-def _row(rows: Array | np.ndarray, index: Int[ArrayLike, ""]) -> Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+def _sum(terms: list[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
 
 
 def assess(
-    table: Float[Array, "k d"],
+    values: Float[Array, "k d"],
     levels: Int[Array, ""],
     stride: int,
     tolerance: Callable[[Array], Array],
 ) -> Attempt:
-    """Fit the rate to a table of the mean and the divided differences, and apply both tests."""
-    mean = table[0]
+    """Fit the rate to a table of the levels, and apply both tests."""
+    mean, differences = _series(values, levels)
     # Only the mean is differentiated.
-    allowed = lax.stop_gradient(tolerance(mean))
-    squares = (lax.stop_gradient(table[1:]) * (1 / allowed)[None]) ** 2
+    differences, allowed = lax.stop_gradient((differences, tolerance(mean)))
+    squares = (differences * (1 / allowed)[None]) ** 2
 
     # The rate needs few digits, and XLA:CPU vectorises log and exp only in float32.
-    power = jnp.mean(squares, axis=1).astype(jnp.float32)
-    log_rate = gp.fit_log_rate(power, levels - 1, _SEGMENT_ASCENT_STEPS)
     k = levels.astype(jnp.float32)
-    x = _nodes(len(table)).astype(np.float32)
-    basis = _row(np.cumprod(x), levels - 1)
+    power = stored(jnp.mean(squares, axis=1).astype(jnp.float32))
+    log_rate = gp.fit_log_rate(power, levels - 1, _SEGMENT_ASCENT_STEPS)
+    x = _nodes(len(values)).astype(np.float32)
+    basis = row(np.cumprod(x), levels - 1)
     spread = _CALIBRATION * k * basis * jnp.exp(k * log_rate)
     sigma = spread * jnp.sqrt(gp.scale_squared(power, levels - 1, log_rate))
     scales = jnp.sqrt(gp.scale_squared(squares, levels - 1, log_rate))
 
     # The second test: the estimates with and without the coarsest level agree.
-    last = _row(power, levels - 2)
+    last = row(power, levels - 2)
     disagreement = basis * jnp.sqrt(last)
-    before = _row(power, levels - 3)
-    has_stalled = last * _row(x, levels - 2) ** 2 > _STALLED_RATIO**2 * before
+    before = row(power, levels - 3)
+    has_stalled = last * row(x, levels - 2) ** 2 > _STALLED_RATIO**2 * before
     # Changes of one sign (so differences of opposite signs) come from a jump or a kink, and about k
     # more are to come. Changes that alternate are noise.
-    difference = _row(table, levels - 1)
-    is_drifting = difference * jnp.sign(_row(table, levels - 2)) < 0
-    remainder = jnp.where(is_drifting, k, _NOISE_SHARE) * _row(np.cumprod(x), levels - 2)
+    difference = row(differences, levels - 2)
+    is_drifting = difference * jnp.sign(row(differences, levels - 3)) < 0
+    remainder = jnp.where(is_drifting, k, _NOISE_SHARE) * row(np.cumprod(x), levels - 2)
     return Attempt(
         mean=mean,
         std=allowed * spread.astype(mean.dtype) * scales,
@@ -166,26 +148,35 @@ class PowerSeriesGP(LinearMethod):
     """
 
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
-        return self.survey(_Unsampled(rule, rule.stride), tolerance)[0]
+        levels, most = (
+            self.count_levels(tolerance.relative),
+            self._most_levels(tolerance.relative.dtype),
+        )
+        like = jax.eval_shape(rule, jnp.int32(0))
+        blank = jnp.zeros((most, like.size), like.dtype), None
+        values, _ = in_turn(lambda n, _: (rule(n), None), rule.stride, levels, blank)
+        return assess(values, jnp.asarray(levels, jnp.int32), rule.stride, tolerance)
 
     def survey(self, rule: SampledRule, tolerance: Tolerance) -> tuple[Attempt, PyTree]:
         levels = self.count_levels(tolerance.relative)
-        table, samples = _tabulate(rule, levels, self._most_levels(tolerance.relative.dtype))
-        return assess(table, jnp.asarray(levels, jnp.int32), rule.stride, tolerance), samples
+        values, samples = rule.table(levels, self._most_levels(tolerance.relative.dtype))
+        return assess(values, jnp.asarray(levels, jnp.int32), rule.stride, tolerance), samples
 
     def count_levels(self, relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
         thresholds = _LEVEL_THRESHOLDS[: _MOST_LEVELS[relative.dtype] - 3]
         return sum(((relative < x).astype(jnp.int32) for x in thresholds), jnp.int32(3))
 
     def weights(self, dtype: np.dtype) -> Float[np.ndarray, "k k"]:
-        return table_weights(self._most_levels(dtype))[:, 0]
+        return _mean_weights(self._most_levels(dtype))
 
     def extrapolate(
         self, rule: SampledRule, levels: Int[ArrayLike, ""], dtype: np.dtype
     ) -> tuple[Float[Array, " d"], Float[Array, " d"], PyTree]:
-        table, samples = _tabulate(rule, levels, self._most_levels(dtype))
-        basis = _row(np.cumprod(_nodes(len(table))).astype(dtype), levels - 2)
-        return table[0], basis * _row(table, levels - 1), samples
+        most = self._most_levels(dtype)
+        values, samples = rule.table(levels, most)
+        mean, differences = _series(values, levels)
+        basis = row(np.cumprod(_nodes(most)).astype(dtype), levels - 2)
+        return mean, basis * row(differences, levels - 2), samples
 
     def _most_levels(self, dtype: np.dtype) -> int:
         return _MOST_LEVELS[dtype]

@@ -70,7 +70,7 @@ class Trajectory:
 
     def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members rows d"], Summary]:
         tables, summary = march_legs(
-            self._run(members.tree), legs_of(members), members.tree.num_legs
+            self._run(members.tree, members.on_cpu), legs_of(members), members.tree.num_legs
         )
         parts = [tables.outputs] + ([] if self.watcher is None else [tables.crossings[..., 2:]])
         if self.is_dense and summary.knots is not None:
@@ -78,9 +78,9 @@ class Trajectory:
             parts.append(states.reshape(members.size, -1, states.shape[-1]))
         return jnp.concatenate(parts, axis=1), summary
 
-    def forward(self, members: Members[Pair], perturbed: tuple[int, ...], /) -> Array:
+    def forward(self, members: Members[Pair], /) -> Array:
         problem = members.tree[0]
-        run = Run(self._replay(problem))
+        run = Run(self._replay(problem, members.on_cpu))
         ys = march_legs(run, replay_legs(members, self.is_dense), problem.num_legs)[0].outputs
         # The product makes the derivative of a missing output NaN as well.
         return ys * jnp.where(jnp.isnan(ys), jnp.nan, 1).astype(ys.dtype)
@@ -88,16 +88,15 @@ class Trajectory:
     def backward(
         self,
         members: Members[Pair],
-        perturbed: tuple[int, ...],
         wanted: tuple[int, ...],
         cotangent: Float[Array, "members rows d"],
         /,
     ) -> list[Array]:
-        replay = self._replay(members.tree[0])
+        replay = self._replay(members.tree[0], members.on_cpu)
         return pull_back(replay, members, wanted, cotangent, self.is_dense, self.order)
 
-    def _stepper(self, problem: Problem) -> Stepper:
-        system = self.system
+    def _stepper(self, problem: Problem, on_cpu: bool) -> Stepper:
+        system = dataclasses.replace(self.system, on_cpu=on_cpu)
         if not self.order:
             return Stepper(system, self.method)
         if not system.field.has_forward_derivative:
@@ -111,18 +110,21 @@ class Trajectory:
             probed = tuple(i for i in probed if system.field.pushes((i,)))
         return ProbedStepper(system, system.linear, probed, self.order)
 
-    def _run(self, problem: Problem) -> Run:
+    def _run(self, problem: Problem, on_cpu: bool = True) -> Run:
         reading = Reading.ONLY_PATHS if self.order else Reading.PATHS
         reading = reading if self.watcher is None else Reading.EVERY_PATH
         kind = March if self.order or problem.knots is None else Replay
-        march = kind(self._stepper(problem), reading if self.uses_paths else Reading.SIDE_STEPS)
+        march = kind(
+            self._stepper(problem, on_cpu), reading if self.uses_paths else Reading.SIDE_STEPS
+        )
         return Run(
             march,
             self.watcher,
             self.dense_knots or _DERIVATIVE_KNOTS * (self.order > 0),
         )
 
-    def _replay(self, problem: Problem) -> Replay:
+    def _replay(self, problem: Problem, on_cpu: bool) -> Replay:
         return Replay(
-            self._stepper(problem), Reading.ONLY_PATHS if self.uses_paths else Reading.SIDE_STEPS
+            self._stepper(problem, on_cpu),
+            Reading.ONLY_PATHS if self.uses_paths else Reading.SIDE_STEPS,
         )

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._tracing.function import Function
-from .fusion import stored
+from .._tracing.fusion import stored
 
 # Pieces are cut here and not at a half. No sample then falls on a round number, where integrands
 # keep their removable singularities, or in step with a period that divides the interval.
@@ -146,11 +146,11 @@ class Integrand(Function):
             return self(x, problem.consts)
 
         x, jacobian = _place(problem.arm(segment.arm), segment, s)
-        x = stored(x, x)
+        x = stored(x)
         # The second arm of a piece runs against the direction of integration.
-        jacobian = stored(jnp.where(segment.arm % 2 == 0, jacobian, -jacobian), x)
+        jacobian = stored(jnp.where(segment.arm % 2 == 0, jacobian, -jacobian))
         values = jax.vmap(at)(x) if self.can_be_mapped else lax.map(at, x)
-        return stored(values, x[:, None]) * jacobian[:, None]
+        return stored(values) * jacobian[:, None]
 
 
 def blur(arm: Arms, segment: Span) -> Float[Array, ""]:

@@ -22,6 +22,7 @@ from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._status import Status
 from .._tracing.jaxprs import equations
+from .._tracing.vectorise import select
 from . import panel as panels
 from . import tail as tails
 from . import taylor
@@ -71,7 +72,8 @@ class _Loop:
             return jnp.where(step.starts_over, 0, total + jnp.where(step.was_added, term, 0))
 
         term = self.term(inputs, progress.state.segment, step)
-        return _Progress(state, jax.tree.map(add, progress.total, term))
+        stepped = _Progress(state, jax.tree.map(add, progress.total, term))
+        return select(progress.state.is_running, stepped, progress)
 
     def is_running(self, progress: _Progress, /) -> Bool[Array, ""]:
         return progress.state.is_running
@@ -95,13 +97,16 @@ class Quadrature:
     layout: Layout
     order: int = 0
     """Of the highest derivative that is being taken."""
+    perturbed: tuple[int, ...] = ()
+    """The leaves of the problem that they are taken in."""
 
     @property
     def functions(self) -> tuple[Any, ...]:
         return (self.integrand,)
 
     def refined(self, perturbed: tuple[int, ...], /) -> "Quadrature":
-        return dataclasses.replace(self, order=self.order + 1)
+        leaves = tuple(sorted({*self.perturbed, *perturbed}))
+        return dataclasses.replace(self, order=self.order + 1, perturbed=leaves)
 
     def result_shapes(self, problem: Setup, /) -> tuple[Any, Report]:
         vector = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
@@ -115,8 +120,8 @@ class Quadrature:
         std = jnp.where(is_known, summary.std, jnp.nan)
         return jnp.where(is_known, value, jnp.nan), summary._replace(std=std)
 
-    def forward(self, members: Members[Any], perturbed: tuple[int, ...], /) -> Array:
-        probe = self._probe(members, perturbed)
+    def forward(self, members: Members[Any], /) -> Array:
+        probe = self._probe(members)
 
         def term(inputs: Any, segment: Span, step: Step) -> Array:
             return self._term(probe, inputs[0], segment, step)
@@ -127,12 +132,11 @@ class Quadrature:
     def backward(
         self,
         members: Members[Any],
-        perturbed: tuple[int, ...],
         wanted: tuple[int, ...],
         cotangent: Float[Array, "members d"],
         /,
     ) -> list[Array]:
-        probe = self._probe(members, perturbed)
+        probe = self._probe(members)
 
         def term(inputs: Any, segment: Span, step: Step) -> list[Array]:
             leaves, rebuild = split(inputs[0], wanted)
@@ -155,7 +159,7 @@ class Quadrature:
 
         return list(map(finish, wanted, totals))
 
-    def _probe(self, members: Members[Any], perturbed: tuple[int, ...]) -> Probe | None:
+    def _probe(self, members: Members[Any]) -> Probe | None:
         """An integrand with only a reverse rule has none, and keeps the mesh of its values."""
         names = {equation.primitive.name for equation in equations(self.integrand.jaxpr)}
         if "custom_vjp_call" in names:
@@ -165,7 +169,7 @@ class Quadrature:
             members.tree[0],
             members.flags[0],
         )
-        return Probe.of(self.integrand, self.layout, perturbed, self.order, like)
+        return Probe.of(self.integrand, self.layout, self.perturbed, self.order, like)
 
     def _replay(
         self, members: Members[Any], probe: Probe | None, term: Term

@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._methods.base import Method
 from .._status import Status
+from .._tracing.fusion import stored
 from .._tracing.vectorise import select
 from . import ending, mesh, rounding, search
 from .arms import Setup, Span
-from .fusion import stored
 from .goal import Goal
 from .panel import NODES, Panel
 from .sums import Sums, add
@@ -97,7 +97,7 @@ class Walk:
         is_measuring = state.rounding.is_due & ~is_scouting
         is_integrating = ~is_scouting & ~is_measuring
         tried = select(is_measuring, rounding.window(self.goal, problem, segment), segment)
-        top, width = stored((tried.top, tried.width), segment.top)
+        top, width = stored((tried.top, tried.width))
         tried = segment._replace(top=top, width=width)
         trial = self._try(problem, state, tried, is_integrating)
 
@@ -111,10 +111,8 @@ class Walk:
         evaluations = state.summary.num_evaluations + len(NODES) + substeps
         state = state._replace(summary=state.summary._replace(num_evaluations=evaluations))
 
-        ends_arm = stored(is_integrating & ends_arm | is_scouting & leaves_arm, segment.top)
-        state = state._replace(
-            segment=stored(state.segment, segment.top), sums=stored(state.sums, segment.top)
-        )
+        ends_arm = stored(is_integrating & ends_arm | is_scouting & leaves_arm)
+        state = state._replace(segment=stored(state.segment), sums=stored(state.sums))
         state, starts_over = self._move_on(problem, state, ends_arm)
         state = state._replace(segment=search.narrow(problem, state.search, state.segment))
         is_spent = state.summary.num_steps >= problem.max_steps
@@ -143,7 +141,7 @@ class Walk:
             self.sample, self.method, problem, segment, allowance, measured_noise=noise
         )
         names = ("std", "error", "allowed", "expected_noise")
-        return trial._replace(**stored({name: getattr(trial, name) for name in names}, segment.top))
+        return trial._replace(**stored({name: getattr(trial, name) for name in names}))
 
     def _integrate(
         self, problem: Setup, state: Walking, trial: Trial
@@ -152,14 +150,14 @@ class Walk:
         segment, ahead, scatter = state.segment, state.ahead, state.rounding.scatter
         is_empty, is_narrow = problem.arm(segment.arm).reach == 0, mesh.is_narrow(problem, segment)
         is_added = trial.is_finite & (trial.has_converged(segment) | is_narrow)
-        is_added, is_narrow = stored((is_added, is_narrow), segment.top)
+        is_added, is_narrow = stored((is_added, is_narrow))
         is_accepted = is_added | is_empty
 
         has_tail, tail, correction, is_moot = ending.consider(
             self.goal, problem, segment, trial, ahead, scatter, state.search.depth
         )
-        has_tail = stored(has_tail & is_added, segment.top)
-        tail = stored(select(has_tail, tail, jax.tree.map(jnp.zeros_like, tail)), segment.top)
+        has_tail = stored(has_tail & is_added)
+        tail = stored(select(has_tail, tail, jax.tree.map(jnp.zeros_like, tail)))
         counted = self._counted(trial, scatter, is_moot) if self.goal.derivatives else trial
         sums = add(state.sums, counted, tail, is_narrow, underflow(problem, segment, trial.panel))
         onward = select(
@@ -249,7 +247,7 @@ class Walk:
         is_blank = jnp.isfinite(faint)
         surveys = jnp.any(is_blank) & ~goes_on & ~state.search.has_begun
         surveys &= jnp.any(problem.arms.reach != 0)
-        surveys, goes_on = stored((surveys, goes_on), state.segment.top)
+        surveys, goes_on = stored((surveys, goes_on))
         survey = search.survey(problem, faint, jnp.all(is_blank | self.goal.in_limits_alone))
         return state._replace(
             summary=state.summary._replace(std=sums.std, status=status),

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial.chebyshev import chebvander
 
+from .._arrays import column_norms
 from .._gp import power_series as gp
 from .._rules.trapezoid import shared_weights
 
@@ -131,7 +132,9 @@ def measure(values: Float[Array, "m d"], is_anchored: Bool[Array, ""]) -> Panel:
 
     is_seen = jnp.isfinite(values[0])
     mismatch = jnp.where(is_seen, jnp.abs(values[0] - first), 0)
-    guard = _norm(guards) * jnp.where(is_seen, 1, _UNSEEN_ANCHOR) + _MISMATCH_WEIGHT * mismatch
+    guard = (
+        column_norms(guards) * jnp.where(is_seen, 1, _UNSEEN_ANCHOR) + _MISMATCH_WEIGHT * mismatch
+    )
     std = jnp.maximum(_deviation(corrections), guard)
     # The paper's second test: the estimates with and without the coarsest level agree.
     disagreement = jnp.abs(corrections[-1]) * float(_X[-1])
@@ -158,12 +161,6 @@ def measure(values: Float[Array, "m d"], is_anchored: Bool[Array, ""]) -> Panel:
         grows_at_anchor=jnp.any((size[NEAR] > 1.2 * size[1]) & (size[1] > 1.02 * size[2])),
         is_anchor_unseen=jnp.any(~is_seen),
     )
-
-
-def _norm(rows: Float[Array, "k d"]) -> Float[Array, " d"]:
-    """The Euclidean norm of each column, safe from overflow and underflow."""
-    unit = jnp.max(jnp.abs(rows), axis=0) + jnp.finfo(rows.dtype).tiny
-    return unit * jnp.sqrt(jnp.sum((rows / unit[None]) ** 2, axis=0))
 
 
 def _deviation(corrections: Float[Array, "k-1 d"]) -> Float[Array, " d"]:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._tracing.fusion import stored
 from .._tracing.vectorise import select
 from . import mesh
 from .arms import Setup, Span
-from .fusion import stored
 from .trial import Trial
 
 _OFF, _SURVEY, _SCOUT, _FOLLOW = range(4)
@@ -91,7 +91,7 @@ def scout(
     chases = jnp.any(trial.is_suspect(segment) & jnp.isfinite(search.faint))
     chases &= ~is_find & (search.chases < _MOST_CHASES)
     is_done = ~chases & ~(segment.bottom > least)
-    is_find, chases, is_done = stored((is_find, chases, is_done), segment.top)
+    is_find, chases, is_done = stored((is_find, chases, is_done))
     follows = is_done & ~search.is_surveying
 
     is_remote = segment.top - segment.width <= -_REMOTE

@@ -6,7 +6,7 @@ States may carry trailing axes, against which `t` and `length` broadcast.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
@@ -24,8 +24,8 @@ class Segment(NamedTuple):
     t: Scalar
     length: Scalar
     y: Vector
-    slope: Vector
-    """The field at the start."""
+    slope: Any
+    """The field at the start. If None, each level finds it again, and the field is compiled once."""
     params: PyTree
 
 
@@ -80,6 +80,20 @@ class BaseRule(abc.ABC):
         on n as `most`, JAX can reverse the loop itself.
         """
 
+    @abc.abstractmethod
+    def side_by_side(
+        self,
+        field: Field,
+        segment: Segment,
+        levels: Int[ArrayLike, ""],
+        most: int,
+        allowed: Vector | None = None,
+    ) -> Level:
+        """The levels of 1 to `most` strides, stacked, in one loop of constant length.
+
+        Those beyond `levels` stay at the start. The field is mapped over them all.
+        """
+
     def increment(
         self, field: Field, segment: Segment, n: Int[ArrayLike, ""], most: int | None = None
     ) -> Vector:
@@ -116,8 +130,8 @@ class BaseRule(abc.ABC):
         one: Float[Array, " m"],
         once: Float[Array, "m e"],
         twice: Float[Array, "m e"],
-    ) -> Float[Array, "m d"]:
+    ) -> list[Float[Array, "m e"]]:
         """(y(s) - y(0)) / (s length), from 1 and the field's first two integrals in s, over s.
 
-        These three may be in any basis.
+        These three may be in any basis. There is one result for each part of the state.
         """

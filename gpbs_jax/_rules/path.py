@@ -17,7 +17,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
+from .._arrays import row
 from .._methods.base import LinearMethod, rms
+from .._tracing.vectorise import select
 from .base import BaseRule, Field, Samples, Segment
 
 # A sweep that leaves more than this share of the last one's change has stalled or is diverging.
@@ -48,7 +50,7 @@ def increments(
 
     # Even and odd powers apart, so that two chains of Horner's rule overlap.
     def horner(rows: Array) -> Array:
-        return functools.reduce(lambda total, row: total * (x * x) + row, rows[::-1, None])
+        return functools.reduce(lambda total, term: total * (x * x) + term, rows[::-1, None])
 
     return offsets[:, None] * (
         horner(coefficients[::2]) + (x * horner(coefficients[1::2]) + tilt[None])
@@ -95,6 +97,8 @@ class Paths:
     dtype: np.dtype
     maps_nodes: bool = False
     """Whether a sweep evaluates its nodes at once, the spare ones included, and not in turn."""
+    is_flat: bool = False
+    """Whether the loop of sweeps has a constant length, and discards those that are not needed."""
 
     @property
     def most_levels(self) -> int:
@@ -128,9 +132,8 @@ class Paths:
         rule, (y, length) = self.rule, lax.stop_gradient((segment.y, jnp.abs(segment.length)))
         # What an error of 1 in the field, all along the segment, would do to the state.
         ones = jnp.ones_like(segment.slope)[None]
-        effect = (
-            length * rule.mean_velocity(jnp.zeros_like(y), length, ones[:, 0], ones, ones / 2)[0]
-        )
+        effect = rule.mean_velocity(jnp.zeros_like(y), length, ones[:, 0], ones, ones / 2)
+        effect = length * jnp.hstack(effect)[0]
         weights = functools.reduce(jnp.maximum, jnp.split(effect / goal, rule.parts))
 
         def sweep(state: _Sweeping) -> _Sweeping:
@@ -140,7 +143,7 @@ class Paths:
             )
             change, count = rms(weights * moved), state.done + 1
             is_falling = change < _STALLED * state.change
-            residue = _row(np.array(rule.residues, self.dtype), state.done)
+            residue = row(np.array(rule.residues, self.dtype), state.done)
             residue = jnp.where(is_falling, residue, 1)
             goes_on = is_falling & (residue * change > 1) & (count < self.most_sweeps)
             return _Sweeping(slopes, count, change, residue * moved, goes_on)
@@ -149,7 +152,12 @@ class Paths:
         state = _Sweeping(
             self.posterior(segment, levels, samples), jnp.int32(0), unknown[0], unknown, is_wanted
         )
-        state = lax.while_loop(lambda state: state.goes_on, sweep, state)
+        if self.is_flat:
+            state = lax.fori_loop(
+                0, self.most_sweeps, lambda _, x: select(x.goes_on, sweep(x), x), state
+            )
+        else:
+            state = lax.while_loop(lambda state: state.goes_on, sweep, state)
         matrices = self._matrices(levels)
         last_terms = _dot(matrices.tail, lax.stop_gradient(state.slopes))
         doubt = effect * jnp.tile(state.doubt + _sum(jnp.abs(last_terms)), rule.parts)
@@ -175,7 +183,7 @@ class Paths:
             return field(t, position, segment.params)
 
         def replace(j: Int[Array, ""], rows: Slopes) -> Slopes:
-            value = at(_row(ts, j), _row(positions, j))
+            value = at(row(ts, j), row(positions, j))
             return lax.dynamic_update_index_in_dim(rows, value, j, 0, allow_negative_indices=False)
 
         if each is None and not self.maps_nodes:
@@ -196,11 +204,10 @@ class Paths:
         matrices, y, length = self._matrices(levels), segment.y, segment.length
         series = _dot(matrices.to_series, slopes)
         once, twice = (_dot(jnp.asarray(x, self.dtype), series) for x in _in_powers(len(series)))
-        coefficients = self.rule.mean_velocity(
-            y, length, jnp.eye(len(once), dtype=self.dtype)[0], once, twice
-        )
-        at_end = (_dot(_row(x, 2 * levels)[None], slopes) for x in matrices.integrals)
-        mean = self.rule.mean_velocity(y, length, jnp.ones(1, self.dtype), *at_end)[0]
+        one = jnp.eye(len(once), dtype=self.dtype)[0]
+        coefficients = jnp.hstack(self.rule.mean_velocity(y, length, one, once, twice))
+        at_end = (_dot(row(x, 2 * levels)[None], slopes) for x in matrices.integrals)
+        mean = jnp.hstack(self.rule.mean_velocity(y, length, one[:1], *at_end))[0]
         return coefficients, jnp.where(
             length == 0, 0, increment / jnp.where(length == 0, 1, length) - mean
         )
@@ -219,13 +226,13 @@ class Paths:
         """The time, and what the field reads, at each."""
         matrices, y, length = self._matrices(levels), segment.y, segment.length
         integrals = (_dot(matrix, slopes) for matrix in matrices.integrals)
-        mean = self.rule.mean_velocity(y, length, jnp.ones_like(matrices.shares), *integrals)
+        mean = self.rule.mean_velocity(y, length, jnp.ones_like(matrices.shares), *integrals)[0]
         offsets = matrices.shares * length
-        return segment.t + offsets, (y[None] + offsets[:, None] * mean)[:, : len(segment.slope)]
+        return segment.t + offsets, self.rule.position(y)[None] + offsets[:, None] * mean
 
     def _matrices(self, levels: Int[Array, ""]) -> _Matrices:
         tables = _tabulate(self.rule, self.method, self.dtype)
-        return _Matrices(*(_row(jnp.asarray(table, self.dtype), levels - 1) for table in tables))
+        return _Matrices(*(row(jnp.asarray(table, self.dtype), levels - 1) for table in tables))
 
 
 def _dot(matrix: Float[Array, "m n"], rows: Float[Array, "n e"]) -> Float[Array, "m e"]:
@@ -234,10 +241,6 @@ def _dot(matrix: Float[Array, "m n"], rows: Float[Array, "n e"]) -> Float[Array,
 
 def _sum(rows: Float[Array, "n e"]) -> Float[Array, " e"]:
     return functools.reduce(jnp.add, jnp.unstack(rows))
-
-
-def _row(rows: Array | np.ndarray, index: Int[Array, ""]) -> Array:
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 def _over_share(terms: int, times: int) -> Float[np.ndarray, "terms+1 terms"]:

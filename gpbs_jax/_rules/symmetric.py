@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.polynomial import chebyshev
 
 from .._gp import surface
+from .._tracing.vectorise import select
 from .base import BaseRule, Field, Level, Samples, Scalar, Segment, Vector
 
 # The midpoint rule's two registers may part by this many tolerances. On smooth problems they part
@@ -68,8 +69,36 @@ class SymmetricRule(BaseRule):
         most: int | None = None,
     ) -> Level:
         final, samples = self._wind(field, _first_substep(segment, n), n, samples, most)
-        guard = final.a[:0] if allowed is None else self.guard(segment, final, allowed)
-        return Level(self.close(final), lax.stop_gradient(guard), samples)
+        return Level(self.close(final), self._guard(segment, final, allowed), samples)
+
+    def side_by_side(
+        self,
+        field: Field,
+        segment: Segment,
+        levels: Int[ArrayLike, ""],
+        most: int,
+        allowed: Vector | None = None,
+    ) -> Level:
+        counts = self.stride * np.arange(1, most + 1, dtype=np.int32)
+        first = int(segment.slope is not None)
+
+        def level(n: Int[Array, ""]) -> tuple[Vector, Array, Samples]:
+            substep = _first_substep(segment, n)
+
+            def advance(old: Registers, i: Int[Array, ""]) -> tuple[Registers, Vector]:
+                is_due = (i <= n) & (n <= self.stride * levels)
+                a, b = self.drift(substep.y, jnp.where(i > 0, substep.length, 0), old)
+                at = jnp.where(is_due, i, 0), substep, jnp.where(is_due, a, 0)
+                impulse, sample = self._kick(field, n, *at)
+                return select(is_due, Registers(a, b + impulse), old), sample
+
+            steps = jnp.arange(first, counts[-1] + 1, dtype=jnp.int32)
+            final, samples = lax.scan(advance, self._open(substep), steps)
+            return self.close(final), self._guard(segment, final, allowed), samples[1 - first :]
+
+        increments, guards, samples = jax.vmap(level)(counts)
+        samples = jnp.concatenate([samples[j, :n] for j, n in enumerate(counts)])
+        return Level(increments, guards, samples)
 
     def add_pullback(
         self,
@@ -128,7 +157,14 @@ class SymmetricRule(BaseRule):
             - 1
         )
 
+    def _guard(self, segment: Segment, final: Registers, allowed: Vector | None) -> Array:
+        guard = final.a[:0] if allowed is None else self.guard(segment, final, allowed)
+        return lax.stop_gradient(guard)
+
     def _open(self, substep: Segment) -> Registers:
+        """After the first half kick; or before it, if that is left to a substep numbered zero."""
+        if substep.slope is None:
+            return Registers(*[jnp.zeros_like(self.position(substep.y))] * 2)
         b = self.stride / 2 * substep.length * substep.slope
         return Registers(jnp.zeros_like(b), b)
 
@@ -137,7 +173,8 @@ class SymmetricRule(BaseRule):
     ) -> tuple[Vector, Vector]:
         """The impulse, and the sample that gave it."""
         h = substep.length
-        weight = jnp.where(i == n, self.stride / 2, self.stride).astype(h.dtype)
+        is_end = (i == n) | (i == 0) if substep.slope is None else i == n
+        weight = jnp.where(is_end, self.stride / 2, self.stride).astype(h.dtype)
         t = substep.t + jnp.asarray(i, h.dtype) * h
         sample = field(t, self.position(substep.y) + a, substep.params)
         return weight * h * sample, sample
@@ -151,7 +188,8 @@ class SymmetricRule(BaseRule):
         most: int | None,
     ) -> _Winding:
         def advance(done: Int[Array, ""], state: _Winding) -> _Winding:
-            (a, b), samples = self.drift(substep.y, substep.length, state.registers), state.samples
+            h = jnp.where(done < 0, 0, substep.length) if is_unopened else substep.length
+            (a, b), samples = self.drift(substep.y, h, state.registers), state.samples
             impulse, sample = self._kick(field, n, done + 1, substep, a)
             if samples is not None:
                 samples = lax.dynamic_update_index_in_dim(
@@ -162,9 +200,10 @@ class SymmetricRule(BaseRule):
         def advance_if_due(done: Int[Array, ""], state: _Winding) -> _Winding:
             return lax.cond(done < n, advance, lambda _, same: same, done, state)
 
+        is_unopened = substep.slope is None
         start = _Winding(self._open(substep), samples)
         if most is None:
-            return lax.fori_loop(jnp.zeros_like(n), n, advance, start)
+            return lax.fori_loop(jnp.full_like(n, -is_unopened), n, advance, start)
         return lax.fori_loop(0, most, advance_if_due, start)
 
 
@@ -196,8 +235,8 @@ class Leapfrog(SymmetricRule):
 
     def mean_velocity(
         self, y: Array, length: Array, one: Array, once: Array, twice: Array
-    ) -> Float[Array, "m d"]:
-        return jnp.concatenate([one[:, None] * y[None, len(y) // 2 :] + length * twice, once], 1)
+    ) -> list[Float[Array, "m e"]]:
+        return [one[:, None] * y[None, len(y) // 2 :] + length * twice, once]
 
     def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
         weights = self.position(weights)
@@ -234,8 +273,8 @@ class ModifiedMidpoint(SymmetricRule):
 
     def mean_velocity(
         self, y: Array, length: Array, one: Array, once: Array, twice: Array
-    ) -> Float[Array, "m d"]:
-        return once
+    ) -> list[Float[Array, "m e"]]:
+        return [once]
 
     def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
         return jnp.max(jnp.abs(weights * y), axis=0) / jnp.max(jnp.abs(weights * slope), axis=0)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .checks import note_failure, without_checks
 from .hoist import hoist
 from .jaxprs import apply, equations, interpret, nested, plain_shapes, reaches, replay
-from .operations import INDEXING, is_check, is_named_axis, is_observable, is_write
+from .operations import INDEXING, cost, is_check, is_named_axis, is_observable, is_write
 from .rewrite import is_large_product
 from .whole import Mapping
 
@@ -79,6 +79,16 @@ class Function:
         """Whether the result may depend on the argument at this position."""
         flags = [i == self.num_consts + argument for i in range(len(self.jaxpr.in_avals))]
         return any(reaches(self.jaxpr.jaxpr, flags))
+
+    @property
+    def size(self) -> int:
+        """Of its result."""
+        return self.jaxpr.out_avals[0].size
+
+    @functools.cached_property
+    def operations(self) -> float:
+        """A rough count of the additions that a call is worth."""
+        return sum(map(cost, equations(self._unchecked)))
 
     @functools.cached_property
     def has_large_products(self) -> bool:

@@ -1,5 +1,6 @@
 """What is known about JAX's operations, by name. Nothing is assumed about one that is not here."""
 
+import math
 from typing import Any
 
 
@@ -13,6 +14,10 @@ ELEMENTWISE = _names(
     integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not one_minus_square or
     pow real rem round rsqrt select_n shift_left shift_right_logical sign sin sinh sqrt square
     stop_gradient sub tan tanh xor"""
+)
+
+_BASIC = _names(
+    "abs add add_any and eq ge gt integer_pow le lt max min mul ne neg not or select_n sign square sub"
 )
 
 # These compute nothing: they pick, repeat or relabel numbers.
@@ -45,6 +50,18 @@ SEPARABLE = ARITHMETIC | _names("cond custom_jvp_call jit remat2 scan while")
 
 # JAX does not export the classes of its effects.
 _PRIVATE_EFFECTS = _names("AccumEffect InternalMutableArrayEffect ReadEffect WriteEffect")
+
+
+def cost(equation: Any) -> float:
+    """In additions, roughly, and apart from what it holds. Loops and libraries count as endless."""
+    name = equation.primitive.name
+    if name in LAYOUT or name in ("concatenate", "cond", "custom_jvp_call", "jit", "stack"):
+        return 0
+    if name not in ARITHMETIC or name in ("conv_general_dilated", "dot_general", "fft", "sort"):
+        return math.inf
+    is_basic = name in _BASIC or name not in ELEMENTWISE
+    weight = 1 if is_basic else 3 if name in ("div", "rsqrt", "sqrt") else 15
+    return weight * max(x.aval.size for x in (*equation.invars, *equation.outvars))
 
 
 def is_named_axis(effect: Any) -> bool:

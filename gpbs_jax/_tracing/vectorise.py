@@ -17,27 +17,33 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from .fusion import stored
 from .jaxprs import apply, equations, interpret, reaches, scan_counts
 from .operations import ELEMENTWISE, SEPARABLE
 from .whole import Mapping, Value, in_turn, on_active, together
 
-# A reduction over a few components is written out, so that it fuses with its neighbours and does
-# not go to a threaded library.
-_SHORT_AXIS = 8
-_REDUCTIONS = {"reduce_sum": jnp.add, "reduce_and": jnp.bitwise_and, "reduce_or": jnp.bitwise_or}
+# On CPU, a branch with this many operations is skipped when no lane takes it.
+_LONG_BRANCH = 32
+# These name the axes that they work on, and leave a further one alone.
+_ALONG_AXES = frozenset(
+    {"reduce_and", "reduce_max", "reduce_or", "reduce_sum", "split", "squeeze", "unstack"}
+)
 
 
 class _Lanes(NamedTuple):
     width: int
     active: Bool[Array, " lanes"] | None = None
     """None if no lane is idle."""
+    on_cpu: bool = True
 
     def where(self, condition: Array) -> "_Lanes":
         condition = jnp.broadcast_to(condition, self.width)
         return self._replace(active=condition if self.active is None else self.active & condition)
 
 
-def vectorise(fn: Callable[..., Any], has_lanes: PyTree, width: int) -> Callable[..., Any]:
+def vectorise(
+    fn: Callable[..., Any], has_lanes: PyTree, width: int, on_cpu: bool = True
+) -> Callable[..., Any]:
     """Map `fn` over a last axis: of its results, and of the arguments that `has_lanes` marks.
 
     The mapped function takes a keyword `active`: the lanes whose results will be used, of which
@@ -56,7 +62,7 @@ def vectorise(fn: Callable[..., Any], has_lanes: PyTree, width: int) -> Callable
             for x, flag in zip(leaves, flags, strict=True)
         ]
         closed, out = jax.make_jaxpr(fn, return_shape=True)(*treedef.unflatten(shapes))
-        results = _run(closed, list(map(Value, leaves, flags)), _Lanes(width, active))
+        results = _run(closed, list(map(Value, leaves, flags)), _Lanes(width, active, on_cpu))
         return jax.tree.structure(out).unflatten(_widen(x, width) for x in results)
 
     return mapped
@@ -73,11 +79,18 @@ def _equation(equation: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value
         return _run(params["jaxpr"], args, lanes)
     if marks := Mapping.within(equation):
         return _marked(equation, args, lanes, marks)
+    if name == "optimization_barrier" and not lanes.on_cpu:
+        return list(args)
     if not any(x.has_lanes for x in args):
         return list(map(Value, apply(equation, [x.array for x in args])))
     if name == "while":
-        return _while(params, args, _Lanes(lanes.width), tracks_idle=False)
-    if name not in SEPARABLE:
+        return _while(params, args, lanes._replace(active=None), tracks_idle=False)
+    if name == "scan":
+        return _scan(params, args, lanes._replace(active=None))
+    if name == "cond" and params.get("branches_platforms") is None:
+        index = args[0] if lanes.on_cpu else Value(_widen(args[0], lanes.width), True)
+        return _cond(params["branches"], index, args[1:], lanes._replace(active=None))
+    if name not in SEPARABLE and name != "optimization_barrier":
         return together(functools.partial(apply, equation), args)
     return [Value(x, True) for x in _operation(equation, args, lanes.width)]
 
@@ -99,7 +112,7 @@ def _marked(
     if name == "cond":
         return _cond(params["branches"], args[0], args[1:], lanes)
     if Mapping.of(equation) is Mapping.SEPARATELY:
-        separately = functools.partial(_run, params["jaxpr"], lanes=_Lanes(lanes.width))
+        separately = functools.partial(_run, params["jaxpr"], lanes=lanes._replace(active=None))
         return on_active(separately, args, lanes.active)
     if Mapping.IN_TURN in marks:
         return in_turn(call, args, lanes.active)
@@ -115,7 +128,8 @@ def _widen(x: Value, width: int, shape: tuple[int, ...] | None = None) -> Array:
     rank = jnp.ndim(x.array) - x.has_lanes
     shape = jnp.shape(x.array)[:rank] if shape is None else shape
     axes = (*range(rank), len(shape)) if x.has_lanes else tuple(range(rank))
-    return lax.broadcast_in_dim(x.array, (*shape, width), axes)
+    is_whole = x.has_lanes and x.array.shape == (*shape, width)
+    return x.array if is_whole else lax.broadcast_in_dim(x.array, (*shape, width), axes)
 
 
 def _operation(equation: Any, args: Sequence[Value], width: int) -> Sequence[Array]:
@@ -124,20 +138,18 @@ def _operation(equation: Any, args: Sequence[Value], width: int) -> Sequence[Arr
     first, *rest = args
     if name in ELEMENTWISE:
         return apply(equation, [_widen(x, width, shape) for x in args])
-    if (
-        name in _REDUCTIONS
-        and len(axes := params["axes"]) == 1
-        and 0 < first.array.shape[axes[0]] <= _SHORT_AXIS
-        and first.array.dtype.itemsize != 2
-    ):
-        return [functools.reduce(_REDUCTIONS[name], jnp.unstack(first.array, axis=axes[0]))]
-    if name == "concatenate":
+    if name in ("concatenate", "optimization_barrier"):
         return apply(equation, [_widen(x, width) for x in args])
     if name == "stack":
         return [jnp.stack([_widen(x, width) for x in args], params["axis"])]
     if name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape))
         return [lax.broadcast_in_dim(first.array, (*shape, width), axes)]
+    if name in _ALONG_AXES:
+        return apply(equation, [first.array])
+    if name == "slice":
+        start, limit, strides = (params[x] for x in ("start_indices", "limit_indices", "strides"))
+        return [lax.slice(first.array, (*start, 0), (*limit, width), strides and (*strides, 1))]
     if name == "reshape" and params["dimensions"] is None:
         return [first.array.reshape(*shape, width)]
     if name == "dynamic_slice" and shape and not any(x.has_lanes for x in rest):
@@ -226,6 +238,8 @@ def _scan(params: dict[str, Any], args: Sequence[Value], lanes: _Lanes) -> list[
 
 
 def _cond(branches: Any, index: Value, args: Sequence[Value], lanes: _Lanes) -> list[Value]:
+    index = index._replace(array=stored(index.array)) if index.has_lanes and lanes.on_cpu else index
+
     def branch(i: int) -> list[Array]:
         inner, own = lanes, args
         if index.has_lanes:
@@ -236,9 +250,17 @@ def _cond(branches: Any, index: Value, args: Sequence[Value], lanes: _Lanes) -> 
     calls = [functools.partial(branch, i) for i in range(len(branches))]
     if not index.has_lanes:
         return [Value(x, True) for x in lax.switch(index.array, calls)]
-    results = calls[0]()
-    for i, call in enumerate(calls[1:], 1):
-        results = select(index.array == i, call(), results)
+
+    def if_taken(i: int) -> list[Array]:
+        if not lanes.on_cpu or sum(1 for _ in equations(branches[i])) < _LONG_BRANCH:
+            return branch(i)
+        shapes = [((*x.shape, lanes.width), x.dtype) for x in branches[i].out_avals]
+        is_taken = jnp.any(index.array == i)
+        return lax.cond(is_taken, calls[i], lambda: [jnp.zeros(*x) for x in shapes])
+
+    results = if_taken(0)
+    for i in range(1, len(branches)):
+        results = select(index.array == i, if_taken(i), results)
     return [Value(x, True) for x in results]
 
 

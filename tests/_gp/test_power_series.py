@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 
 import gpbs_jax as gpbs
 from gpbs_jax._gp import power_series as gp
-from gpbs_jax._methods.power_series import assess, table_weights
+from gpbs_jax._methods.power_series import assess
 
 HS = 1 / np.arange(1.0, 7)
 VALUES = 1 / (1 + 0.4 * HS**2) + np.sin(HS**2)
@@ -75,7 +75,7 @@ def test_the_ascent_climbs_to_the_maximum():
 
 
 def test_a_segment_gets_the_posterior_of_a_dense_gp():
-    table = jnp.array(table_weights(6)[-1] @ VALUES)[:, None]
+    table = jnp.array(VALUES)[:, None]
     attempt = assess(table, jnp.int32(6), 1, lambda mean: jnp.full(1, 1e-7))
     log_rate = gp.fit_log_rate(power(), 5, steps=2)
     scale = float(jnp.sqrt(gp.scale_squared(power(), 5, log_rate)))

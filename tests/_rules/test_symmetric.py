@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from gpbs_jax._methods.power_series import table_weights
+from gpbs_jax._methods.power_series import PowerSeriesGP
 from gpbs_jax._rules.base import Segment
 from gpbs_jax._rules.symmetric import Leapfrog, ModifiedMidpoint
 
@@ -46,7 +46,8 @@ def test_each_level_adds_two_orders(rule, field, levels):
     def error(length):
         start = segment(rule, field, length)
         values = np.array([increment(start, rule.stride * (j + 1)) for j in range(levels)])
-        return np.linalg.norm(table_weights(levels)[-1, 0] @ values - exact_increment(length))
+        weights = PowerSeriesGP().weights(values.dtype)[levels - 1, :levels]
+        return np.linalg.norm(weights @ values - exact_increment(length))
 
     assert np.log2(error(0.2) / error(0.1)) == pytest.approx(2 * levels + 1, abs=0.4)
 

@@ -15,14 +15,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import column_norms, row
 from ..._rules.base import Segment
-from ..._tracing.vectorise import select
+from ..._tracing.fusion import stored
 from ..march.control import Stagger
 from ..march.leg import Leg
 from ..march.node import Node
 from ..march.noise import finite_or_zero, noise
 from ..march.step import Levels, Stepper, StepResult, take_step
-from ..march.tolerance import SegmentTolerance
 
 _PROBES = 4
 # The finer solve's share of the tolerance.
@@ -58,7 +58,6 @@ class Doubt(NamedTuple):
 class _Carried(NamedTuple):
     doubt: Doubt
     error: Float[Array, ""]
-    is_due: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,18 +84,21 @@ class FinerStepper(Stepper):
     ) -> StepResult:
         system, before = self.system, node.memory
         segment = system.segment(leg, node, length)
-        tolerance = SegmentTolerance(node.y, leg.settings.rtol, leg.settings.atol, _TOLERANCE_SHARE)
+        tolerance = self.tolerance(leg, node.y).scaled(_TOLERANCE_SHARE)
         trial = take_step(system, self.method, system, segment, tolerance, wants_path)
         attempt, info = trial.attempt, jnp.finfo(length.dtype)
 
-        gain = _row_norms(system.linear.weights(system.dtype), attempt.levels, system.dtype)
+        # By how much extrapolation amplifies independent errors in the levels.
+        gains = np.linalg.norm(system.linear.weights(system.dtype), axis=1)
+        gain = row(gains.astype(system.dtype), attempt.levels - 1)
         rounding = _ROUNDING * gain * info.eps * jnp.abs(attempt.mean)
         # Underflow rounds too: a component that was not zero may be anything below this.
         has_underflowed = (jnp.abs(node.y + attempt.mean) < info.tiny / info.eps) & (
             (node.y != 0) | (before.spread > 0)
         )
         rounding += jnp.where(has_underflowed, info.tiny / info.eps, 0)
-        local = jnp.maximum(_SIGMA_SHARE * attempt.std, attempt.remainder) + rounding
+        remainder = stored(jnp.asarray(attempt.remainder))
+        local = jnp.maximum(_SIGMA_SHARE * attempt.std, remainder) + rounding
         # The field's clock may lack digits of the time since t0, and its own arithmetic rounds
         # more.
         clock_error = (
@@ -104,7 +106,7 @@ class FinerStepper(Stepper):
             + _CLOCK_ROUNDING * gain * info.eps * node.t
         )
 
-        noisiness = rounding + _STALLED_WEIGHT * attempt.remainder
+        noisiness = rounding + _STALLED_WEIGHT * remainder
         if system.field.reads(0):
             noisiness += finite_or_zero(clock_error / length) * jnp.abs(attempt.mean)
         is_noisy = jnp.any(
@@ -112,18 +114,15 @@ class FinerStepper(Stepper):
         )
         # With no tangent map, the doubt is taken to shrink as the state does, and never to grow.
         shrinkage = jnp.fmin(jnp.abs(node.y + attempt.mean) / jnp.abs(node.y), 1)
-        summed = before._replace(spread=_norm(jnp.stack([shrinkage * before.spread, local])))
-
-        def carry(carried: _Carried) -> _Carried:
-            # Unless its inputs depend on the loop, XLA does this work once before it, due or not.
-            inputs = segment._replace(params=None), before, local, clock_error, serial, allowed
-            start, *rest = select(carried.is_due, inputs, jax.tree.map(jnp.zeros_like, inputs))
-            return self._carry(start._replace(params=segment.params), attempt.levels, *rest)
+        summed = before._replace(spread=_hypot(shrinkage * before.spread, local))
 
         allowed = tolerance(attempt.mean)
-        is_due = (before.has_probes | is_noisy) & (attempt.error <= 1)
-        carried = lax.while_loop(
-            lambda c: c.is_due, carry, _Carried(summed, jnp.zeros_like(length), is_due)
+        carried = lax.cond(
+            (before.has_probes | is_noisy) & (attempt.error <= 1),
+            lambda: self._carry(
+                segment, attempt.levels, before, local, clock_error, serial, allowed
+            ),
+            lambda: _Carried(summed, jnp.zeros_like(length)),
         )
         attempt = attempt._replace(error=jnp.maximum(attempt.error, carried.error))
         return trial._replace(attempt=attempt, memory=carried.doubt)
@@ -158,8 +157,9 @@ class FinerStepper(Stepper):
         levels = jnp.maximum(levels - 2, 3)
 
         def flow(t: Array, y: Array) -> tuple[Array, Array]:
-            slope = system(t, system.rule.position(y), segment.params)
-            rule = Levels(system.rule, system, segment._replace(t=t, y=y, slope=slope))
+            rule = Levels(
+                system.rule, system, segment._replace(t=t, y=y, slope=None), together=system.is_flat
+            )
             return system.linear.extrapolate(rule, levels, dtype)[:2]
 
         def transport(clock_error: Array, probe: Array) -> tuple[Array, Array]:
@@ -170,27 +170,20 @@ class FinerStepper(Stepper):
         draws = noise(serial, (_PROBES, len(local) + 1), dtype)
         first = before.spread[None] * noise(-1, before.probes.shape, dtype)
         probes = jnp.where(before.has_probes, before.probes, first)
-        change, unsettled = jax.vmap(transport)(clock_error * draws[:, -1], probes)
+        change, unsettled = lax.map(lambda x: transport(*x), (clock_error * draws[:, -1], probes))
         moved = probes + change + local[None] * draws[:, :-1]
         # Once a probe is near overflow the bar says all it can; the reference must still go on.
         moved = jnp.where(jnp.abs(moved) < jnp.finfo(dtype).max / 1e4, moved, probes)
-        spread = _norm(moved) / _PROBES**0.5
+        spread = column_norms(moved) / _PROBES**0.5
 
         sizes = jnp.maximum(jnp.abs(probes), jnp.abs(probes + change)) + local[None]
         error = jnp.max(jnp.abs(unsettled) / allowed[None]) / jnp.max(sizes / allowed[None])
         has_faded = jnp.all(spread <= _FADED * jnp.finfo(dtype).eps * jnp.abs(segment.y))
         doubt = Doubt(spread, jnp.where(has_faded, 0, moved), jnp.bool_(True))
-        return _Carried(doubt, finite_or_zero(error) / _PROBE_TOLERANCE, jnp.bool_(False))
+        return _Carried(doubt, finite_or_zero(error) / _PROBE_TOLERANCE)
 
 
-def _row_norms(weights: np.ndarray, levels: Int[Array, ""], dtype: np.dtype) -> Float[Array, ""]:
-    """By how much extrapolation amplifies independent errors in the levels."""
-    return lax.dynamic_index_in_dim(
-        np.linalg.norm(weights, axis=1).astype(dtype), levels - 1, keepdims=False
-    )
-
-
-def _norm(rows: Float[Array, "n d"]) -> Float[Array, " d"]:
-    """The norm of each column, scaled so that the squares neither overflow nor underflow."""
-    unit = jnp.max(jnp.abs(rows), axis=0) + jnp.finfo(rows.dtype).tiny
-    return unit * jnp.sqrt(jnp.sum((rows / unit[None]) ** 2, axis=0))
+def _hypot(a: Array, b: Array) -> Array:
+    """Of two sizes, in a third of the operations of `jnp.hypot`."""
+    larger = jnp.maximum(a, b)
+    return larger * jnp.sqrt(1 + (jnp.minimum(a, b) / (larger + jnp.finfo(a.dtype).tiny)) ** 2)

@@ -64,16 +64,15 @@ class Reference:
 
     def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members n 2*d"], Summary]:
         tables, summary = march_legs(
-            self._run(members.tree), legs_of(members), members.tree.num_legs
+            self._run(members.tree, members.on_cpu), legs_of(members), members.tree.num_legs
         )
         return tables.outputs, summary
 
-    def _run(self, problem: Problem) -> Run:
+    def _run(self, problem: Problem, on_cpu: bool = True) -> Run:
+        system = dataclasses.replace(self.system, on_cpu=on_cpu)
         kind = March if problem.knots is None else Replay
         reading = Reading.PATHS if self.uses_paths else Reading.SIDE_STEPS
-        return Run(
-            kind(FinerStepper(self.system, self.system.linear), reading), None, self.num_knots
-        )
+        return Run(kind(FinerStepper(system, system.linear), reading), None, self.num_knots)
 
 
 def deviation(ys: Float[Array, "*n d"], posterior: Float[Array, "*n 2*d"]) -> Float[Array, "*n d"]:

@@ -102,6 +102,9 @@ class Directions:
 
         return large | {i: move(i, g) for i, g in responses.items()}
 
+    def has_gain(self, leg: Leg) -> bool:
+        return len(self._small(leg)) < len(self.perturbed)
+
     def gain(self, leg: Leg, node: Node) -> Float[Array, ""]:
         """The reach of the large parameters together, in units of their direction, or 1."""
         large, one = self._large(leg), jnp.ones_like(node.t)

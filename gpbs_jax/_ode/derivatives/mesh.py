@@ -19,7 +19,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._methods.base import Attempt
 from ..._rules.base import Segment
 from ..._rules.path import Path
-from ..march.leg import Leg, Settings
+from ..._tracing.fusion import stored
+from ..march.leg import Leg
 from ..march.node import Node
 from ..march.noise import finite_or_zero, noise
 from ..march.step import Stepper, StepResult, take_step
@@ -81,29 +82,29 @@ class _ProbeTolerance(SegmentTolerance):
     least_size: Float[ArrayLike, "#d"] = 0.0
 
     @classmethod
-    def of(cls, settings: Settings, copies: _Copies, y: Array, change: Array) -> "_ProbeTolerance":
-        """`change` is a rough guess at the increment."""
+    def of(
+        cls, own: SegmentTolerance, copies: _Copies, y: Array, change: Array
+    ) -> "_ProbeTolerance":
+        """From the state's `own`. `change` is a rough guess at the increment."""
         # With axes of parts, copies and components. Joining pieces here would not vectorise.
         sizes = lax.stop_gradient(jnp.abs(y) + jnp.abs(change)).reshape(*copies, -1)
         state = jnp.abs(lax.stop_gradient(y)).reshape(sizes.shape)[:, :1]
-        rtol, atol = settings.rtol, settings.atol.reshape(state.shape)
-        natural = natural_size(rtol, atol, sizes[:, :1])
+        rtol, atol = own.rtol, own.atol.reshape(state.shape)
+        natural = stored(natural_size(rtol, atol, sizes[:, :1]))
         excess = jnp.max(
             sizes * jnp.where(natural > 0, 1 / natural, 0), (0, 2), keepdims=True, initial=1
         )
+        excess = stored(excess)
         scaled = (atol + rtol * state) * jnp.maximum(excess / _LARGEST_PROBE, 1)
         is_tangent = np.broadcast_to(np.arange(copies.size)[None, :, None] > 0, sizes.shape)
         return cls(
             y,
             rtol,
             jnp.where(is_tangent, scaled, atol).ravel(),
+            level_share=own.level_share,
             rtols=rtol * np.where(is_tangent, 1 / _LARGEST_PROBE, 1).astype(y.dtype).ravel(),
             least_size=jnp.where(is_tangent, excess * natural, 0).ravel(),
         )
-
-    @property
-    def relative(self) -> Float[Array, ""]:
-        return super().relative * _LEVEL_SHARES[self.y.itemsize]
 
     def asked(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         size = super().asked(increment)[1]
@@ -118,8 +119,9 @@ class ProbedStepper(Stepper):
 
     has_surplus: ClassVar[bool] = True
 
-    def count_levels(self, leg: Leg, /) -> Int[Array, "*lanes"]:
-        return self.system.linear.count_levels(_ProbeTolerance(leg.y0, *leg.settings[:2]).relative)
+    def tolerance(self, leg: Leg, y: Float[Array, " d"], /) -> SegmentTolerance:
+        own = super().tolerance(leg, y)
+        return dataclasses.replace(own, level_share=own.level_share * _LEVEL_SHARES[y.itemsize])
 
     def blank_memory(self, size: int, /) -> ProbeMemory:
         zeros = jnp.zeros(size, self.system.dtype)
@@ -152,6 +154,7 @@ class ProbedStepper(Stepper):
         )
         # Dividing the rest by the gain multiplies the large parameters' share by it.
         gains = probe.gain ** jnp.arange(1, self.order + 1, dtype=length.dtype)[:, None]
+        gains = gains if self._directions.has_gain(leg) else 1
 
         def field(t: Array, positions: Array, params: Any) -> Array:
             position, *rest = jnp.split(positions, self.order + 1)
@@ -173,7 +176,10 @@ class ProbedStepper(Stepper):
             t, leg.side.direction * length, y, field(t, system.rule.position(y), params), params
         )
         tolerance = _ProbeTolerance.of(
-            settings, copies, y, segment.length * system.rule.velocity(y, segment.slope)
+            self.tolerance(leg, node.y),
+            copies,
+            y,
+            segment.length * system.rule.velocity(y, segment.slope),
         )
         trial = take_step(system, self.method, field, segment, tolerance, wants_path)
 

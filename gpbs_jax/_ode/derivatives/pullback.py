@@ -98,6 +98,10 @@ class Pullback:
     ) -> Segment:
         """Add the cotangent of a segment, from those of its increment and its samples."""
         rule, dtype = self.system.rule, self.system.dtype
+        if self.system.is_flat:
+            (_, samples), pull = jax.vjp(functools.partial(self._over_lanes, self._cross), segment)
+            samples_bar = jnp.zeros_like(samples) if samples_bar is None else samples_bar
+            return add(total, pull((cotangent, samples_bar))[0])
         weights = jnp.asarray(self.system.linear.weights(dtype).T, dtype)[:, self.levels - 1]
 
         def add_level(j: Int[Array, ""], total: Segment) -> Segment:
@@ -109,30 +113,25 @@ class Pullback:
         return lax.fori_loop(jnp.int32(0), jnp.max(self.levels), add_level, total)
 
     def record_path(self, segment: Segment, sweeps: Int[Array, " lanes"]) -> PathRecord:
-        system, paths = self.system, self.system.paths
-
-        def cross(segment: Segment, levels: Array) -> tuple[Array, Samples]:
-            rule = Levels(system.rule, system, segment, blank=paths.blank_samples(segment.slope))
-            increment, _, samples = system.linear.extrapolate(rule, levels, system.dtype)
-            return increment, samples
+        paths = self.system.paths
 
         def sweep(j: Int[Array, ""], slopes: Array) -> Array:
             swept = dataclasses.replace(self, active=j < sweeps)._sweep(segment, slopes[j])
             swept = select(j < sweeps, swept, slopes[j])
             return lax.dynamic_update_index_in_dim(slopes, swept, j + 1, 0)
 
-        increment, samples = self._over_lanes(cross, segment)
+        increment, samples = self._over_lanes(self._cross, segment)
         first = self._over_lanes(paths.posterior, segment, samples)
         slopes = jnp.broadcast_to(first, (paths.most_sweeps + 1, *first.shape))
-        slopes = lax.fori_loop(jnp.int32(0), jnp.max(sweeps), sweep, slopes)
-        polynomial = self._integrate(segment, slopes[jnp.max(sweeps)], increment)
+        slopes = lax.fori_loop(0, self._most(sweeps), sweep, slopes)
+        polynomial = self._integrate(segment, slopes[self._most(sweeps)], increment)
         return PathRecord(samples, increment, slopes, sweeps, polynomial)
 
     def pull_path(
         self, segment: Segment, path: PathRecord, cotangent: tuple[Array, Array]
     ) -> tuple[Segment, Array, Samples]:
         """The cotangents of the segment, its increment and its samples, from that of the path."""
-        most = jnp.max(path.sweeps)
+        most = self._most(path.sweeps)
         pull = jax.vjp(self._integrate, segment, path.slopes[most], path.increment)[1]
         total, slopes_bar, increment_bar = pull(cotangent)
 
@@ -146,10 +145,19 @@ class Pullback:
                 is_active, earlier_bar, slopes_bar
             )
 
-        total, slopes_bar = lax.fori_loop(jnp.int32(0), most, unsweep, (total, slopes_bar))
+        total, slopes_bar = lax.fori_loop(0, most, unsweep, (total, slopes_bar))
         posterior = functools.partial(self._over_lanes, self.system.paths.posterior)
         bar, samples_bar = jax.vjp(posterior, segment, path.samples)[1](slopes_bar)
         return add(total, bar), increment_bar, samples_bar
+
+    def _most(self, sweeps: Int[Array, " lanes"]) -> Any:
+        return self.system.paths.most_sweeps if self.system.is_flat else jnp.max(sweeps)
+
+    def _cross(self, segment: Segment, levels: Array) -> tuple[Array, Samples]:
+        system, blank = self.system, self.system.paths.blank_samples(segment.slope)
+        rule = Levels(system.rule, system, segment, blank=blank, together=system.is_flat)
+        increment, _, samples = system.linear.extrapolate(rule, levels, system.dtype)
+        return increment, samples
 
     def _integrate(self, segment: Segment, slopes: Array, increment: Array) -> tuple[Array, Array]:
         return self._over_lanes(self.system.paths.integrate, segment, slopes, increment)
@@ -164,14 +172,16 @@ class Pullback:
         return self._over_lanes(sweep, segment, slopes)
 
     def _field(self, t: Array, position: Array, some: dict[int, Array]) -> Array:
-        field = vectorise(self.system, (True, True, (True, self.has_lanes)), len(t))
+        field = vectorise(
+            self.system, (True, True, (True, self.has_lanes)), len(t), self.system.on_cpu
+        )
         return field(t, position, (self.window, self._merged(some)), active=self.active)
 
     def _over_lanes(self, fn: Callable[..., Any], segment: Segment, *rest: Array) -> Any:
         """`fn(segment, levels, *rest)` for each lane."""
         flags = Segment._make([*[True] * 4, (True, self.has_lanes)]), bool(self.levels.ndim)
         segment = segment._replace(params=(self.window, self._merged(segment.params)))
-        mapped = vectorise(fn, (*flags, *(True for _ in rest)), len(segment.t))
+        mapped = vectorise(fn, (*flags, *(True for _ in rest)), len(segment.t), self.system.on_cpu)
         return mapped(segment, self.levels, *rest, active=self.active)
 
     def _merged(self, some: dict[int, Array]) -> tuple[Array, ...]:

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import row
 from ..._ensemble.packing import Packed, Packing
 from ..._status import Status
-from ..._tracing.vectorise import select
 from ..march.knots import knot_of
-from ..march.leg import Knot, Leg, pick
+from ..march.leg import Knot, Leg
 from ..march.replay import Replay, has_reached
 from ..march.state import State
 
@@ -55,16 +55,16 @@ class Recording(NamedTuple):
         is_behind = (state.node.until(leg.targets.times) <= 0) & (first_knot > 0)
         passed = jnp.sum(is_behind, dtype=jnp.int32)
         return cls(
-            state._replace(target=pick(leg.targets.times, passed)), passed, last_knot, is_needed
+            state._replace(target=row(leg.targets.times, passed)), passed, last_knot, is_needed
         )
 
     def step(self, replay: Replay, leg: Leg) -> "Recording":
         """One trial. Targets are passed over, not read."""
-        state, targets = replay.step(leg, self.state), leg.targets
+        state, targets = replay.step(leg, self.state, self.is_running), leg.targets
 
         def is_passed(index: Int[Array, ""]) -> Bool[Array, ""]:
             return (index < targets.size) & state._replace(
-                target=pick(targets.times, index)
+                target=row(targets.times, index)
             ).holds_target
 
         passed = lax.while_loop(is_passed, lambda index: index + 1, self.passed)
@@ -75,10 +75,11 @@ class Recording(NamedTuple):
         )
         is_done = is_done & state.accepted.exists | (passed == targets.size)
         state = state._replace(
-            target=pick(targets.times, passed),
+            target=row(targets.times, passed),
             status=jnp.where(is_done, jnp.int32(Status.SUCCESS), state.status),
         )
-        return Recording(state, passed, self.last_knot, ~is_done & (state.status == Status.SUCCESS))
+        goes_on = self.is_running & ~is_done & (state.status == Status.SUCCESS)
+        return Recording(state, passed, self.last_knot, goes_on)
 
 
 class Block(NamedTuple):
@@ -130,11 +131,11 @@ def fold_backwards(
     def record(state: tuple[Block, Packed]) -> tuple[Block, Packed]:
         block, before = state[0], packing.unpack(state[1])
         after = step(before, active=before.is_running)
-        row = Tape(knot_of(after.state, after.state.lengths).pack(), block.last)
+        entry = Tape(knot_of(after.state, after.state.lengths).pack(), block.last)
         last = jnp.where(before.is_running & after.state.accepted.exists, block.used, block.last)
         has_failed = block.has_failed | before.is_running & (after.state.status != Status.SUCCESS)
-        block = Block(_put(block.tape, block.used, row), block.used + 1, last, has_failed)
-        return block, packing.pack(select(before.is_running, after, before))
+        block = Block(_put(block.tape, block.used, entry), block.used + 1, last, has_failed)
+        return block, packing.pack(after)
 
     def play(schedule: _Schedule) -> _Schedule:
         i = schedule.position
@@ -159,5 +160,5 @@ def fold_backwards(
     return schedule.carry, schedule.tape
 
 
-def _put(rows: T, index: Int[Array, ""], row: T) -> T:
-    return jax.tree.map(lambda xs, x: lax.dynamic_update_index_in_dim(xs, x, index, 0), rows, row)
+def _put(rows: T, index: Int[Array, ""], entry: T) -> T:
+    return jax.tree.map(lambda xs, x: lax.dynamic_update_index_in_dim(xs, x, index, 0), rows, entry)

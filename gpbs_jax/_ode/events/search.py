@@ -18,9 +18,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
+from ..._arrays import row
 from ..._status import Status
 from ..._tracing.function import Function
-from ..march.leg import Leg, pick
+from ..march.leg import Leg
 from ..march.noise import finite_or_zero, noise
 from ..march.state import State
 
@@ -70,7 +71,7 @@ class _Search(NamedTuple):
     def reopened(self, has_segment: Bool[Array, ""], /) -> "_Search":
         return self._replace(
             covered=jnp.where(has_segment, 0, self.covered),
-            cells_here=jnp.zeros_like(self.num_cells),
+            cells_here=jnp.where(has_segment, 0, self.cells_here),
         )
 
 
@@ -156,7 +157,7 @@ class EventWatcher:
     def _evaluate(
         self, leg: Leg, state: State, ts: Float[Array, " n"], ys: Float[Array, "n d"]
     ) -> Float[Array, "n events"]:
-        window = pick(leg.side.windows, state.node.jumps_passed)
+        window = row(leg.side.windows, state.node.jumps_passed)
         points = jnp.clip(ts, window[0], window[1]), ys
 
         def at(point: tuple[Array, Array]) -> Values:

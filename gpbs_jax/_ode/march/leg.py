@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..._arrays import row
 
 MOST_STEPS = 2**28
 # The fields of a knot that come before its state.
@@ -63,10 +64,10 @@ class Knot(NamedTuple):
     """The stepper's, flattened."""
 
     @classmethod
-    def unpack(cls, row: Float[Array, "columns *lanes"], memory: Array | None = None) -> "Knot":
-        t, t_low, passed, length, ends_on_jump, sweeps, *lengths = jnp.unstack(row[:_SCALARS])
+    def unpack(cls, packed: Float[Array, "columns *lanes"], memory: Array | None = None) -> "Knot":
+        t, t_low, passed, length, ends_on_jump, sweeps, *lengths = jnp.unstack(packed[:_SCALARS])
         passed, sweeps = passed.astype(jnp.int32), sweeps.astype(jnp.int32)
-        states = jnp.split(row[_SCALARS:], 2)
+        states = jnp.split(packed[_SCALARS:], 2)
         return cls._make(
             [t, t_low, passed, length, ends_on_jump > 0, sweeps, *lengths, *states, memory]
         )
@@ -91,7 +92,7 @@ class Knots(NamedTuple):
 
     def knot(self, index: Int[Array, ""]) -> Knot:
         return Knot.unpack(
-            pick(self.rows, index), None if self.memories is None else pick(self.memories, index)
+            row(self.rows, index), None if self.memories is None else row(self.memories, index)
         )
 
     @property
@@ -188,10 +189,3 @@ def distances(elapsed: Float[Array, " n"], side: Side) -> Float[Array, " n"]:
     """How far along this side each time lies, or infinity."""
     along = side.direction * elapsed
     return jnp.where((along > 0) | (along == 0) & side.has_start, along, jnp.inf)
-
-
-def pick(rows: Array, index: Int[Array, ""]) -> Array:
-    """`rows[index]`, or the last, without a gather in the common case of one row."""
-    if len(rows) == 1:
-        return rows[0]
-    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)

@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._status import Status
+from ..._tracing.fusion import stored
 from ..._tracing.vectorise import select
 from .control import Lengths, first_lengths, next_lengths, shortest_length, snap
 from .leg import Knot, Leg
@@ -52,35 +53,41 @@ class March:
     stepper: Stepper
     reading: Reading
 
-    def step(self, leg: Leg, state: State, knot: Knot | None = None) -> State:
+    def step(
+        self, leg: Leg, state: State, may_step: Bool[Array, ""], knot: Knot | None = None
+    ) -> State:
         """A replay gives the next `knot` that it must land on."""
-        node, is_side = state.next_node(leg.side), state.holds_target
+        is_trial = stored(may_step & ~state.holds_target)
+        node = stored(state.node.after(leg.side, state.accepted, is_trial))
         length, is_cut, ends_on_jump, ends_on_target = self._propose(leg, node, state, knot)
         to_target = node.until(state.target)
-        length = jnp.where(is_side | ends_on_target, to_target, length)
+        length = stored(jnp.where(~is_trial | ends_on_target, to_target, length))
 
         # Compute the levels, condition on them, and compare sigma with the tolerance.
-        wants_path = self._wants_path(~is_side, to_target <= length)
+        wants_path = self._wants_path(is_trial, to_target <= length)
         result = self.stepper.attempt(leg, node, length, state.counts.num_steps, wants_path)
-        increment, path = result.attempt.mean, result.path
-        is_finite = jnp.all(jnp.isfinite(node.y + increment))
+        increment = result.attempt.mean
+        is_finite = stored(jnp.all(jnp.isfinite(node.y + increment)))
         converged = is_finite & (result.attempt.error <= 1)
         if wants_path is not None and self.reading is not Reading.PATHS:
             converged &= result.has_path | ~wants_path
 
         # Accept the segment and choose the next length, or halve this one.
-        rest = ends_on_jump, result.memory, path, result.has_path
+        rest = ends_on_jump, result.memory, result.path, result.has_path
         accepted = Accepted(converged, length, increment, *rest)
         lengths = next_lengths(leg, state.lengths, length, result.attempt, converged, is_cut)
+        is_too_short = lengths.next <= shortest_length(node.t, leg.side.end)
+        has_failed = jnp.where(is_trial, is_too_short & ~(converged & is_cut), ~is_finite)
+        has_arrived = jnp.where(is_trial, converged & ends_on_target, is_finite)
         state = state._replace(
             node=node,
-            accepted=select(is_side, state.accepted._replace(path=path), accepted),
-            lengths=select(is_side, state.lengths, lengths),
-            increment=increment,
-            has_arrived=jnp.where(is_side, is_finite, converged & ends_on_target),
-            status=_status(leg, node, result, lengths, is_side, converged & is_cut),
+            accepted=select(is_trial, accepted, state.accepted),
+            lengths=select(is_trial, lengths, state.lengths),
+            increment=select(may_step, increment, state.increment),
+            has_arrived=jnp.where(may_step, has_arrived, state.has_arrived),
+            status=jnp.where(may_step, _status(result, has_failed, is_finite), state.status),
         )
-        return _counted(leg, state, result, is_side)
+        return _counted(leg, state, result, is_trial, may_step)
 
     def start(self, leg: Leg) -> State:
         if leg.resume is not None:
@@ -154,19 +161,15 @@ class March:
         return is_trial & (holds_target | (self.reading is Reading.EVERY_PATH))
 
 
-def _status(
-    leg: Leg, node: Node, result: StepResult, lengths: Lengths, is_side: Array, was_cut: Array
-) -> Int[Array, ""]:
-    """Whether the march can go on after this step. `was_cut` is for accepted segments."""
-    is_finite = jnp.all(jnp.isfinite(node.y + result.attempt.mean))
-    is_too_short = (lengths.next <= shortest_length(node.t, leg.side.end)) & ~was_cut
+def _status(result: StepResult, has_failed: Array, is_finite: Array) -> Int[Array, ""]:
     cause = jnp.where(is_finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
-    status = jnp.where(jnp.where(is_side, ~is_finite, is_too_short), cause, Status.SUCCESS)
+    status = jnp.where(has_failed, cause, Status.SUCCESS)
     return jnp.where(result.attempt.levels == 0, Status.PRECISION, status).astype(jnp.int32)
 
 
-def _counted(leg: Leg, state: State, result: StepResult, is_side: Bool[Array, ""]) -> State:
-    counts = state.counts.plus(~is_side, ~is_side & ~state.accepted.exists, result.evaluations)
+def _counted(leg: Leg, state: State, result: StepResult, is_trial: Array, is_step: Array) -> State:
+    evaluations = jnp.where(is_step, result.evaluations, 0)
+    counts = state.counts.plus(is_trial, is_trial & ~state.accepted.exists, evaluations)
     if state.surplus is not None and result.surplus is not None:
-        state = state._replace(surplus=state.surplus + jnp.where(is_side, 0, result.surplus))
+        state = state._replace(surplus=state.surplus + jnp.where(is_trial, result.surplus, 0))
     return within_budget(leg, state._replace(counts=counts))

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from ..._arrays import row
 from ..._rules.path import Path, increments
 from ..._tracing.vectorise import select
-from .leg import Side, pick
+from .leg import Side
 
 
 class Accepted(NamedTuple):
@@ -51,8 +52,8 @@ class Node(NamedTuple):
         """Or zero, before the first."""
         return _entry(side.jumps, self.jumps_passed - 1, 0)
 
-    def after(self, side: Side, segment: Accepted) -> "Node":
-        """The end of the segment, if it exists."""
+    def after(self, side: Side, segment: Accepted, moves_on: ArrayLike = True) -> "Node":
+        """The end of the segment, if it exists and the march moves on."""
         t, t_low = _compensated_add(self.t, self.t_low, segment.length)
         y, y_low = _compensated_add(self.y, self.y_low, segment.increment)
         node = Node(t, t_low, y, y_low, self.jumps_passed, segment.memory)
@@ -60,13 +61,13 @@ class Node(NamedTuple):
             on_jump = node._replace(t=self.next_jump(side), t_low=jnp.zeros_like(t))
             on_jump = on_jump._replace(jumps_passed=self.jumps_passed + 1)
             node = select(segment.ends_on_jump, on_jump, node)
-        return select(segment.exists, node, self)
+        return select(segment.exists & moves_on, node, self)
 
 
 def _entry(rows: Float[Array, " n"], index: Int[Array, ""], beyond: float) -> Float[Array, ""]:
     if not len(rows):
         return jnp.asarray(beyond, rows.dtype)
-    return jnp.where((index >= 0) & (index < len(rows)), pick(rows, jnp.maximum(index, 0)), beyond)
+    return jnp.where((index >= 0) & (index < len(rows)), row(rows, jnp.maximum(index, 0)), beyond)
 
 
 def _compensated_add(high: Array, low: Array, term: Array) -> tuple[Array, Array]:

@@ -31,11 +31,13 @@ class Replay(March):
         knot = knot._replace(t=_with_tangent(knot.t, begin), y=_with_tangent(knot.y, leg.y0))
         return self.resume(leg, knot)._replace(next_knot=index + 1)
 
-    def step(self, leg: Leg, state: State, knot: Knot | None = None) -> State:
+    def step(
+        self, leg: Leg, state: State, may_step: Bool[Array, ""], knot: Knot | None = None
+    ) -> State:
         assert state.next_knot is not None
         segment, knot = state.accepted, _knot(leg, state.next_knot)
-        moves_on = segment.exists & ~state.holds_target
-        node = state.next_node(leg.side)
+        moves_on = may_step & segment.exists & ~state.holds_target
+        node = state.node.after(leg.side, segment, moves_on)
         is_there = moves_on & has_reached(node, segment.length, knot)
         known = self.node_at(
             knot._replace(t=_with_tangent(knot.t, node.t), y=_with_tangent(knot.y, node.y))
@@ -47,7 +49,7 @@ class Replay(March):
             lengths=select(is_there, Lengths(knot.next_length, knot.ideal_length), state.lengths),
             next_knot=following,
         )
-        return super().step(leg, state, _knot(leg, following))
+        return super().step(leg, state, may_step, _knot(leg, following))
 
 
 def has_reached(node: Node, length: Float[Array, ""], knot: Knot) -> Bool[Array, ""]:

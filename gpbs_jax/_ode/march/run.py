@@ -6,16 +6,18 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import row
 from ..._status import Status
+from ..._tracing.fusion import stored
 from ..._tracing.vectorise import select
 from .knots import Keeper
-from .leg import Counts, Leg, pick
+from .leg import Counts, Leg
 from .loop import March, Reading
 from .state import State, diagnose
 
 # Outputs are read from a path several at a time: one for this many on the leg, up to the most. On
 # 1,000 outputs of 160 segments, half or twice the most was slower.
-_OUTPUTS_FOR_EACH_READ, _MOST_READ = 32, 16
+_OUTPUTS_FOR_EACH_READ, _MOST_READ = 32, 8
 _NO_ROW = 2**30
 
 
@@ -106,25 +108,19 @@ class Run:
 
     def step(self, leg: Leg, progress: Progress, /) -> Progress:
         before, _, _, search, keeper = progress
-        state = self.march.step(leg, before)
-        is_new = state.accepted.exists & ~before.holds_target
-        return progress._replace(
-            march=state,
-            search=None if search is None else search.reopened(is_new),
-            keeper=None if keeper is None else keeper.after(before.lengths, is_new, self.num_knots),
-        )
+        is_running = stored(self.is_running(progress))
+        state = self.march.step(leg, before, is_running)
+        is_new = is_running & state.accepted.exists & ~before.holds_target
+        if keeper is not None:
+            keeper = select(
+                is_running, keeper.after(before.lengths, is_new, self.num_knots), keeper
+            )
+        search = None if search is None else search.reopened(is_new)
+        return progress._replace(march=state, search=search, keeper=keeper)
 
     @property
     def writes_often(self) -> bool:
         return self.march.reading is not Reading.SIDE_STEPS or self.num_knots > 0
-
-    def step_if_running(self, leg: Leg, progress: Progress, /) -> Progress:
-        new = self.step(leg, progress)
-        state = progress.march._replace(
-            accepted=progress.march.accepted._replace(path=new.march.accepted.path)
-        )
-        kept = progress._replace(march=state)
-        return select(self.is_running(progress), new, kept)
 
     def is_running(self, progress: Progress, /) -> Bool[Array, ""]:
         state = progress.march
@@ -151,9 +147,9 @@ class Run:
             rows["crossings"] = jnp.where(slots < 0, _NO_ROW, slots)
             progress = progress._replace(search=search)
         if (keeper := progress.keeper) is not None:
-            row, values["knots"] = keeper.row(progress.march, self.num_knots)
+            slot, values["knots"] = keeper.row(progress.march, self.num_knots)
             rows["knots"] = jnp.where(
-                keeper.is_due, row + leg.earlier.legs * self.num_knots, _NO_ROW
+                keeper.is_due, slot + leg.earlier.legs * self.num_knots, _NO_ROW
             )
             progress = progress._replace(keeper=keeper._replace(is_due=jnp.bool_(False)))
         progress, rows["outputs"], values["outputs"] = self._read_outputs(leg, progress)
@@ -187,7 +183,7 @@ class Run:
         node, segment = state.node, state.accepted
         if segment.path is None:
             is_due, offsets = state.has_arrived[None], node.until(state.target)[None]
-            rows, increments = pick(targets.rows, progress.reached)[None], state.increment[None]
+            rows, increments = row(targets.rows, progress.reached)[None], state.increment[None]
             doubt = jnp.zeros_like(node.y)
         else:
             order = jnp.arange(outputs_at_once(len(targets.times)), dtype=jnp.int32)
@@ -196,7 +192,8 @@ class Run:
             can_read &= True if progress.search is None else ~progress.search.is_open
             is_due = can_read & (order < progress.left) & (node.until(times) <= segment.length)
             is_due = is_due & (times <= progress.limit) | state.has_arrived & (order == 0)
-            offsets = jnp.where(is_due, node.until(times), 0)
+            is_due = stored(is_due)
+            offsets = stored(jnp.where(is_due, node.until(times), 0))
             increments = segment.read(leg.side, offsets)
             increments = jnp.where(state.has_arrived, state.increment[None], increments)
             doubt = jnp.where(segment.has_path, segment.path.doubt, 0)
@@ -206,6 +203,6 @@ class Run:
         values = self.march.stepper.output(ys, shares, doubt, (node.memory, segment.memory))
         count = jnp.sum(is_due, dtype=jnp.int32)
         reached = progress.reached + count
-        state = state._replace(target=pick(targets.times, reached), has_arrived=jnp.bool_(False))
+        state = state._replace(target=row(targets.times, reached), has_arrived=jnp.bool_(False))
         progress = progress._replace(march=state, reached=reached, left=progress.left - count)
         return progress, jnp.where(is_due, rows, _NO_ROW), values

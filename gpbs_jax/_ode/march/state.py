@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._status import Status
 from .control import Lengths
-from .leg import Counts, Leg, Side
+from .leg import Counts, Leg
 from .node import Accepted, Node
 
 # A segment limited by accuracy changes the state by a large share of its size. One that changes it
@@ -45,12 +45,6 @@ class State(NamedTuple):
     @property
     def holds_target(self) -> Bool[Array, ""]:
         return self.accepted.exists & (self.node.until(self.target) <= self.accepted.length)
-
-    def next_node(self, side: Side) -> Node:
-        """Where the next step starts: the accepted segment's end, unless an output is in it."""
-        return self.node.after(
-            side, self.accepted._replace(exists=self.accepted.exists & ~self.holds_target)
-        )
 
 
 def within_budget(leg: Leg, state: State) -> State:

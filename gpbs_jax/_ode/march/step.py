@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..._methods.base import Attempt, Method, rms
+from ..._methods.base import Attempt, Method, in_turn, rms
 from ..._rules.base import BaseRule, Field, Samples, Segment
 from ..._rules.path import Path
 from .control import Stagger
@@ -23,8 +23,6 @@ from .tolerance import SegmentTolerance
 # times that of a segment's end. It is used if it is within the whole.
 _PATH_GOAL = 0.1
 
-_Sampler = Callable[[Int[ArrayLike, ""], PyTree], tuple[Array, PyTree]]
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Levels:
@@ -36,26 +34,38 @@ class Levels:
     allowed: Float[Array, " d"] | None = None
     blank: Samples | None = None
     most: int | None = None
+    """A static bound on the substeps, so that JAX can reverse their loop."""
+    together: bool = False
+    """Whether a table takes its levels side by side."""
 
     @property
     def stride(self) -> int:
         return self.rule.stride
 
-    @property
-    def sample(self) -> _Sampler:
-        return self._sample
-
-    @functools.cached_property
-    def _sample(self) -> _Sampler:
-        def sample(n: Int[Array, ""], samples: PyTree) -> tuple[Array, PyTree]:
-            level = self.rule.level(self.field, self.segment, n, self.allowed, samples, self.most)
-            return jnp.concatenate([level.increment, level.guard]), level.samples
-
-        # So that a method can ask for its shape without tracing the field again.
-        return jax.jit(sample)
+    def table(
+        self, levels: Int[ArrayLike, ""], most: int, /
+    ) -> tuple[Float[Array, "most d"], PyTree]:
+        rule, y = self.rule, self.segment.y
+        if self.together:
+            level = rule.side_by_side(self.field, self.segment, levels, most, self.allowed)
+            samples = None if self.blank is None else level.samples
+            return jnp.hstack([level.increment, level.guard]), samples
+        size = len(y) + (0 if self.allowed is None else rule.num_guards)
+        return in_turn(
+            self._sample, rule.stride, levels, (jnp.zeros((most, size), y.dtype), self.blank)
+        )
 
     def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
-        return self.sample(n, None)[0]
+        return self._staged(n)
+
+    @functools.cached_property
+    def _staged(self) -> Callable[[Int[ArrayLike, ""]], Array]:
+        """So that a method can ask for its shape without tracing the field again."""
+        return jax.jit(lambda n: self._sample(n, None)[0])
+
+    def _sample(self, n: Int[ArrayLike, ""], samples: PyTree) -> tuple[Array, PyTree]:
+        level = self.rule.level(self.field, self.segment, n, self.allowed, samples, self.most)
+        return jnp.concatenate([level.increment, level.guard]), level.samples
 
 
 class Guarded(NamedTuple):
@@ -105,7 +115,7 @@ def take_step(
     """Try a segment and, if it converges and a path is wanted, find that too."""
     paths = system.paths
     blank = None if wants_path is None else paths.blank_samples(segment.slope)
-    levels = Levels(system.rule, field, segment, blank=blank)
+    levels = Levels(system.rule, field, segment, blank=blank, together=system.is_flat)
     guarded = try_segment(levels, method, tolerance)
     attempt, samples = guarded.attempt, guarded.samples
     evaluations = attempt.substeps + 1
@@ -116,14 +126,21 @@ def take_step(
         wants_path & (attempt.error <= 1),
         system.linear.count_levels(tolerance.relative),
     )
-    if samples is None:
-        again = jnp.where(is_wanted, count, 0)
-        samples = system.linear.extrapolate(levels, again, system.dtype)[2]
-        evaluations += system.rule.count_samples(again)
-    goal = tolerance.scaled(_PATH_GOAL)(attempt.mean)
-    path = paths.refine(field, segment, count, samples, attempt.mean, goal, is_wanted)
-    has_path = is_wanted & (rms(path.doubt / tolerance.if_stalled(attempt.mean)) <= 1)
-    return StepResult(attempt, evaluations + paths.evaluations(path, count), path, has_path)
+
+    def find_path() -> tuple[Path, Bool[Array, ""], Int[Array, ""]]:
+        own = (
+            system.linear.extrapolate(levels, count, system.dtype)[2]
+            if samples is None
+            else samples
+        )
+        goal = tolerance.scaled(_PATH_GOAL)(attempt.mean)
+        path = paths.refine(field, segment, count, own, attempt.mean, goal, is_wanted)
+        more = paths.evaluations(path, count) + (samples is None) * system.rule.count_samples(count)
+        return path, rms(path.doubt / tolerance.if_stalled(attempt.mean)) <= 1, more
+
+    blank = paths.blank(len(segment.y)), jnp.bool_(False), jnp.int32(0)
+    path, has_path, more = lax.cond(is_wanted, find_path, lambda: blank)
+    return StepResult(attempt, evaluations + more, path, has_path)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,9 +153,13 @@ class Stepper:
     stagger: ClassVar[Stagger] = Stagger()
     has_surplus: ClassVar[bool] = False
 
+    def tolerance(self, leg: Leg, y: Float[Array, " d"], /) -> SegmentTolerance:
+        rtol, atol = leg.settings.rtol, leg.settings.atol
+        return SegmentTolerance(y, rtol, atol, level_share=self.system.level_share)
+
     def count_levels(self, leg: Leg, /) -> Int[Array, "*lanes"]:
         """How many the linear method takes on this leg."""
-        return self.system.linear.count_levels(SegmentTolerance(leg.y0, *leg.settings[:2]).relative)
+        return self.system.linear.count_levels(self.tolerance(leg, leg.y0).relative)
 
     def blank_memory(self, size: int, /) -> PyTree:
         return None
@@ -157,7 +178,7 @@ class Stepper:
     ) -> StepResult:
         """`serial` counts the trials before this one. Without `wants_path`, no path is compiled."""
         segment = self.system.segment(leg, node, length)
-        tolerance = SegmentTolerance(node.y, leg.settings.rtol, leg.settings.atol)
+        tolerance = self.tolerance(leg, node.y)
         return take_step(self.system, self.method, self.system, segment, tolerance, wants_path)
 
     def num_columns(self, size: int, /) -> int:

@@ -7,12 +7,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import row
 from ..._methods.base import LinearMethod
 from ..._rules.base import BaseRule, Segment
 from ..._rules.path import Paths
 from ..._tracing.function import Function
-from .leg import Leg, pick
+from .leg import Leg
 from .node import Node
+
+# A field with up to this many operations for each number of the state costs less than the control
+# of a segment. Then longer segments pay, and it takes the levels of a tighter tolerance. That took
+# the least time on Kepler orbits and the Lorenz system; in float32 it would amplify rounding.
+_CHEAP_OPERATIONS, _CHEAP_LEVEL_SHARE = 10, 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +28,7 @@ class System:
     linear: LinearMethod
     """The method behind paths, derivatives and error bars."""
     dtype: np.dtype
+    on_cpu: bool = True
 
     def __call__(self, t: Array, position: Array, params: tuple[Array, tuple[Array, ...]]) -> Array:
         """The field, held inside a window of time that rounding cannot then leave."""
@@ -30,13 +37,24 @@ class System:
         return self.field(held + (t - lax.stop_gradient(t)), position, consts)
 
     @property
+    def is_flat(self) -> bool:
+        """Whether loops in a segment have constant lengths. On a GPU, any other waits for the host."""
+        return not self.on_cpu and self.field.can_be_mapped
+
+    @property
     def paths(self) -> Paths:
         # A matrix times many vectors costs little more than it does times one.
-        maps_nodes = self.field.has_large_products and self.field.can_be_mapped
-        return Paths(self.rule, self.linear, self.dtype, maps_nodes)
+        maps_nodes = self.field.can_be_mapped and (self.field.has_large_products or self.is_flat)
+        return Paths(self.rule, self.linear, self.dtype, maps_nodes, self.is_flat)
+
+    @property
+    def level_share(self) -> float:
+        size = self.rule.parts * self.field.size
+        is_cheap = self.field.operations <= _CHEAP_OPERATIONS * size and self.dtype == np.float64
+        return _CHEAP_LEVEL_SHARE if is_cheap else 1.0
 
     def params(self, leg: Leg, node: Node) -> tuple[Array, tuple[Array, ...]]:
-        return pick(leg.side.windows, node.jumps_passed), leg.params
+        return row(leg.side.windows, node.jumps_passed), leg.params
 
     def segment(self, leg: Leg, node: Node, length: Float[Array, ""]) -> Segment:
         """In the user's own time."""

@@ -21,6 +21,8 @@ _INCREMENT_FLOOR = 16.0
 # where a jump is likelier than noise.
 _STALLED_FLOORS = {4: (64.0, 256.0), 8: (256.0, 1e5)}
 _STALLED_SHARE = 1 / 4
+# Below this error a stalled series needs no relief, since its segments are growing.
+_NEAR_REJECTION = 0.1
 # In float32 a finer solve keeps to the levels of this tolerance, and takes more segments. The
 # rounding that a fifth level amplifies made error bars three times wider.
 _FOUR_LEVELS = 1e-4
@@ -38,10 +40,12 @@ class SegmentTolerance:
     share: float = 1.0
     num_free: int = 0
     """Components after the state's, which may have any error."""
+    level_share: float = 1.0
+    """Levels are chosen as for this share of the tolerance."""
 
     @property
     def relative(self) -> Float[Array, ""]:
-        relative = self.share * jnp.where(self.rtol > 0, self.rtol, _NO_RTOL)
+        relative = self.share * self.level_share * jnp.where(self.rtol > 0, self.rtol, _NO_RTOL)
         is_fine_float32 = self.share < 1 and self.y.dtype == jnp.float32
         return jnp.maximum(relative, _FOUR_LEVELS) if is_fine_float32 else relative
 
@@ -67,8 +71,14 @@ class SegmentTolerance:
     def relieve(self, attempt: Attempt) -> Attempt:
         """The attempt, judged more leniently if its series has stalled."""
         mean, remainder = lax.stop_gradient((attempt.mean, jnp.asarray(attempt.remainder)))
-        relief = rms(remainder / self.if_stalled(mean)) / rms(remainder / self(mean))
-        return attempt._replace(error=attempt.error * jnp.where(relief > 0, relief, 1))
+
+        def relief() -> Float[Array, ""]:
+            share = rms(remainder / self.if_stalled(mean)) / rms(remainder * (1 / self(mean)))
+            return jnp.where(share > 0, share, 1)
+
+        may_matter = attempt.has_stalled & (attempt.error > _NEAR_REJECTION)
+        factor = lax.cond(may_matter, relief, lambda: jnp.ones_like(attempt.error))
+        return attempt._replace(error=attempt.error * factor)
 
     def asked(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """The user's tolerance, and the size of what is rounded."""

@@ -1,0 +1,19 @@
+"""Small operations on arrays that several parts of the package need."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+
+def row(rows: Array | np.ndarray, index: Int[ArrayLike, ""]) -> Array:
+    """`rows[index]`, or the nearest, without a gather in the common case of one row."""
+    if len(rows) == 1:
+        return jnp.asarray(rows[0])
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def column_norms(rows: Float[Array, "n d"]) -> Float[Array, " d"]:
+    """Scaled so that the squares neither overflow nor underflow."""
+    unit = jnp.max(jnp.abs(rows), axis=0) + jnp.finfo(rows.dtype).tiny
+    return unit * jnp.sqrt(jnp.sum((rows / unit[None]) ** 2, axis=0))
