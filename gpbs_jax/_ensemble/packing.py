@@ -11,6 +11,9 @@ from jaxtyping import Array, PyTree
 
 Packed = list[Array]
 
+# XLA:CPU fuses a concatenation of no more than this many.
+_MOST_ROWS = 8
+
 
 class Packing:
     """For a PyTree with lanes last. Floats share one array, and counts and flags another."""
@@ -24,7 +27,11 @@ class Packing:
                 groups.setdefault(
                     "integer" if leaf.dtype in (bool, jnp.int32) else str(leaf.dtype), []
                 ).append(i)
-        self._groups = list(groups.values())
+        self._groups = [
+            group[i : i + _MOST_ROWS]
+            for group in groups.values()
+            for i in range(0, len(group), _MOST_ROWS)
+        ]
         self._others = [i for i, leaf in enumerate(leaves) if leaf.ndim > 1]
 
     def pack(self, tree: PyTree) -> Packed:

@@ -175,8 +175,11 @@ def _place(arm: Arms, segment: Span, s: Float[Array, " m"]) -> tuple[Float[Array
     _, top, width, zone = segment
     is_log, origin = segment.is_logarithmic, lax.stop_gradient(arm.origin)
     # Two factors, so that the rounding of a large t is not repeated in every sample.
-    logarithmic = segment.u_at(top) * jnp.exp(width * (s - 1))
-    u = jnp.where(is_log, logarithmic, (top - width) + width * s)
+    u = lax.cond(
+        is_log,
+        lambda: segment.u_at(top) * jnp.exp(width * (s - 1)),
+        lambda: (top - width) + width * s,
+    )
     du = jnp.where(is_log, width * u, width)
 
     # Neighbours round their common end alike, so x keeps its own precision far from the anchor.

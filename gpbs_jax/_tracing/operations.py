@@ -55,7 +55,14 @@ _PRIVATE_EFFECTS = _names("AccumEffect InternalMutableArrayEffect ReadEffect Wri
 def cost(equation: Any) -> float:
     """In additions, roughly, and apart from what it holds. Loops and libraries count as endless."""
     name = equation.primitive.name
-    if name in LAYOUT or name in ("concatenate", "cond", "custom_jvp_call", "jit", "stack"):
+    if name in LAYOUT or name in (
+        "concatenate",
+        "cond",
+        "custom_jvp_call",
+        "jit",
+        "optimization_barrier",
+        "stack",
+    ):
         return 0
     if name not in ARITHMETIC or name in ("conv_general_dilated", "dot_general", "fft", "sort"):
         return math.inf

@@ -22,7 +22,7 @@ Spelling = Callable[..., Any] | None
 _LONG_AXIS = 16
 _MOST_UNROLLED = 16
 # Written out, a product takes about twice a library's time for each term, but has no fixed cost.
-_MOST_TERMS, _LONGEST_SUM = int(__import__("os").environ.get("TERMS", 1 << 17)), 64
+_MOST_TERMS, _LONGEST_SUM = 1 << 17, 64
 FOLDS = {
     "reduce_and": lax.bitwise_and,
     "reduce_max": lax.max,

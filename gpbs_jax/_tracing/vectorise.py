@@ -19,11 +19,11 @@ from jaxtyping import Array, Bool, PyTree
 
 from .fusion import stored
 from .jaxprs import apply, equations, interpret, reaches, scan_counts
-from .operations import ELEMENTWISE, SEPARABLE
+from .operations import ELEMENTWISE, SEPARABLE, cost
 from .whole import Mapping, Value, in_turn, on_active, together
 
-# On CPU, a branch with this many operations is skipped when no lane takes it.
-_LONG_BRANCH = 32
+# On CPU, a branch that is worth this many additions is skipped when no lane takes it.
+_COSTLY_BRANCH = 128
 # These name the axes that they work on, and leave a further one alone.
 _ALONG_AXES = frozenset(
     {"reduce_and", "reduce_max", "reduce_or", "reduce_sum", "split", "squeeze", "unstack"}
@@ -252,7 +252,7 @@ def _cond(branches: Any, index: Value, args: Sequence[Value], lanes: _Lanes) -> 
         return [Value(x, True) for x in lax.switch(index.array, calls)]
 
     def if_taken(i: int) -> list[Array]:
-        if not lanes.on_cpu or sum(1 for _ in equations(branches[i])) < _LONG_BRANCH:
+        if not lanes.on_cpu or sum(map(cost, equations(branches[i]))) < _COSTLY_BRANCH:
             return branch(i)
         shapes = [((*x.shape, lanes.width), x.dtype) for x in branches[i].out_avals]
         is_taken = jnp.any(index.array == i)

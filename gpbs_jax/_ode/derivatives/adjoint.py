@@ -121,7 +121,7 @@ class _Chunk:
         knots, targets, length = (
             self.knots,
             self.leg.targets,
-            tape.block_length(self.size * self.width),
+            tape.block_length(self.size, self.width),
         )
         is_passed = offset(row_at(targets.times, targets.size - 1), knots) > 0
         num_knots = jnp.where(targets.size > 0, jnp.maximum(jnp.sum(is_passed, 0, jnp.int32), 1), 0)

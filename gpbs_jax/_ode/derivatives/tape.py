@@ -25,8 +25,9 @@ from ..march.state import State
 T = TypeVar("T")
 
 _SLOTS = 16
-# A longer tape saves replays, but must be cleared for every solve, however short.
-_NUMBERS_ON_TAPE = 1 << 18
+# A longer tape saves replays, but must be cleared for every solve, however short. Up to four lanes
+# each add this much, since an ensemble clears it only once.
+_NUMBERS_ON_TAPE, _MOST_SHARES = 1 << 16, 4
 _BLOCK_RANGE = (16, 2048)
 
 
@@ -99,8 +100,9 @@ class _Schedule(NamedTuple):
     carry: Any
 
 
-def block_length(numbers_per_step: int) -> int:
-    return min(max(_NUMBERS_ON_TAPE // numbers_per_step, _BLOCK_RANGE[0]), _BLOCK_RANGE[1])
+def block_length(size: int, width: int) -> int:
+    numbers = _NUMBERS_ON_TAPE * min(width, _MOST_SHARES)
+    return min(max(numbers // (size * width), _BLOCK_RANGE[0]), _BLOCK_RANGE[1])
 
 
 def step_capacity(length: int) -> int:
@@ -110,7 +112,7 @@ def step_capacity(length: int) -> int:
 
 def blank(num_knots: int, size: int, width: int, dtype: Any) -> Tape:
     """Room for the knots, for lanes in which every segment is one, and then for a block."""
-    steps = num_knots + block_length(size * width)
+    steps = num_knots + block_length(size, width)
     previous = jnp.broadcast_to(jnp.arange(steps, dtype=jnp.int32)[:, None] - 1, (steps, width))
     return Tape(jnp.zeros((steps, Knot.num_columns(size), width), dtype), previous)
 
