@@ -25,8 +25,8 @@ def report(name, ours, theirs):
     print(f"| {name} | {cells[0]} | {cells[1]} | {ratio:.3g} | {first} |", flush=True)
 
 
-def matched(workload, solve, mapper=jax.vmap):
-    return Contender(workload.runner(solve, mapper), workload.error).match(TARGET)
+def matched(workload, solve, mapper=jax.vmap, target=TARGET):
+    return Contender(workload.runner(solve, mapper), workload.error).match(target)
 
 
 def duel(name, workload):
@@ -49,7 +49,6 @@ def ensemble():
         "K, `vmap`, `Polynomial`": matched(k, functools.partial(k.ours, method=gpbs.Polynomial())),
         "K, `map_ensemble` on two devices": matched(k, k.ours, on_devices),
         "K, *Dopri8 on two devices*": matched(k, k.theirs, on_devices),
-        "K, *heyoka, one thread*": Contender(peers.heyoka_runner(k, 1), k.error).match(TARGET),
         "K, *heyoka, two threads*": Contender(peers.heyoka_runner(k, 2), k.error).match(TARGET),
     }
     ias15 = peers.ias15_runner(k)
@@ -63,18 +62,9 @@ def ensemble():
 
 
 def gradient():
-    """Each orbit's gradient of its final x. The error is the gradient's, relative to its size."""
     k = workloads.kepler()
-    exact = jax.vmap(jax.grad(lambda y: k.exact(y, k.ts[1:])[0, 0]))(k.starts)
-
-    def error(found):
-        return np.median(np.max(np.abs(found - exact), axis=1) / np.max(np.abs(exact), axis=1))
-
-    def contender(solve):
-        run = k.runner(jax.grad(lambda y, tol: solve(y, tol)[0][0, 0]))
-        return Contender(run, error).match(TARGET)
-
-    pair = contender(functools.partial(k.ours, error_bars=True)), contender(k.theirs)
+    solves = functools.partial(k.ours, error_bars=True), k.theirs
+    pair = [Contender(k.gradient_runner(solve), k.gradient_error).match(TARGET) for solve in solves]
     race(pair, rounds=2)
     report("K, gradient of each orbit", *pair)
 
@@ -89,10 +79,12 @@ def training():
 def planets():
     system = workloads.planets()
     solves = system.ours, functools.partial(system.ours, error_bars=True), system.theirs
-    plain, with_bars, theirs = (matched(system, solve) for solve in solves)
-    race([plain, with_bars, theirs])
-    report("Sun and five planets", plain, theirs)
-    report("the same, with error bars", with_bars, theirs)
+    # The first needs about the default tolerance, and the second one near rounding.
+    for target in (1e-6, TARGET):
+        plain, with_bars, theirs = (matched(system, solve, target=target) for solve in solves)
+        race([plain, with_bars, theirs])
+        report("Sun and five planets", plain, theirs)
+        report("the same, with error bars", with_bars, theirs)
 
 
 def curves(path):
@@ -125,6 +117,7 @@ JOBS = {
         "one orbit, e = 0.99, ten periods", workloads.kepler(0.99, end=20 * np.pi)
     ),
     "pleiades": lambda: duel("Pleiades", workloads.pleiades()),
+    "arenstorf": lambda: duel("Arenstorf, first order", workloads.arenstorf()),
     "planets": planets,
     "network": lambda: duel("network of 256, 200 outputs", workloads.network(200)),
     "galaxy": lambda: duel("1,024 orbits in a galaxy", workloads.galaxy()),

@@ -43,18 +43,19 @@ class Workload:
         sol = gpbs.solve_second_order(field, *jnp.split(y0, 2), self.ts, **options)
         return sol.ys[0][1:], sol.std
 
-    def theirs(self, y0, tol, solver=diffrax.Dopri8):
+    def theirs(self, y0, tol, controller=diffrax.PIDController, **options):
         sol = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, y, args: self.rates(y)),
-            solver(),
+            diffrax.Dopri8(),
             self.ts[0],
             self.ts[-1],
             None,
             y0,
             saveat=diffrax.SaveAt(ts=self.ts[1:]) if len(self.ts) > 2 else diffrax.SaveAt(t1=True),
-            stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+            stepsize_controller=controller(rtol=tol, atol=tol),
             max_steps=16384,
             throw=False,
+            **options,
         )
         return sol.ys[:, : len(y0) // self.order], None
 
@@ -67,6 +68,19 @@ class Workload:
             return mapper(one)(starts) if starts.ndim > 1 else one(starts)
 
         return functools.partial(run, jnp.asarray(self.starts))
+
+    def gradient_runner(self, solve):
+        """The same, for each member's gradient of its first final component."""
+        return self.runner(jax.grad(lambda y, tol: solve(y, tol)[0][-1, 0]))
+
+    @functools.cached_property
+    def true_gradient(self):
+        return jax.vmap(jax.grad(lambda y: self.exact(y, self.ts[-1:])[0, 0]))(self.starts)
+
+    def gradient_error(self, found):
+        """The median over members, relative to the size of the gradient."""
+        exact = self.true_gradient
+        return np.median(np.max(np.abs(found - exact), axis=1) / np.max(np.abs(exact), axis=1))
 
     @functools.cached_property
     def truth(self):
@@ -165,28 +179,20 @@ def satellite(degree=6):
     terms[0, 0], terms[1], terms[2, 0] = (1, 0), 0, (-1.08e-3, 0)
 
     def potential(q):
-        x, y, z = q / (q @ q)
         inverse, total = 1 / (q @ q), 0.0
-        diagonal = jnp.sqrt(inverse), 0.0
+        x, y, z = q * inverse
+        c, s = jnp.sqrt(inverse), 0.0
         for m in range(degree + 1):
-            older, newer = (0.0, 0.0), diagonal
+            older, newer = (0.0, 0.0), (c, s)
             for n in range(m, degree + 1):
-                total += sum(c * part for c, part in zip(terms[n, m], newer, strict=True)) / n_m(
-                    n, m
-                )
-                older, newer = (
-                    newer,
-                    [
-                        ((2 * n + 1) * z * a - (n + m) * inverse * b) / (n - m + 1)
-                        for a, b in zip(newer, older, strict=True)
-                    ],
-                )
-            c, s = diagonal
-            diagonal = (2 * m + 1) * (x * c - y * s), (2 * m + 1) * (x * s + y * c)
+                first, second = terms[n, m] / math.sqrt(math.perm(n + m, 2 * m))
+                total += first * newer[0] + second * newer[1]
+                pairs, older = zip(newer, older, strict=True), newer
+                newer = [
+                    ((2 * n + 1) * z * a - (n + m) * inverse * b) / (n - m + 1) for a, b in pairs
+                ]
+            c, s = (2 * m + 1) * (x * c - y * s), (2 * m + 1) * (x * s + y * c)
         return total
-
-    def n_m(n, m):
-        return math.sqrt(math.perm(n + m, 2 * m))
 
     start = np.array([1.1, 0, 0, 0, 0.6, 0.74])
     return Workload(jax.grad(potential), 2, start, np.array([0, 107.0]))

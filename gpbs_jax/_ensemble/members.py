@@ -14,8 +14,8 @@ from .._tracing.vectorise import vectorise
 
 T = TypeVar("T")
 
-# On CPU, a few lanes stay in cache and lose little while the last members finish. Before JAX 0.12, a
-# kernel's loops over 32 lanes are unrolled and not vectorised.
+# On CPU, a few lanes stay in cache and lose little while the last members finish. Before JAX 0.12,
+# a kernel's loops over 32 lanes are unrolled and not vectorised.
 _MOST_LANES = 32 if IS_RECENT else 64
 _NUMBERS_IN_FLIGHT = 1 << 14
 

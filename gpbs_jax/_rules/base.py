@@ -25,7 +25,7 @@ class Segment(NamedTuple):
     length: Scalar
     y: Vector
     slope: Any
-    """The field at the start. If None, each level finds it again, and the field is compiled once."""
+    """The field at the start. If None, each level finds it again, which compiles faster."""
     params: PyTree
 
 

@@ -1,7 +1,7 @@
 """Stop XLA:CPU from copying one calculation into each of its consumers.
 
-It would copy an integrand five times, and a step's decisions once for each field of the state, which
-doubles the time to compile and to run.
+It would copy an integrand five times, and a step's decisions once for each field of the state,
+which doubles the time to compile and to run.
 """
 
 from collections.abc import Callable

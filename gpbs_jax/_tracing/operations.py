@@ -17,7 +17,8 @@ ELEMENTWISE = _names(
 )
 
 _BASIC = _names(
-    "abs add add_any and eq ge gt integer_pow le lt max min mul ne neg not or select_n sign square sub"
+    """abs add add_any and eq ge gt integer_pow le lt max min mul ne neg not or select_n sign square
+    sub"""
 )
 
 # These compute nothing: they pick, repeat or relabel numbers.

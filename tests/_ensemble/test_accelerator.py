@@ -1,5 +1,7 @@
 """The program that an accelerator gets, with every member in a lane, run on the CPU."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,3 +34,38 @@ def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator):
     np.testing.assert_allclose(parts.T, [np.cos(40 * w), np.pi / 2 / w, 1 / w], atol=1e-9)
     assert np.mean(np.abs(parts[:, 0] - np.cos(40 * w)) <= 2 * std) > 0.9 and std.max() < 1e-9
     np.testing.assert_allclose(gradient, -40 * np.sin(40 * w) - (np.pi / 2 + 1) / w**2, atol=1e-7)
+
+
+def test_side_steps_and_gradients_with_each_members_own_levels(as_on_an_accelerator):
+    def one(k, tol):
+        sol = gpbs.solve(lambda t, y, k: -k * y**2, 1.0, (0, 1, 3), k, rtol=tol, atol=tol)
+        return sol.ys.sum()
+
+    k, tol = np.linspace(0.5, 2, 6), 10.0 ** -np.arange(2, 14, 2)
+    value, gradient = jax.jit(jax.vmap(jax.value_and_grad(one)))(k, tol)
+    assert np.all(np.abs(value - (1 + 1 / (1 + k) + 1 / (1 + 3 * k))) < tol)
+    assert np.all(np.abs(gradient + 1 / (1 + k) ** 2 + 3 / (1 + 3 * k) ** 2) < 10 * tol)
+
+
+def count_loops_of_unknown_length(module):
+    """A loop of known length compares a counter with a constant, and does nothing else."""
+    conditions = re.findall(r"cond \{(.*?)\} do \{", module, re.DOTALL)
+    assert conditions
+    known = ["constant", "compare", "return"]
+    return sum(re.findall(r"stablehlo\.(\w+)", condition) != known for condition in conditions)
+
+
+@pytest.mark.parametrize(("order", "outputs"), [(1, 2), (2, 10), (2, 100)])
+def test_each_march_is_the_one_loop_of_unknown_length_on_cuda(order, outputs):
+    def solve(y0, tol):
+        rest = np.arange(outputs), None
+        options = {"rtol": tol, "atol": tol}
+        if order == 1:
+            sol = gpbs.solve(lambda t, y, args: jnp.sin(y), y0, *rest, **options)
+        else:
+            sol = gpbs.solve_second_order(lambda t, q, args: jnp.sin(q), y0, y0, *rest, **options)
+        return sol.ys, sol.std
+
+    exported = jax.export.export(jax.jit(jax.vmap(solve, (0, None))), platforms=["cuda"])
+    # One for the values, and one for their error bars.
+    assert count_loops_of_unknown_length(exported(np.ones((5, 3)), 1e-8).mlir_module()) == 2

@@ -38,7 +38,7 @@ class System:
 
     @property
     def is_flat(self) -> bool:
-        """Whether loops in a segment have constant lengths. On a GPU, any other waits for the host."""
+        """Whether loops in a segment have constant lengths. On a GPU, others wait for the host."""
         return not self.on_cpu and self.field.can_be_mapped
 
     @property

@@ -1,0 +1,110 @@
+"""A program in kernels gives what it gives without them, whatever XLA is left to simplify."""
+
+import functools
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from gpbs_jax._tracing.fusion import stored
+from gpbs_jax._tracing.kernels import in_kernels
+from gpbs_jax._tracing.operations import ELEMENTWISE
+from tests.problems import optimised
+
+RANDOM = np.random.default_rng(0)
+X, MATRIX, TABLE = RANDOM.random((6, 32)), RANDOM.random((6, 6)), RANDOM.random((4000, 6))
+UNARY = sorted(
+    name
+    for name in ELEMENTWISE - {"conj", "imag", "is_finite", "real", "stop_gradient"}
+    if list(inspect.signature(getattr(lax, name, lax.max)).parameters)[:2]
+    in (["x"], ["x", "accuracy"])
+)
+ROWS = np.array([3, 3999, 4000, 17, 9, 2**30])
+
+BODIES = {
+    "elementwise": lambda x, i: (
+        sum(jnp.nan_to_num(getattr(lax, f)(x % 1)) for f in UNARY) / 99
+        + jnp.arctan2(x, 2.0) * 0.5**x
+        + jnp.abs(jnp.exp(1j * x).conj() / (2 + 1j * x))
+    ),
+    "reductions": lambda x, i: (
+        x / x.sum(0)
+        + x.reshape(2, 3, 32).max((0, 1))
+        - x.min(1)[:, None] * jnp.any(x > 0.9, 0) * jnp.all(x > 0.1, 0)
+        + x.argmax(0) / 9
+    ),
+    "pads": lambda x, i: (
+        jnp.pad(x[2:3], ((1, 4), (0, 0)), constant_values=0.5)
+        + jnp.pad(x[1:4], ((2, 1), (0, 0)), constant_values=0.25)
+        + lax.pad(x[:3], 0.0, ((0, 1, 1), (-1, 1, 0)))
+    ),
+    "products": lambda x, i: (
+        MATRIX @ x / 9
+        + jnp.einsum("ijl,jl->il", x[:, None] * x[None], x) / 99
+        + (x.T @ MATRIX).T / 9
+    ),
+    "a large product": lambda x, i: x + (TABLE @ x).mean(0) / 9,
+    "a sort and a scan": lambda x, i: jnp.sort(x, 0) / 2 + jnp.cumsum(x, 1) / 99,
+    "branches": lambda x, i: lax.cond(i == 1, lambda: stored(x / 2), lambda: x[::-1] + x[i % 6]),
+}
+
+
+def assert_unchanged(fn, *args):
+    fused = optimised(functools.partial(in_kernels, fn, spells_products=True)).lower(*args)
+    assert "xla_cpu_small_call" in fused.as_text()
+    for found, plain in zip(fused.compile()(*args), optimised(fn)(*args), strict=True):
+        np.testing.assert_allclose(found, plain, rtol=1e-12)
+
+
+def damped(x):
+    return functools.reduce(lambda x, c: jnp.abs(x) * c + 0.01, np.linspace(0.9, 1, 6), x)
+
+
+@pytest.mark.parametrize("name", BODIES)
+def test_a_loop(name):
+    assert len(UNARY) > 25
+    assert_unchanged(
+        lambda x, n: [lax.fori_loop(0, n, lambda i, x: damped(BODIES[name](x, i)), x)], X, 3
+    )
+
+
+def test_rows_are_set_and_added_to_and_those_outside_dropped():
+    def write(i, carry):
+        table, x = carry
+        table = table.at[ROWS + i].set(x[:, :6], mode="drop")
+        return table.at[ROWS // 4, i].add(x[:, 7], mode="drop"), damped(x)
+
+    assert_unchanged(lambda table, x, n: list(lax.fori_loop(0, n, write, (table, x))), TABLE, X, 3)
+
+
+def test_inputs_that_are_constant_empty_or_simplified_away():
+    """On JAX 0.10 each of these would abort the process, were it passed in as it is."""
+
+    def fn(x, unused, empty, constant):
+        x = jnp.sort(x, 0)
+        return [damped(jnp.where(jnp.bool_(False), unused, x) * constant + empty.sum())]
+
+    def with_constants(x, unused):
+        return in_kernels(fn, x, unused, np.zeros(0), np.float64(2), spells_products=True)[0]
+
+    expected = damped(2 * np.sort(X, 0))
+    np.testing.assert_allclose(optimised(with_constants)(X, X), expected, rtol=1e-14)
+    np.testing.assert_allclose(optimised(lambda: with_constants(X, X))(), expected, rtol=1e-14)
+
+
+def test_a_callback_still_runs_once_for_each_turn():
+    seen = []
+
+    def turn(i, x):
+        jax.debug.callback(seen.append, i)
+        return damped(x)
+
+    def fn(x):
+        return in_kernels(lambda x: [lax.fori_loop(0, 3, turn, x)], x, spells_products=True)
+
+    jax.block_until_ready(jax.jit(fn)(X))
+    jax.effects_barrier()
+    assert sorted(map(int, seen)) == [0, 1, 2]

@@ -1,0 +1,30 @@
+"""JAX's persistent cache finds a solve again in another process, as the guide says."""
+
+import os
+import subprocess
+import sys
+
+SCRIPT = """
+import sys, jax, gpbs_jax as gpbs
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+solve = jax.jit(lambda k: gpbs.solve(lambda t, y, k: -k * y, 1.0, (0, 1), k).ys[-1])
+print(solve(float(sys.argv[2])))
+print(*(events.count(f"/jax/compilation_cache/cache_{kind}") for kind in ("hits", "misses")))
+"""
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    def run(rate, seed):
+        command = [sys.executable, "-c", SCRIPT, str(tmp_path), str(rate)]
+        environment = os.environ | {"PYTHONHASHSEED": seed}
+        output = subprocess.check_output(command, env=environment, text=True)
+        value, hits, misses = map(float, output.split())
+        assert abs(value - 2.718281828**-rate) < 1e-5
+        return hits, misses
+
+    hits, misses = run(1, "1")
+    assert hits == 0 and misses > 0
+    assert run(2, "2") == (misses, 0)
