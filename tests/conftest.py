@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,6 +9,10 @@ flags = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
+
+# Tracing makes many objects that JAX's caches keep, and that collections would go over again.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -146,7 +146,7 @@ def _with_every_input_used(
     still move a constant inside, so the inputs first pass through a call that it cannot fold.
     """
     opaque = lax.while_loop(lambda x: x < 2, lambda x: x + 1, jnp.float32(0))
-    given = kept(({i: x for i, x in enumerate(args) if jnp.size(x)}, opaque))[0]
+    given = _first(kept(({i: x for i, x in enumerate(args) if jnp.size(x)}, opaque)))
     empty = {i: jax.typeof(x) for i, x in enumerate(args) if i not in given}
 
     def kernel(given: dict[int, Any]) -> Any:
@@ -154,7 +154,12 @@ def _with_every_input_used(
         results = call([every[i] for i in range(len(args))])
         return results, [x for x in given.values() if x.shape not in tables]
 
-    return _as_kernel(kernel)(given)[0]
+    return _first(_as_kernel(kernel)(given))
+
+
+def _first(pair: tuple[Any, Any]) -> Any:
+    """Without JAX dropping the second as dead code."""
+    return lax.optimization_barrier(pair)[0]
 
 
 def _live(jaxpr: Any) -> list[Any]:

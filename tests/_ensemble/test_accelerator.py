@@ -51,8 +51,8 @@ def count_loops_of_unknown_length(module):
     """A loop of known length compares a counter with a constant, and does nothing else."""
     conditions = re.findall(r"cond \{(.*?)\} do \{", module, re.DOTALL)
     assert conditions
-    known = ["constant", "compare", "return"]
-    return sum(re.findall(r"stablehlo\.(\w+)", condition) != known for condition in conditions)
+    known = r"\s*(%c\w* = stablehlo.constant.*\s*)?%\d+ = stablehlo.compare +LT, %iterArg\w*, %c"
+    return sum(not re.match(known, condition) for condition in conditions)
 
 
 @pytest.mark.parametrize(("order", "outputs"), [(1, 2), (2, 10), (2, 100)])

@@ -105,7 +105,8 @@ def test_bad_traced_input_gives_a_status():
     np.testing.assert_array_equal(sol.status, [0, bad, bad, 0])
     assert np.isnan(sol.ys[1:3]).all()
     errors = np.abs(sol.ys[::3, 1, 0] - np.cos(1))
-    assert errors[0] < 1e-9 < errors[1] < 1e-3
+    assert errors[0] < 1e-9 and errors[1] < 1e-3
+    assert sol.stats.num_evaluations[3] < 0.6 * sol.stats.num_evaluations[0]
 
 
 def test_new_values_do_not_recompile():

@@ -1,5 +1,7 @@
 """Derivatives in every mode, against closed forms."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -29,12 +31,14 @@ def test_hessians(outer, inner):
     np.testing.assert_allclose(hessian, [[-0.25, -0.25], [-0.25, 0.25]], atol=1e-9)
 
 
-@pytest.mark.parametrize("method", [gpbs.Polynomial(), gpbs.Rational(), gpbs.MaternGP()])
-def test_every_method(method):
-    def run(p):
-        return quadratic_decay(p, method=method, rtol=1e-5, atol=1e-5)
+def test_every_method():
+    def lowered(method):
+        run = functools.partial(quadratic_decay, method=method, rtol=1e-5, atol=1e-5)
+        return jax.jit(jax.grad(lambda p: run(p))).lower(jnp.ones(2))
 
-    np.testing.assert_allclose(jax.jit(jax.grad(run))(jnp.ones(2)), [0.25, -0.25], atol=1e-5)
+    first, *rest = map(lowered, [gpbs.Polynomial(), gpbs.Rational(), gpbs.MaternGP()])
+    assert all(other.as_text() == first.as_text() for other in rest)
+    np.testing.assert_allclose(first.compile()(jnp.ones(2)), [0.25, -0.25], atol=1e-5)
 
 
 def closed_over(k):

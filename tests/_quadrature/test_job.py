@@ -10,7 +10,6 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import gpbs_jax as gpbs
-from tests.problems import optimised
 
 
 def decay(p, method=None):
@@ -64,7 +63,7 @@ def gradients():
 
         return gpbs.integrate(f, p[0], p[1], breakpoints=p[2:3]).value
 
-    gradient = optimised(jax.grad(integral))
+    gradient = jax.jit(jax.grad(integral))
     return [gradient(jnp.array(row[1], float), i) for i, row in enumerate(rows)]
 
 

@@ -10,7 +10,6 @@ from jax.numpy import cos, exp, inf, pi, sin, sqrt
 from scipy.special import ellipe, ellipk
 
 import gpbs_jax as gpbs
-from tests.problems import optimised
 
 
 def radial(r, e):
@@ -35,7 +34,7 @@ INTEGRANDS = {
 }
 
 
-@optimised
+@jax.jit
 @jax.grad
 def _gradient(point, index, units, tolerance):
     limits, parameters = point

@@ -31,10 +31,10 @@ BODIES = {
         + jnp.abs(jnp.exp(1j * x).conj() / (2 + 1j * x))
     ),
     "reductions": lambda x, i: (
-        x / x.sum(0)
-        + x.reshape(2, 3, 32).max((0, 1))
-        - x.min(1)[:, None] * jnp.any(x > 0.9, 0) * jnp.all(x > 0.1, 0)
-        + x.argmax(0) / 9
+        x / x.sum(0)[None]
+        + x.reshape(2, 3, 32).max((0, 1))[None]
+        - x.min(1)[:, None] * jnp.any(x > 0.9, 0)[None] * jnp.all(x > 0.1, 0)[None]
+        + x.argmax(0)[None] / 9
     ),
     "pads": lambda x, i: (
         jnp.pad(x[2:3], ((1, 4), (0, 0)), constant_values=0.5)
@@ -46,9 +46,11 @@ BODIES = {
         + jnp.einsum("ijl,jl->il", x[:, None] * x[None], x) / 99
         + (x.T @ MATRIX).T / 9
     ),
-    "a large product": lambda x, i: x + (TABLE @ x).mean(0) / 9,
+    "a large product": lambda x, i: x + (TABLE @ x).mean(0)[None] / 9,
     "a sort and a scan": lambda x, i: jnp.sort(x, 0) / 2 + jnp.cumsum(x, 1) / 99,
-    "branches": lambda x, i: lax.cond(i == 1, lambda: stored(x / 2), lambda: x[::-1] + x[i % 6]),
+    "branches": lambda x, i: lax.cond(
+        i == 1, lambda: stored(x / 2), lambda: x[::-1] + x[i % 6][None]
+    ),
 }
 
 

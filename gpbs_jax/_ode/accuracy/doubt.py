@@ -34,12 +34,12 @@ _STAGGER = Stagger(first=(5**0.5 - 1) / 2, opening=2**0.5 - 1, later=2**0.5 - 1)
 _SIGMA_SHARE = 0.4
 # The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
 # benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
-_ROUNDING = 0.5
+_ROUNDING = 0.7
 # The same for a time: a quarter of eps in each sample, averaged over several.
 _CLOCK_ROUNDING = 0.1
 # Probes start at the first segment whose noise is this share of the user's tolerance. That is about
 # the true error of a typical segment, and rounding alone reaches it below a tolerance of 3e-11.
-_NOISY_SHARE = 4e-4
+_NOISY_SHARE = 5.6e-4
 # A stalled series counts for less: only once it has missed the finer tolerance itself.
 _STALLED_WEIGHT = _NOISY_SHARE / _TOLERANCE_SHARE / 2
 # A segment is too long for the tangent map if its finest level changes a probe by this share.

@@ -90,7 +90,7 @@ def test_wild_parameters_give_a_finite_gradient_or_a_failure():
     rng = np.random.default_rng(0)
     spread = np.repeat([1e-6, 1e-2, 1.0], 100)[:, None] * rng.normal(size=(300, 4))
     p = np.array([29.593515, 0.0018103576, 1.9800314, 0.072823036]) * np.exp(spread)
-    (value, success), gradient = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True)))(p)
+    (value, success), gradient = optimised(jax.vmap(jax.value_and_grad(loss, has_aux=True)))(p)
     is_sound = success & np.isfinite(value)
     assert is_sound.sum() > 10 and np.isfinite(gradient[is_sound]).all()
 
