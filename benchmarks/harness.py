@@ -28,13 +28,14 @@ class Contender:
     error: Callable
     tolerance: float = np.nan
     achieved: float = np.nan
-    first_call: float = np.nan
     best: float = np.inf
 
-    def match(self, target):
-        """Bisect, in eighths of a decade, for the loosest tolerance that meets `target`."""
-        self.first_call = seconds(self.run, np.float64(1e-9 if target < 1e-6 else 1e-5))
-        loose, tight = 16, 120
+    def match(self, target, near=None):
+        """Bisect, in eighths of a decade, for the loosest tolerance that meets `target`.
+
+        `near` is a tolerance within half a decade of the answer, which saves runs.
+        """
+        loose, tight = (16, 120) if near is None else round(-8 * np.log10(near)) + np.array([-4, 4])
         while tight - loose > 1:
             middle = (loose + tight) // 2
             tolerance = np.float64(10 ** (-middle / 8))
@@ -42,6 +43,8 @@ class Contender:
                 tight, self.tolerance, self.achieved = middle, tolerance, error
             else:
                 loose = middle
+        if near is not None and not self.achieved <= target:
+            return self.match(target)
         assert self.achieved <= target, "the target error is out of reach"
         return self
 

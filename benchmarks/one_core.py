@@ -11,11 +11,16 @@ from .harness import Contender, describe_machine, race
 TARGET = 1e-9
 
 
-def duel(name, ours, theirs, error):
-    pair = [Contender(run, error).match(TARGET) for run in (ours, theirs)]
-    race(pair, rounds=8)
-    cells = " | ".join(f"{1e3 * x.best:.3g} | {x.achieved:.0e}" for x in pair)
-    print(f"| {name} | {cells} | {pair[1].best / pair[0].best:.2f} |", flush=True)
+def duel(name, workload, gradient=False):
+    """heyoka gets the faster of two sizes of batch."""
+    ours = (workload.gradient_runner if gradient else workload.runner)(workload.ours)
+    peer = [peers.heyoka_runner(workload, gradient=gradient, width=n) for n in (4, 8)]
+    error = workload.gradient_error if gradient else workload.error
+    ours, *peer = (Contender(run, error).match(TARGET) for run in (ours, *peer))
+    race([ours, *peer], rounds=6)
+    theirs = min(peer, key=lambda x: x.best)
+    cells = " | ".join(f"{1e3 * x.best:.3g} | {x.achieved:.0e}" for x in (ours, theirs))
+    print(f"| {name} | {cells} | {theirs.best / ours.best:.2f} |", flush=True)
 
 
 def main():
@@ -24,15 +29,10 @@ def main():
     print(describe_machine())
     print("| workload | ms | error | heyoka, ms | error | times faster |\n" + "|---" * 6 + "|")
     k = workloads.kepler()
-    cases = {
-        "K, members as given": k,
-        "K, members sorted by cost": workloads.kepler(np.sort(k.starts[:, 0] - 1)),
-        "K, 1,000 outputs each": workloads.kepler(outputs=1000),
-    }
-    for name, case in cases.items():
-        duel(name, case.runner(case.ours), peers.heyoka_runner(case), case.error)
-    ours, theirs = k.gradient_runner(k.ours), peers.heyoka_runner(k, gradient=True)
-    duel("K, gradient of each orbit", ours, theirs, k.gradient_error)
+    duel("K, members as given", k)
+    duel("K, members sorted by cost", workloads.kepler(np.sort(k.starts[:, 0] - 1)))
+    duel("K, 1,000 outputs each", workloads.kepler(outputs=1000))
+    duel("K, gradient of each orbit", k, gradient=True)
 
 
 if __name__ == "__main__":

@@ -6,10 +6,8 @@ import heyoka
 import numpy as np
 import rebound
 
-BATCH = 8
 
-
-def heyoka_runner(workload, threads=1, gradient=False):
+def heyoka_runner(workload, threads=1, gradient=False, width=8):
     """Batch mode, to the positions or to the gradient of the final x.
 
     Its tolerance is compiled in, so an integrator is built once for each.
@@ -18,8 +16,8 @@ def heyoka_runner(workload, threads=1, gradient=False):
     pull = -((x[0] ** 2 + x[1] ** 2 + x[2] ** 2) ** -1.5)
     system = list(zip(x, [*x[3:], *(pull * q for q in x[:3])], strict=True))
     system = heyoka.var_ode_sys(system, heyoka.var_args.vars) if gradient else system
-    shares = workload.starts.reshape(threads, -1, BATCH, 6)
-    grid = np.repeat(workload.ts[:, None], BATCH, axis=1)
+    shares = workload.starts.reshape(threads, -1, width, 6)
+    grid = np.repeat(workload.ts[:, None], width, axis=1)
     built, pool = {}, ThreadPoolExecutor(threads)
 
     def advance(taylor, batches):
@@ -40,7 +38,7 @@ def heyoka_runner(workload, threads=1, gradient=False):
         if tol not in built:
             options = {"tol": float(tol), "fast_math": True}
             built[tol] = [
-                heyoka.taylor_adaptive_batch(system, np.ones((6, BATCH)), **options) for _ in shares
+                heyoka.taylor_adaptive_batch(system, np.ones((6, width)), **options) for _ in shares
             ]
         results = list(pool.map(advance, built[tol], shares))
         return results[0] if threads == 1 else np.concatenate(results)

@@ -7,6 +7,7 @@ import argparse
 import functools
 from pathlib import Path
 
+import diffrax
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,20 +20,42 @@ from .harness import Contender, describe_machine, race, seconds
 TARGET = 2e-8
 
 
-def report(name, ours, theirs):
+def report(name, ours, theirs, tuned=None):
     cells = [f"{1e3 * x.best:.3g} | {x.achieved:.0e}" for x in (ours, theirs)]
-    ratio, first = theirs.best / ours.best, f"{ours.first_call:.1f} / {theirs.first_call:.1f}"
-    print(f"| {name} | {cells[0]} | {cells[1]} | {ratio:.3g} | {first} |", flush=True)
+    best = theirs.best if tuned is None else min(theirs.best, tuned.best)
+    ratios = f"{theirs.best / ours.best:.3g} | {best / ours.best:.3g}"
+    print(f"| {name} | {cells[0]} | {cells[1]} | {ratios} |", flush=True)
 
 
 def matched(workload, solve, mapper=jax.vmap, target=TARGET):
     return Contender(workload.runner(solve, mapper), workload.error).match(target)
 
 
+def dopri8(workload, gradient=False, target=TARGET):
+    """As most users call it, and then tuned.
+
+    A lower safety factor saves it rejections. From JAX 0.12 one member's loop is one kernel, and
+    `lax.map` is several times faster than `vmap`; before that it is several times slower.
+    """
+    runner = workload.gradient_runner if gradient else workload.runner
+    error = workload.gradient_error if gradient else workload.error
+    plain = Contender(runner(workload.theirs), error).match(target)
+    cautious = functools.partial(diffrax.PIDController, safety=0.75)
+    mapper = in_turn if jax.__version_info__ >= (0, 12) else jax.vmap
+    tuned = Contender(
+        runner(functools.partial(workload.theirs, controller=cautious), mapper), error
+    )
+    return plain, tuned.match(target, near=plain.tolerance if workload.starts.ndim > 1 else None)
+
+
 def duel(name, workload):
-    pair = matched(workload, workload.ours), matched(workload, workload.theirs)
-    race(pair)
-    report(name, *pair)
+    contenders = matched(workload, workload.ours), *dopri8(workload)
+    race(contenders, rounds=3 if workload.starts.ndim > 1 else 8)
+    report(name, *contenders)
+
+
+def in_turn(fn):
+    return functools.partial(jax.lax.map, fn)
 
 
 def on_devices(fn):
@@ -55,18 +78,18 @@ def ensemble():
     rows["K, *REBOUND IAS15, one thread*"] = Contender(
         ias15, k.error, achieved=k.error(ias15(None))
     )
-    dopri8 = matched(k, k.theirs)
-    race([*rows.values(), dopri8], rounds=3)
+    theirs = dopri8(k)
+    race([*rows.values(), *theirs], rounds=3)
     for name, contender in rows.items():
-        report(name, contender, dopri8)
+        report(name, contender, *theirs)
 
 
 def gradient():
     k = workloads.kepler()
-    solves = functools.partial(k.ours, error_bars=True), k.theirs
-    pair = [Contender(k.gradient_runner(solve), k.gradient_error).match(TARGET) for solve in solves]
-    race(pair, rounds=2)
-    report("K, gradient of each orbit", *pair)
+    ours = k.gradient_runner(functools.partial(k.ours, error_bars=True))
+    contenders = Contender(ours, k.gradient_error).match(TARGET), *dopri8(k, gradient=True)
+    race(contenders, rounds=2)
+    report("K, gradient of each orbit", *contenders)
 
 
 def training():
@@ -78,13 +101,24 @@ def training():
 
 def planets():
     system = workloads.planets()
-    solves = system.ours, functools.partial(system.ours, error_bars=True), system.theirs
+    solves = system.ours, functools.partial(system.ours, error_bars=True)
     # The first needs about the default tolerance, and the second one near rounding.
     for target in (1e-6, TARGET):
-        plain, with_bars, theirs = (matched(system, solve, target=target) for solve in solves)
-        race([plain, with_bars, theirs])
-        report("Sun and five planets", plain, theirs)
-        report("the same, with error bars", with_bars, theirs)
+        plain, with_bars = (matched(system, solve, target=target) for solve in solves)
+        theirs = dopri8(system, target=target)
+        race([plain, with_bars, *theirs])
+        report("Sun and five planets", plain, *theirs)
+        report("the same, with error bars", with_bars, *theirs)
+
+
+def tolerances():
+    """The worst case of a tolerance that is slower than some tighter one."""
+    grid = np.float64(10) ** -np.arange(2, 13, 0.25)
+    for name, workload in {"K": workloads.kepler(), "Lorenz": workloads.lorenz()}.items():
+        run = workload.runner(workload.ours)
+        times = np.min([[seconds(run, tol) for tol in grid] for _ in range(8)], axis=0)
+        excess = times / np.minimum.accumulate(times[::-1])[::-1]
+        print(f"\n{name}: at most {excess.max():.2f} times, at {grid[excess.argmax()]:.0e}")
 
 
 def curves(path):
@@ -101,7 +135,7 @@ def curves(path):
         for label, solve in [("gpbs_jax", workload.ours), ("Dopri8", workload.theirs)]:
             run, tolerances = workload.runner(solve), 10.0 ** -np.arange(4, 13)
             errors = [workload.error(run(tol)) for tol in tolerances]
-            times = [1e3 * min(seconds(run, tol) for _ in range(7)) for tol in tolerances]
+            times = [1e3 * min(seconds(run, tol) for _ in range(3)) for tol in tolerances]
             axis.loglog(errors, times, "o-", label=label, markersize=4)
         axis.set(title=title, xlabel="error", ylabel="milliseconds")
     axes[0, 0].legend()
@@ -122,6 +156,7 @@ JOBS = {
     "network": lambda: duel("network of 256, 200 outputs", workloads.network(200)),
     "galaxy": lambda: duel("1,024 orbits in a galaxy", workloads.galaxy()),
     "training": training,
+    "tolerances": tolerances,
 }
 
 
@@ -133,7 +168,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 2)
     print(describe_machine())
-    print("| workload | ms | error | diffrax, ms | error | times faster | first calls, s |")
+    print("| workload | ms | error | diffrax, ms | error | times faster | than diffrax tuned |")
     print("|---|---|---|---|---|---|---|")
     for name in options.only:
         (JOBS | {"curves": lambda: curves(options.plot)})[name]()

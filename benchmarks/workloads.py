@@ -69,9 +69,9 @@ class Workload:
 
         return functools.partial(run, jnp.asarray(self.starts))
 
-    def gradient_runner(self, solve):
+    def gradient_runner(self, solve, mapper=jax.vmap):
         """The same, for each member's gradient of its first final component."""
-        return self.runner(jax.grad(lambda y, tol: solve(y, tol)[0][-1, 0]))
+        return self.runner(jax.grad(lambda y, tol: solve(y, tol)[0][-1, 0]), mapper)
 
     @functools.cached_property
     def true_gradient(self):

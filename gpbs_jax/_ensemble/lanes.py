@@ -26,7 +26,7 @@ State = TypeVar("State")
 # from 1/16 to 1/4.
 _WAITING_SHARE = 8
 # Rows are written again, before the next step, if this share of the busy lanes have more.
-_WRITING_SHARE = 4
+_WRITING_SHARE = 6
 
 
 class Loop(Protocol[Inputs, State]):

@@ -27,7 +27,7 @@ from .march.times import Times, side_of
 from .trajectory import Trajectory
 
 # Up to this many outputs take side steps, unless the field is costly. On a cheap one, the paths of
-# an ensemble take as long as a side step on every segment or two.
+# an ensemble take as long as two side steps on every segment.
 _FEW_OUTPUTS = 32
 
 

@@ -49,12 +49,11 @@ def increments(
     x = (2 * offsets / jnp.where(length == 0, 1, length) - 1)[:, None]
 
     # Even and odd powers apart, so that two chains of Horner's rule overlap.
-    def horner(rows: Array) -> Array:
-        return functools.reduce(lambda total, term: total * (x * x) + term, rows[::-1, None])
+    def horner(first: int) -> Array:
+        terms = jnp.unstack(coefficients[:, None])[first::2]
+        return functools.reduce(lambda total, term: total * (x * x) + term, terms[::-1])
 
-    return offsets[:, None] * (
-        horner(coefficients[::2]) + (x * horner(coefficients[1::2]) + tilt[None])
-    )
+    return offsets[:, None] * (horner(0) + (x * horner(1) + tilt[None]))
 
 
 def evaluate_series(

@@ -26,7 +26,9 @@ _CALLS = {"custom_jvp_call": "call_jaxpr", "jit": "jaxpr"}
 _READS = frozenset({"dynamic_slice", "gather"})
 _WRITES = frozenset({"dynamic_update_slice", *(("scatter", "scatter-add") if IS_RECENT else ())})
 _PLAIN = (
-    ELEMENTWISE | LAYOUT | {"concatenate", "iota", "optimization_barrier", "pad", "stack", "tile"}
+    ELEMENTWISE
+    | LAYOUT
+    | {"concatenate", "iota", "optimization_barrier", "pad", "rev", "stack", "tile"}
 )
 _REDUCTIONS = frozenset({"argmax", *spell.FOLDS})
 # Larger arrays gain from threads. From 4,096 numbers, XLA gives a reduction to a library.

@@ -47,7 +47,7 @@ ARITHMETIC = (
 )
 
 # These can be batched one at a time, if all that they hold can.
-SEPARABLE = ARITHMETIC | _names("cond custom_jvp_call jit remat2 scan while")
+SEPARABLE = ARITHMETIC | _names("cond custom_jvp_call jit optimization_barrier remat2 scan while")
 
 # JAX does not export the classes of its effects.
 _PRIVATE_EFFECTS = _names("AccumEffect InternalMutableArrayEffect ReadEffect WriteEffect")

@@ -21,6 +21,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from .fusion import stored
 from .jaxprs import apply, interpret, plain_shapes, varies_between_devices
 
 # A product with at most this many multiplications is faster written out.
@@ -100,7 +101,7 @@ def _divide(a: Array, b: Array, shape: tuple[int, ...]) -> Array:
     is_huge = lax.abs(lax.stop_gradient(b)) > 1 / jnp.finfo(b.dtype).tiny
     c, scale = (lax.select(is_huge, lax.full_like(b, x), lax.full_like(b, 1)) for x in (4, 1 / 4))
     # b / c is there for its tangent. XLA copies a product into each consumer, but not a division.
-    parts = a, b / c, c / b, scale
+    parts = a, b / c, c / b, stored(scale)
     return _quotient(*(lax.broadcast_in_dim(x, shape, range(jnp.ndim(x))) for x in parts))
 
 

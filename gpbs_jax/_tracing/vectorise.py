@@ -90,7 +90,7 @@ def _equation(equation: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value
     if name == "cond" and params.get("branches_platforms") is None:
         index = args[0] if lanes.on_cpu else Value(_widen(args[0], lanes.width), True)
         return _cond(params["branches"], index, args[1:], lanes._replace(active=None))
-    if name not in SEPARABLE and name != "optimization_barrier":
+    if name not in SEPARABLE:
         return together(functools.partial(apply, equation), args)
     return [Value(x, True) for x in _operation(equation, args, lanes.width)]
 

@@ -8,16 +8,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import row
 from ..._status import Status
-from ..._tracing.fusion import stored
+from ..._tracing.fusion import IS_RECENT, stored
 from ..._tracing.vectorise import select
 from .knots import Keeper
 from .leg import Counts, Leg
 from .loop import March, Reading
 from .state import State, diagnose
 
-# Outputs are read from a path several at a time: one for this many on the leg, up to the most. On
-# 1,000 outputs of 160 segments, half or twice the most was slower.
-_OUTPUTS_FOR_EACH_READ, _MOST_READ = 32, 8
+# Outputs are read from a path several at a time: one for this many on the leg, up to the most. That
+# was fastest on 1,000 outputs of 160 segments, and is less where there are more lanes.
+_OUTPUTS_FOR_EACH_READ, _MOST_READ = 32, 16 if IS_RECENT else 8
 _NO_ROW = 2**30
 
 

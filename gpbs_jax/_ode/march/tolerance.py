@@ -22,7 +22,7 @@ _INCREMENT_FLOOR = 16.0
 _STALLED_FLOORS = {4: (64.0, 256.0), 8: (256.0, 1e5)}
 _STALLED_SHARE = 1 / 4
 # Below this error a stalled series needs no relief, since its segments are growing.
-_NEAR_REJECTION = 0.1
+_NEAR_REJECTION = 0.5
 # In float32 a finer solve keeps to the levels of this tolerance, and takes more segments. The
 # rounding that a fifth level amplifies made error bars three times wider.
 _FOUR_LEVELS = 1e-4
