@@ -137,32 +137,19 @@ class _Lanes:
         if pool.tables is None:
             return self.advance(inputs, pool, self.needs_refill)
 
-        def step_and_write(pool: _Pool) -> _Pool:
-            """The few lanes with more to write sit out a step."""
-            pool = self.step(inputs, pool)
-            if not self.members.on_cpu:
-                return self.write(inputs, pool)
-
-            def least(is_first: Array) -> Array:
-                return jnp.where(is_first, 0, jnp.sum(self.is_busy(pool.states)) // _WRITING_SHARE)
-
-            return lax.while_loop(
-                lambda c: jnp.sum(self.each(self.loop.is_waiting, c[1].states)) > least(c[0]),
-                lambda c: (jnp.bool_(False), self.write(inputs, c[1])),
-                (jnp.bool_(True), pool),
-            )[1]
-
         has_one_row = all(table.shape[1] == 1 for table in jax.tree.leaves(pool.tables))
-        if self.loop.writes_often or not self.members.on_cpu and not has_one_row:
-            return self.while_most(self.is_busy, step_and_write, pool, self.needs_refill)
-        if has_one_row:
+        if has_one_row and not self.loop.writes_often:
             return self.write(inputs, self.advance(inputs, pool, self.needs_refill))
-        return self.while_most(
-            self.is_running,
-            lambda pool: self.write(inputs, self.advance(inputs, pool, True)),
-            pool,
-            self.needs_refill,
-        )
+
+        def turn(pool: _Pool) -> _Pool:
+            if not self.members.on_cpu:
+                # Every inner loop would wait for the host.
+                return self.write(inputs, self.step(inputs, pool))
+            if self.loop.writes_often:
+                return self.write_most(inputs, self.step(inputs, pool))
+            return self.write(inputs, self.advance(inputs, pool, True))
+
+        return self.while_most(self.is_busy, turn, pool, self.needs_refill)
 
     def step(self, inputs: Any, pool: _Pool) -> _Pool:
         states, running = self.states.unpack(pool.states), self.is_running(pool.states)
@@ -180,6 +167,15 @@ class _Lanes:
         )
         tables = jax.tree.map(functools.partial(_store, pool.ids), pool.tables, rows, values)
         return pool._replace(states=self.states.pack(states), tables=tables)
+
+    def write_most(self, inputs: Any, pool: _Pool) -> _Pool:
+        """Write until few lanes have more. Those sit out a step."""
+        few = jnp.sum(self.is_busy(pool.states)) // _WRITING_SHARE
+        return lax.while_loop(
+            lambda c: jnp.sum(self.each(self.loop.is_waiting, c[1].states)) > c[0],
+            lambda c: (few, self.write(inputs, c[1])),
+            (jnp.zeros_like(few), pool),
+        )[1]
 
     def while_most(
         self,

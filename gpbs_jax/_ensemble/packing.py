@@ -1,8 +1,7 @@
-"""Carry the many scalars of a loop's state as two arrays.
+"""Carry the many scalars of a loop's state as a few arrays.
 
-XLA:CPU gives each carried array its own kernel and copy, and hands them to other threads when more
-than a few are ready at once. For arrays this small, that costs a third of the run time, and as much
-of the time to compile.
+XLA:CPU gives each carried array its own fusion and copy, and every fusion takes about as long to
+compile, however small it is.
 """
 
 import jax
@@ -16,7 +15,7 @@ _MOST_ROWS = 8
 
 
 class Packing:
-    """For a PyTree with lanes last. Floats share one array, and counts and flags another."""
+    """For a PyTree with lanes last. Floats share arrays, and so do counts and flags."""
 
     def __init__(self, like: PyTree) -> None:
         leaves, self._treedef = jax.tree.flatten(like)

@@ -66,7 +66,11 @@ def _series(
     mean = values[0] + _sum([of_mean[j] * change for j, change in enumerate(changes)][::-1])
     rows = tails(gp.difference_weights(_nodes(most)))
     differences = [
-        jnp.where(j < levels, _sum([w * x for w, x in zip(rows[j, :j], changes, strict=False)]), 0)
+        jnp.where(
+            jnp.less(j, levels),
+            _sum([w * x for w, x in zip(rows[j, :j], changes, strict=False)]),
+            0,
+        )
         for j in range(1, most)
     ]
     return stored((mean, jnp.stack(differences)))

@@ -96,7 +96,7 @@ class SymmetricRule(BaseRule):
             final, samples = lax.scan(advance, self._open(substep), steps)
             return self.close(final), self._guard(segment, final, allowed), samples[1 - first :]
 
-        increments, guards, samples = jax.vmap(level)(counts)
+        increments, guards, samples = jax.vmap(level)(jnp.asarray(counts))
         samples = jnp.concatenate([samples[j, :n] for j, n in enumerate(counts)])
         return Level(increments, guards, samples)
 

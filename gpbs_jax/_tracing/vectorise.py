@@ -35,6 +35,7 @@ class _Lanes(NamedTuple):
     active: Bool[Array, " lanes"] | None = None
     """None if no lane is idle."""
     on_cpu: bool = True
+    is_reversed: bool = False
 
     def where(self, condition: Array) -> "_Lanes":
         condition = jnp.broadcast_to(condition, self.width)
@@ -42,12 +43,18 @@ class _Lanes(NamedTuple):
 
 
 def vectorise(
-    fn: Callable[..., Any], has_lanes: PyTree, width: int, on_cpu: bool = True
+    fn: Callable[..., Any],
+    has_lanes: PyTree,
+    width: int,
+    on_cpu: bool = True,
+    *,
+    is_reversed: bool = False,
 ) -> Callable[..., Any]:
     """Map `fn` over a last axis: of its results, and of the arguments that `has_lanes` marks.
 
     The mapped function takes a keyword `active`: the lanes whose results will be used, of which
     there must be at least one. No error, callback or loop in a user's function sees the others.
+    Say `is_reversed` if JAX is to take a reverse derivative of it.
     """
 
     def mapped(*args: Any, active: Bool[Array, " lanes"] | None = None) -> Any:
@@ -62,7 +69,9 @@ def vectorise(
             for x, flag in zip(leaves, flags, strict=True)
         ]
         closed, out = jax.make_jaxpr(fn, return_shape=True)(*treedef.unflatten(shapes))
-        results = _run(closed, list(map(Value, leaves, flags)), _Lanes(width, active, on_cpu))
+        results = _run(
+            closed, list(map(Value, leaves, flags)), _Lanes(width, active, on_cpu, is_reversed)
+        )
         return jax.tree.structure(out).unflatten(_widen(x, width) for x in results)
 
     return mapped
@@ -88,8 +97,7 @@ def _equation(equation: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value
     if name == "scan":
         return _scan(params, args, lanes._replace(active=None))
     if name == "cond" and params.get("branches_platforms") is None:
-        index = args[0] if lanes.on_cpu else Value(_widen(args[0], lanes.width), True)
-        return _cond(params["branches"], index, args[1:], lanes._replace(active=None))
+        return _cond(params["branches"], args[0], args[1:], lanes._replace(active=None))
     if name not in SEPARABLE:
         return together(functools.partial(apply, equation), args)
     return [Value(x, True) for x in _operation(equation, args, lanes.width)]
@@ -244,7 +252,7 @@ def _cond(branches: Any, index: Value, args: Sequence[Value], lanes: _Lanes) -> 
         inner, own = lanes, args
         if index.has_lanes:
             inner = lanes.where(index.array == i)
-            own = [_held_where_idle(x, inner) for x in args]
+            own = [_held_where_idle(x, inner) for x in args] if lanes.is_reversed else args
         return [_widen(x, lanes.width) for x in _run(branches[i], own, inner)]
 
     calls = [functools.partial(branch, i) for i in range(len(branches))]
@@ -266,9 +274,10 @@ def _cond(branches: Any, index: Value, args: Sequence[Value], lanes: _Lanes) -> 
 
 def _held_where_idle(x: Value, lanes: _Lanes) -> Value:
     """x with no derivative in idle lanes, where a zero cotangent might meet an infinite slope."""
-    if lanes.active is None or not x.has_lanes:
+    if lanes.active is None or not jnp.issubdtype(jax.typeof(x.array).dtype, jnp.inexact):
         return x
-    return Value(select(lanes.active, x.array, lax.stop_gradient(x.array)), True)
+    array = _widen(x, lanes.width)
+    return Value(select(lanes.active, array, lax.stop_gradient(array)), True)
 
 
 def select(where: Array, new: PyTree, old: PyTree) -> Any:

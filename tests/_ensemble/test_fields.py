@@ -120,3 +120,15 @@ def test_gravity_in_si_units_and_float32():
         error_bars=False,
     )
     np.testing.assert_allclose(sol.ys[0][-1], [0, radius], atol=1e-5 * radius)
+
+
+def test_a_branch_that_a_member_skips_keeps_its_nan_out_of_a_shared_gradient():
+    def field(t, y, k):
+        return jax.lax.cond(y > 0, lambda: k * jnp.sqrt(y), lambda: -k)
+
+    def total(k):
+        solve = jax.vmap(lambda y0: gpbs.solve(field, y0, (0, 1), k, error_bars=False).ys[1])
+        return solve(jnp.array([-1.0, 4.0])).sum()
+
+    # The two members end at -1 - k and (2 + k / 2)^2.
+    assert jax.jit(jax.grad(total))(1.0) == pytest.approx(1.5, rel=1e-9)

@@ -172,17 +172,18 @@ class Pullback:
         return self._over_lanes(sweep, segment, slopes)
 
     def _field(self, t: Array, position: Array, some: dict[int, Array]) -> Array:
-        field = vectorise(
-            self.system, (True, True, (True, self.has_lanes)), len(t), self.system.on_cpu
-        )
+        field = self._mapped(self.system, (True, True, (True, self.has_lanes)))
         return field(t, position, (self.window, self._merged(some)), active=self.active)
 
     def _over_lanes(self, fn: Callable[..., Any], segment: Segment, *rest: Array) -> Any:
         """`fn(segment, levels, *rest)` for each lane."""
         flags = Segment._make([*[True] * 4, (True, self.has_lanes)]), bool(self.levels.ndim)
         segment = segment._replace(params=(self.window, self._merged(segment.params)))
-        mapped = vectorise(fn, (*flags, *(True for _ in rest)), len(segment.t), self.system.on_cpu)
+        mapped = self._mapped(fn, (*flags, *(True for _ in rest)))
         return mapped(segment, self.levels, *rest, active=self.active)
+
+    def _mapped(self, fn: Callable[..., Any], has_lanes: Any) -> Callable[..., Any]:
+        return vectorise(fn, has_lanes, self.window.shape[-1], self.system.on_cpu, is_reversed=True)
 
     def _merged(self, some: dict[int, Array]) -> tuple[Array, ...]:
         return tuple(some[i].astype(x.dtype) if i in some else x for i, x in enumerate(self.params))

@@ -122,24 +122,18 @@ def take_step(
     if wants_path is None:
         return StepResult(attempt, evaluations, None, jnp.bool_(False))
 
-    is_wanted, count = (
-        wants_path & (attempt.error <= 1),
-        system.linear.count_levels(tolerance.relative),
-    )
+    is_wanted = wants_path & (attempt.error <= 1)
+    count = system.linear.count_levels(tolerance.relative)
 
     def find_path() -> tuple[Path, Bool[Array, ""], Int[Array, ""]]:
-        own = (
-            system.linear.extrapolate(levels, count, system.dtype)[2]
-            if samples is None
-            else samples
-        )
+        own = levels.table(count, paths.most_levels)[1] if samples is None else samples
         goal = tolerance.scaled(_PATH_GOAL)(attempt.mean)
         path = paths.refine(field, segment, count, own, attempt.mean, goal, is_wanted)
         more = paths.evaluations(path, count) + (samples is None) * system.rule.count_samples(count)
         return path, rms(path.doubt / tolerance.if_stalled(attempt.mean)) <= 1, more
 
-    blank = paths.blank(len(segment.y)), jnp.bool_(False), jnp.int32(0)
-    path, has_path, more = lax.cond(is_wanted, find_path, lambda: blank)
+    no_path = paths.blank(len(segment.y)), jnp.bool_(False), jnp.int32(0)
+    path, has_path, more = lax.cond(is_wanted, find_path, lambda: no_path)
     return StepResult(attempt, evaluations + more, path, has_path)
 
 

@@ -73,7 +73,7 @@ class SegmentTolerance:
         mean, remainder = lax.stop_gradient((attempt.mean, jnp.asarray(attempt.remainder)))
 
         def relief() -> Float[Array, ""]:
-            share = rms(remainder / self.if_stalled(mean)) / rms(remainder * (1 / self(mean)))
+            share = rms(remainder / self.if_stalled(mean)) / rms(remainder / self(mean))
             return jnp.where(share > 0, share, 1)
 
         may_matter = attempt.has_stalled & (attempt.error > _NEAR_REJECTION)
