@@ -52,7 +52,7 @@ def test_a_field_means_what_it_does_in_plain_jax(name):
 
     def in_lanes(ts, ys, w):
         function, consts = traced(TABLE[name], w)
-        mapped = vectorise(function, (True, True, False), LANES)
+        mapped = vectorise(function, (True, True, False), LANES, is_reversed=True)
         return mapped(ts, ys, consts, active=jnp.ones(LANES, bool))
 
     def each(fn):

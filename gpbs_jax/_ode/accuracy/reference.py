@@ -32,7 +32,7 @@ from .doubt import FinerStepper
 # Where one component's gap passes through zero, the reference's own error is all that is left, and
 # it has grown as the other gaps have. So P is widened until it is this share of the largest of
 # them. The limit keeps a chaotic component from spoiling the bars of those that it does not touch.
-_REFERENCE_SHARE, _MOST_GROWTH = 0.05, 8192.0
+_REFERENCE_SHARE, _MOST_GROWTH = 0.02, 8192.0
 
 
 @dataclasses.dataclass(frozen=True)
