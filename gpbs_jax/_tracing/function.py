@@ -86,6 +86,11 @@ class Function:
         return self.jaxpr.out_avals[0].size
 
     @functools.cached_property
+    def length(self) -> int:
+        """The number of its equations."""
+        return sum(1 for _ in equations(self._unchecked))
+
+    @functools.cached_property
     def operations(self) -> float:
         """A rough count of the additions that a call is worth."""
         return sum(map(cost, equations(self._unchecked)))

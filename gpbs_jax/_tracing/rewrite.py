@@ -40,6 +40,9 @@ def apply_rewritten(equation: Any, args: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
         return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, *args)
+    if name == "reshard" and params["dst_sharding"].mesh.are_all_axes_manual:
+        # JAX adds these to constants inside shard_map, where they move nothing.
+        return args
     if any(varies_between_devices(var.aval) for var in equation.outvars if _is_array(var)):
         return _as_on_one_device(equation, args)
     return _rewrite(equation, args)
@@ -99,7 +102,7 @@ def _divide(a: Array, b: Array, shape: tuple[int, ...]) -> Array:
     b = jnp.asarray(b)
     # The greatest float is just under 4 / tiny.
     is_huge = lax.abs(lax.stop_gradient(b)) > 1 / jnp.finfo(b.dtype).tiny
-    c, scale = (lax.select(is_huge, lax.full_like(b, x), lax.full_like(b, 1)) for x in (4, 1 / 4))
+    c, scale = (jnp.where(is_huge, b.dtype.type(x), b.dtype.type(1)) for x in (4, 1 / 4))
     # b / c is there for its tangent. XLA copies a product into each consumer, but not a division.
     parts = a, b / c, c / b, stored(scale)
     return _quotient(*(lax.broadcast_in_dim(x, shape, range(jnp.ndim(x))) for x in parts))
@@ -140,7 +143,7 @@ def _half_power(x: Array, exponent: float) -> Array:
         base = lax.abs(x) if exponent > 0 else 1 / lax.abs(x)
         power = lax.integer_pow(base, whole) * lax.sqrt(base)
     # As in IEEE 754, -0 and -inf have the powers of +0 and +inf.
-    return lax.select((x < 0) & (x > -np.inf), lax.full_like(power, np.nan), power)
+    return jnp.where((x < 0) & (x > -np.inf), np.nan, power)
 
 
 @_half_power.defjvp

@@ -12,6 +12,9 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import gpbs_jax as gpbs
+from gpbs_jax._tracing.function import trace
+from gpbs_jax._tracing.jaxprs import equations
+from gpbs_jax._tracing.operations import SEPARABLE
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "several_machines.py"
 
@@ -119,3 +122,18 @@ def test_two_processes_match_one():
         assert result["devices"] == 2 * one["devices"]
         np.testing.assert_allclose(result["final_x"], one["final_x"], atol=1e-9)
     np.testing.assert_allclose(one["final_x"], 1 + np.linspace(0, 0.9, 101), atol=1e-8)
+
+
+def test_a_field_stays_plain_arithmetic_on_several_devices():
+    """Otherwise it would leave its lanes, and run several times slower."""
+    names = set()
+
+    def member(q):
+        def field(t, q):
+            return jnp.ones_like(q) - q / jnp.linalg.norm(q) ** 3 / (q @ q) ** 1.5
+
+        names.update(x.primitive.name for x in equations(trace(field, 2, q.dtype)[0].jaxpr))
+        return q
+
+    gpbs.map_ensemble(member, np.ones((4, 2)))
+    assert "sqrt" in names and names <= SEPARABLE

@@ -25,6 +25,9 @@ from ..march.noise import finite_or_zero, noise
 from ..march.step import Levels, Stepper, StepResult, take_step
 
 _PROBES = 4
+# Probes share the calls of a field of up to this many equations. A longer one takes them in turn,
+# which is a third slower but compiles much sooner.
+_LONGEST_MAPPED = 200
 # The finer solve's share of the tolerance.
 _TOLERANCE_SHARE = 1 / 256
 # Its segments are shorter than those of the values wherever a limit sets their length. The shares
@@ -170,7 +173,11 @@ class FinerStepper(Stepper):
         draws = noise(serial, (_PROBES, len(local) + 1), dtype)
         first = before.spread[None] * noise(-1, before.probes.shape, dtype)
         probes = jnp.where(before.has_probes, before.probes, first)
-        change, unsettled = lax.map(lambda x: transport(*x), (clock_error * draws[:, -1], probes))
+        tangents = clock_error * draws[:, -1], probes
+        if system.field.can_be_mapped and system.field.length <= _LONGEST_MAPPED:
+            change, unsettled = jax.vmap(transport)(*tangents)
+        else:
+            change, unsettled = lax.map(lambda x: transport(*x), tangents)
         moved = probes + change + local[None] * draws[:, :-1]
         # Once a probe is near overflow the bar says all it can; the reference must still go on.
         moved = jnp.where(jnp.abs(moved) < jnp.finfo(dtype).max / 1e4, moved, probes)
