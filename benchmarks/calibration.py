@@ -125,8 +125,8 @@ def draw(results, path):
         for curve, style in zip(scores["float64"], styles, strict=True):
             for axis, values in zip(axes, (100 * curve[:, 0], curve[:, 1]), strict=True):
                 axis.semilogx(TOLERANCES["float64"], values, style, color=colours[group], lw=1)
-    for group, colour in colours.items():
-        axes[0].plot([], [], color=colour, label=group)
+    for group in dict.fromkeys(group for _, group, _ in results):
+        axes[0].plot([], [], color=colours[group], label=group)
     axes[0].plot([], [], "k--", label="short runs (long are solid)")
     axes[0].axhline(95, color="grey", ls=":")
     axes[1].axhline(3, color="grey", ls=":")
