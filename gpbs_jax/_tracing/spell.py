@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._arrays import row
 from .fusion import IS_RECENT, kept
 
 Spelling = Callable[..., Any] | None
@@ -143,16 +144,13 @@ def _put_rows(adds: bool, table: Array, indices: Array, rows: Array) -> Array:
     columns = zip(jnp.unstack(indices, axis=1), table.shape, strict=False)
     is_inside = functools.reduce(jnp.logical_and, ((x >= 0) & (x < n) for x, n in columns))
 
-    def at(x: Array, i: Array) -> Array:
-        return lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
-
     def put(i: Array, table: Array) -> Array:
         start = [
-            *jnp.unstack(at(indices, i)),
+            *jnp.unstack(row(indices, i)),
             *[jnp.zeros((), indices.dtype)] * (table.ndim - depth),
         ]
         old = lax.dynamic_slice(table, start, shape, allow_negative_indices=False)
-        new = lax.select(at(is_inside, i), at(rows, i) + old if adds else at(rows, i), old)
+        new = lax.select(row(is_inside, i), row(rows, i) + old if adds else row(rows, i), old)
         return lax.dynamic_update_slice(table, new, start, allow_negative_indices=False)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), put, table)
