@@ -1,5 +1,7 @@
 """Bulirsch-Stoer extrapolation with a Gaussian process, for ODEs and integrals in JAX."""
 
+from importlib import metadata as _metadata
+
 from ._ensemble.map import map_ensemble
 from ._extrapolate import Estimate, extrapolate
 from ._inspect import inspect_segment
@@ -30,3 +32,8 @@ __all__ = [
     "solve",
     "solve_second_order",
 ]
+
+try:
+    __version__ = _metadata.version("gpbs_jax")
+except _metadata.PackageNotFoundError:
+    __version__ = "0+uninstalled"

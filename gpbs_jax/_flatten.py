@@ -84,6 +84,15 @@ class Layout:
         """Unflatten real sizes, such as deviations: a complex entry gets its modulus."""
         return self._unflatten(flat, jnp.hypot)
 
+    def moduli(self, flat: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        """Absolute values, with the modulus of a complex entry in place of each of its parts."""
+        if not any(self.is_complex):
+            return jnp.abs(flat)
+        moduli = jnp.vectorize(
+            lambda x: self.flatten_sizes(self.unflatten_sizes(x)), signature="(d)->(d)"
+        )
+        return jnp.abs(moduli(flat))
+
     def _unflatten(self, flat: Float[Array, "*batch d"], join: Any) -> PyTree:
         leaves, start = [], 0
         for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):

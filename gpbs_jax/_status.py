@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     STIFF = 5
     PRECISION = 6
+    ENDLESS_RESETS = 7
 
     @property
     def message(self) -> str:
@@ -32,7 +33,7 @@ _MESSAGES = {
     Status.MAX_STEPS: (
         "The budget of segments ran out. Raise max_steps, or loosen rtol and atol. If the segments "
         "are far shorter than the solution's own time scale, suspect stiffness or a function that "
-        "keeps switching."
+        "keeps switching. If the last time is infinite, the terminal event may never occur."
     ),
     Status.STEP_TOO_SMALL: (
         "Segments shrank to nothing without converging: the likely cause is a singularity, such as "
@@ -55,7 +56,13 @@ _MESSAGES = {
         "stiffness is mild."
     ),
     Status.PRECISION: (
-        f"The tolerance is beyond the precision of the dtype. Loosen rtol and atol, or {_X64}."
+        "The tolerance is beyond the precision of the dtype, or under global control the solution "
+        f"amplifies rounding past it, as chaos does. Loosen rtol and atol, or {_X64}."
+    ),
+    Status.ENDLESS_RESETS: (
+        "An event's resets come ever closer together without end, as when a ball bounces to rest "
+        "or a state chatters across a surface. Stop before then with a terminal event or a count, "
+        "and go on with equations for the motion along the surface."
     ),
 }
 

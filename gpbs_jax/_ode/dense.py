@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from numpy.polynomial import chebyshev
 
 from .._ensemble.primitive import bind
 from .._rules.path import evaluate_series
-from .accuracy.reference import Reference, deviation
+from .accuracy.reference import Reference
 from .march.leg import Knot, Knots, Problem
 from .march.legs import Summary
 from .march.replay import moving_time
@@ -31,9 +31,11 @@ from .trajectory import Trajectory
 KNOTS = 127
 # Up to this many times each resume from a knot. More are read in one march over the whole interval.
 _FEW_TIMES = 64
-# Where a table samples each segment. A path has no more coefficients than this.
-_SHARES = (chebyshev.chebpts2(17) + 1) / 2
+# Where a table samples each segment: not at its ends, where the state may change. A path has no
+# more coefficients than this.
+_SHARES = (chebyshev.chebpts1(17) + 1) / 2
 
+T = TypeVar("T")
 Rows = Float[Array, "n d"]
 
 
@@ -114,14 +116,14 @@ class Dense(Interval):
         )
         if not with_std or self.finer_knots is None:
             return ys, None
-        reference = Reference(self.trajectory.system, uses_paths=True)
+        reference = Reference.of(self.trajectory.system, uses_paths=True)
         problem = self.problem._replace(
             sides=self.problem.sides._replace(end=jnp.maximum(self.extent, 0))
         )
-        posterior = self._read(
-            lambda problem: reference(problem)[0], problem, self.finer_knots, None, elapsed
-        )
-        return ys, jnp.where((elapsed == 0)[:, None], 0, deviation(ys, posterior))
+        problem, fixed = lax.stop_gradient((problem, elapsed))
+        finer = self._read(lambda x: reference(x)[0], problem, self.finer_knots, None, fixed)
+        std = finer.deviation(ys)
+        return ys, jnp.where((elapsed == 0)[:, None] & (ys == problem.y0[None]), 0, std)
 
     def __deepcopy__(self, memo: Any) -> "Dense":
         return self
@@ -138,24 +140,25 @@ class Dense(Interval):
 
     def _read(
         self,
-        solve: Callable[[Problem], Array],
+        solve: Callable[[Problem], T],
         problem: Problem,
         knots: Knots,
         states: Array | None,
         elapsed: Float[Array, " n"],
-    ) -> Array:
-        def resumed(elapsed: Float[Array, ""]) -> Array:
+    ) -> T:
+        def resumed(elapsed: Float[Array, ""]) -> T:
             leg = self.leg_of(elapsed)
             side, times = jax.tree.map(lambda x: x[leg], (problem.sides, knots.columns[:2]))
             row = jnp.maximum(jnp.sum((jnp.abs(elapsed) - times[0]) - times[1] > 0) - 1, 0)
             knot = Knot.unpack(*jax.tree.map(lambda x: x[leg, row], lax.stop_gradient(knots[1:])))
             y0, start = (
                 knot.y if states is None else states[leg, row],
-                knot._replace(t=moving_time(knot, side)),
+                knot._replace(t=moving_time(knot.t, knot.jumps_passed, side)),
             )
             elapsed = jnp.where(jnp.isfinite(knot.t), elapsed, jnp.nan)[None]
             sides = jax.tree.map(lambda x: x[None], side)
-            return solve(problem._replace(y0=y0, elapsed=elapsed, sides=sides, resume=start))[0]
+            rows = solve(problem._replace(y0=y0, elapsed=elapsed, sides=sides, resume=start))
+            return jax.tree.map(lambda x: x[0], rows)
 
         if len(elapsed) > _FEW_TIMES:
             return solve(problem._replace(elapsed=elapsed, knots=lax.stop_gradient(knots)))
@@ -190,7 +193,7 @@ class Table(Interval):
         def one(elapsed: Float[Array, ""]) -> tuple[Array, Array | None]:
             leg = self.leg_of(elapsed)
             along = self.directions[leg] * elapsed
-            row = jnp.maximum(jnp.searchsorted(self.starts[leg], along) - 1, 0)
+            row = jnp.maximum(jnp.searchsorted(self.starts[leg], along, side="right") - 1, 0)
             length, ys = self.lengths[leg, row], self.ys[leg, row]
             share = (along - self.starts[leg, row]) / jnp.where(length > 0, length, 1)
             series = jnp.matmul(to_series.astype(ys.dtype), ys - ys[:1], precision="highest")

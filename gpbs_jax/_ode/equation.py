@@ -9,13 +9,16 @@ from jaxtyping import Array, Float, PyTree
 
 from .._flatten import Layout
 from .._methods.power_series import PowerSeriesGP
+from .._rules.auxiliary import AuxiliaryVelocity
 from .._rules.base import BaseRule
 from .._rules.symmetric import Leapfrog, ModifiedMidpoint
 from .._tracing.function import trace
+from .._tracing.terms import Terms
 from .inputs import check_state, conform
 from .march.system import System
 
 UserField = Callable[[Any, Any, Any], PyTree]
+VelocityForce = Callable[[Any, Any, Any, Any], PyTree]
 
 
 class Equation(NamedTuple):
@@ -26,17 +29,28 @@ class Equation(NamedTuple):
     state: Layout
     names: tuple[str, str]
     """What the user calls the field and its argument."""
+    velocity_force: VelocityForce | None = None
 
     def system(self, args: PyTree) -> tuple[System, tuple[Array, ...]]:
         """Trace the field. All that it closed over, `args` included, becomes the parameters."""
         (name, like), position = self.names, self.position
 
-        def field(t: Array, x: Array) -> Array:
-            value = self.field(t, position.unflatten(x), args)
+        def flat(name: str, value: PyTree) -> Array:
             return position.flatten(conform(f"The result of {name}", value, like, position))
 
-        function, params = trace(field, position.size, position.dtype)
-        return System(function, self.rule, PowerSeriesGP(), position.dtype), params
+        def field(t: Array, x: Array) -> Array:
+            return flat(name, self.field(t, position.unflatten(x[: position.size]), args))
+
+        def force(t: Array, y: Array) -> Array:
+            assert self.velocity_force is not None
+            return flat("velocity_force", self.velocity_force(t, *self.state.unflatten(y), args))
+
+        functions, params = [], ()
+        for term in [field] if self.velocity_force is None else [field, force]:
+            size = self.rule.parts_read * position.size
+            function, params = trace(term, size, position.dtype, params)
+            functions.append(function)
+        return System(Terms(tuple(functions)), self.rule, PowerSeriesGP(), position.dtype), params
 
     def flat_atol(self, atol: PyTree) -> Float[Array, " d"]:
         try:
@@ -45,6 +59,14 @@ class Equation(NamedTuple):
             raise ValueError(
                 "atol must be a scalar, or have the structure and shapes of the state."
             ) from error
+
+    def flat_state(self, name: str, value: PyTree) -> Float[Array, " d"]:
+        """A new state from a user's function. A pair may hold lists, as q0 and v0 may."""
+        if self.rule.parts == 2 and isinstance(value, list | tuple) and len(value) == 2:
+            parts = zip("qv", value, strict=True)
+            value = tuple(conform(f"{x} from {name}", y, "q0", self.position) for x, y in parts)
+        like = "(q0, v0)" if self.rule.parts == 2 else "y0"
+        return self.state.flatten(conform(f"The result of {name}", value, like, self.state))
 
 
 def first_order(f: UserField, y0: PyTree) -> tuple[Equation, PyTree]:
@@ -55,13 +77,17 @@ def first_order(f: UserField, y0: PyTree) -> tuple[Equation, PyTree]:
     return Equation(f, ModifiedMidpoint(), layout, layout, ("f", "y0")), y0
 
 
-def second_order(accel: UserField, q0: PyTree, v0: PyTree) -> tuple[Equation, PyTree]:
+def second_order(
+    accel: UserField, q0: PyTree, v0: PyTree, velocity_force: VelocityForce | None = None
+) -> tuple[Equation, PyTree]:
     check_signature(
         "accel",
         accel,
-        "accel(t, q, args), with no velocity. For a force that depends on velocity, use solve with "
-        "the state (q, v)",
+        "accel(t, q, args), with no velocity. Pass a force that depends on velocity as "
+        "velocity_force",
     )
+    if velocity_force is not None:
+        check_signature("velocity_force", velocity_force, "velocity_force(t, q, v, args)", 4)
     q0, v0 = check_state("q0", q0), check_state("v0", v0)
     position = Layout.of(q0)
     v0 = conform(
@@ -73,11 +99,12 @@ def second_order(accel: UserField, q0: PyTree, v0: PyTree) -> tuple[Equation, Py
     )
     position = dataclasses.replace(position, is_complex=is_complex, dtype=pair.dtype)
     pair = dataclasses.replace(pair, is_complex=2 * is_complex)
-    return Equation(accel, Leapfrog(), position, pair, ("accel", "q0")), (q0, v0)
+    rule = Leapfrog() if velocity_force is None else AuxiliaryVelocity()
+    return Equation(accel, rule, position, pair, ("accel", "q0"), velocity_force), (q0, v0)
 
 
-def check_signature(name: str, fn: Any, usage: str) -> None:
-    """Refuse a function that cannot take three arguments, where its signature shows that."""
+def check_signature(name: str, fn: Any, usage: str, count: int = 3) -> None:
+    """Refuse a function that cannot take so many arguments, where its signature shows that."""
     if not callable(fn):
         raise TypeError(f"{name} must be callable; got {fn!r}.")
     try:
@@ -85,6 +112,6 @@ def check_signature(name: str, fn: Any, usage: str) -> None:
     except (TypeError, ValueError):
         return
     try:
-        signature.bind(None, None, None)
+        signature.bind(*[None] * count)
     except TypeError:
         raise TypeError(f"{name} takes {signature}, but is called as {usage}.") from None

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._flatten import Layout, stack_lists
 from .._status import warn_beyond_precision
-from .march.leg import MOST_STEPS
+from .march.leg import MOST_STEPS, horizon
 from .march.times import Times
 
 # About a million times the precision in float64, and ten times in float32.
@@ -40,7 +40,7 @@ class Controls(NamedTuple):
 
 
 _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
-    "ts": (lambda x: abs(x) < np.inf, "finite"),
+    "ts": (lambda x: abs(x) < np.inf, "finite, unless there is a terminal event to end the solve"),
     "t0": (lambda x: abs(x) < np.inf, "finite"),
     "jump_ts": (lambda x: abs(x) >= 0, "free of NaN"),
     "rtol": (lambda x: (x >= 0) & (x < np.inf), "finite and not negative"),
@@ -77,7 +77,7 @@ def _checked(name: str, value: Any, ndim: int | None) -> np.ndarray | Array:
     return array
 
 
-def check_controls(dtype: np.dtype, given: Controls) -> Controls:
+def check_controls(dtype: np.dtype, given: Controls, may_be_endless: bool = False) -> Controls:
     """Validate the user's own values, and fill in the defaults."""
 
     def times(name: str, value: Any, ndim: int) -> Times:
@@ -86,7 +86,10 @@ def check_controls(dtype: np.dtype, given: Controls) -> Controls:
     def size(name: str, value: Any, ndim: int | None = 0) -> Any:
         return None if value is None else _checked(name, value, ndim).astype(dtype)
 
-    ts = times("ts", given.ts, 1)
+    ts = as_numbers("ts", given.ts)
+    if may_be_endless and ts.ndim == 1:
+        ts = _within_horizon(ts, dtype, has_t0=given.t0 is not None)
+    ts = times("ts", ts, 1)
     if not len(ts.high):
         raise ValueError("ts must hold at least one time.")
     default = _DEFAULT_TOLERANCE[dtype]
@@ -106,6 +109,13 @@ def check_controls(dtype: np.dtype, given: Controls) -> Controls:
         max_step_size=size("max_step_size", given.max_step_size),
         max_steps=max_steps.clip(max=MOST_STEPS).astype(np.int32),
     )
+
+
+def _within_horizon(ts: np.ndarray | Array, dtype: np.dtype, has_t0: bool) -> np.ndarray | Array:
+    """The times, with the horizon in place of infinity, except in one that stands for t0."""
+    xp: Any = np if isinstance(ts, np.ndarray) else jnp
+    is_endless = xp.isinf(ts) & ((np.arange(len(ts)) > 0) | has_t0)
+    return xp.where(is_endless, xp.sign(ts).astype(dtype) * horizon(dtype), ts)
 
 
 def check_state(name: str, state: PyTree) -> PyTree:

@@ -1,26 +1,25 @@
 """Put a solve together: the trajectory, its error bars, and the records of its events."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.primitive import bind, vary_together
 from .._methods.base import Method
 from .._stats import Stats
 from .._status import Status
-from .accuracy.reference import Reference, deviation
+from .accuracy.reference import Posterior, Reference
 from .dense import KNOTS, Dense
-from .events.derivatives import follow_crossing
 from .events.event import EventRecord
-from .events.search import EventWatcher
+from .events.records import Records
+from .events.watcher import EventWatcher
 from .inputs import Controls
-from .march.leg import Problem, Settings, distances
+from .march.leg import Problem, Settings
 from .march.legs import Summary
 from .march.system import System
 from .march.times import Times, side_of
@@ -30,15 +29,31 @@ from .trajectory import Trajectory
 # an ensemble take as long as two side steps on every segment.
 _FEW_OUTPUTS = 32
 
+Rows = Float[Array, "n d"]
+
+
+class Inputs(NamedTuple):
+    """The arrays of a solve, flat."""
+
+    y0: Float[Array, " d"]
+    controls: Controls
+    params: tuple[Array, ...]
+    event_params: tuple[Array, ...]
+    level_rtol: Float[Array, ""] | None = None
+    """As in `Settings`."""
+
 
 class Outcome(NamedTuple):
     """A solution whose states are still flat."""
 
-    ys: Float[Array, "n d"]
-    std: Float[Array, "n d"] | None
+    ys: Rows
+    std: Rows | None
+    refined: Rows | None
     status: Int[Array, ""]
     stats: Stats
     events: tuple[EventRecord, ...]
+    crossing_std: Rows | None
+    """Of the state at each crossing's time."""
     dense: Dense | None
 
 
@@ -50,117 +65,102 @@ class Plan:
     error_bars: bool
     dense: bool
 
-    def run(
-        self,
-        y0: Float[Array, " d"],
-        controls: Controls,
-        params: tuple[Array, ...],
-        event_params: tuple[Array, ...],
-    ) -> Outcome:
-        """`controls.atol` is flat here."""
-        y0, controls, params, event_params = vary_together((y0, controls, params, event_params))
+    def run(self, inputs: Inputs) -> Outcome:
+        inputs = vary_together(inputs)
+        y0, controls = inputs.y0, inputs.controls
         t0 = controls.ts.part(0) if controls.t0 is None else controls.t0
         elapsed, is_valid = controls.ts.since(t0), controls.is_valid()
         # By default the first output is the initial state, and needs no leg.
-        is_given = int(controls.t0 is None and len(elapsed) > 1)
+        is_given = int(controls.t0 is None and len(elapsed) > 1 and not self._has_impulses)
         few = 1 if self.system.field.has_large_products else _FEW_OUTPUTS
         has_many = len(elapsed) - is_given > few
         # Many outputs keep a row for it all the same, so that they need not be copied.
         skip = 0 if has_many else is_given
         asked = jnp.where(is_valid, elapsed.at[:is_given].set(jnp.nan)[skip:], jnp.nan)
-        problem = _problem(y0, t0, asked, controls, params)._replace(
-            event_params=lax.stop_gradient(event_params)
-        )
+        problem = self._problem(inputs, t0, asked)
 
         uses_paths = has_many or self.dense or self.watcher is not None
         trajectory = Trajectory(
             self.system, self.method, uses_paths, self.watcher, KNOTS * self.dense
         )
-        rows, summary = bind(trajectory, problem)
+        fixed = problem._replace(event_params=lax.stop_gradient(problem.event_params))
+        rows, summary = bind(trajectory, fixed)
         capacities = () if self.watcher is None else self.watcher.capacities
-        ys, crossings, knots = jnp.split(rows, np.cumsum([len(asked), sum(capacities)]))
-        posterior, finer = (
-            self._reference(problem, summary, uses_paths) if self.error_bars else (None, None)
+        found, crossings, knots = jnp.split(rows, np.cumsum([len(asked), sum(capacities)]))
+
+        def in_full(rows: Rows) -> Rows:
+            return jnp.pad(rows[: len(asked)], ((skip, 0), (0, 0)))
+
+        ys, start = in_full(found), jnp.where(is_valid, y0, jnp.nan)[None]
+        is_start = (elapsed == 0)[:, None] & ~self._starts_with_impulse(problem)
+        is_copied = is_start & jnp.isnan(ys) | (np.arange(len(ys)) < is_given)[:, None]
+        ys = jnp.where(is_copied, start, ys)
+
+        std = refined = at_crossings = finer_summary = None
+        if self.error_bars:
+            finer, finer_summary = self._reference(problem, summary, found, uses_paths)
+            at_outputs = jax.tree.map(in_full, finer)
+            std = jnp.where(is_start & ~jnp.isnan(ys), 0, at_outputs.deviation(ys))
+            refined = jnp.where(is_copied, start, at_outputs.mean)
+            at_crossings = jax.tree.map(lambda x: x[len(asked) :][: len(crossings)], finer)
+
+        records = ()
+        if self.watcher is not None:
+            records = Records(self.system, self.watcher, problem)(summary, crossings, at_crossings)
+        return Outcome(
+            ys=ys,
+            std=std,
+            refined=refined,
+            status=jnp.where(is_valid, summary.status, jnp.int32(Status.INVALID_INPUT)),
+            stats=Stats(*summary.counts),
+            events=records,
+            crossing_std=None if at_crossings is None else at_crossings.deviation(crossings),
+            dense=Dense.of(trajectory, t0, fixed, summary, knots, finer_summary)
+            if self.dense
+            else None,
         )
 
-        is_start, start = (elapsed == 0)[:, None], jnp.where(is_valid, y0, jnp.nan)[None]
-        ys = jnp.pad(ys, ((skip, 0), (0, 0)))
-        ys = jnp.where(
-            is_start & jnp.isnan(ys) | (np.arange(len(ys)) < is_given)[:, None], start, ys
-        )
-        std = None
-        if posterior is not None:
-            std = deviation(ys, jnp.pad(posterior[: len(asked)], ((skip, 0), (0, 0))))
-            std = jnp.where(is_start & ~jnp.isnan(ys), 0, std)
+    @property
+    def _has_impulses(self) -> bool:
+        return self.system.changes is not None and self.system.changes.impulse is not None
 
-        status = jnp.where(is_valid, summary.status, jnp.int32(Status.INVALID_INPUT))
-        records = self._records(problem._replace(event_params=event_params), summary, crossings)
-        dense = Dense.of(trajectory, t0, problem, summary, knots, finer) if self.dense else None
-        return Outcome(ys, std, status, Stats(*summary.counts), records, dense)
+    def _starts_with_impulse(self, problem: Problem) -> Bool[Array, ""]:
+        return jnp.any(problem.sides.jumps == 0) if self._has_impulses else jnp.bool_(False)
+
+    def _problem(self, inputs: Inputs, t0: Times, elapsed: Float[Array, " n"]) -> Problem:
+        y0, controls, params, event_params, level_rtol = inputs
+        both = jnp.array([1, -1], y0.dtype)
+        directions = both if len(elapsed) > 1 else jnp.where(elapsed < 0, both[1], both[0])
+        sides = jax.vmap(
+            lambda way: side_of(way, t0, controls.ts, controls.jump_ts, self._has_impulses)
+        )(directions)
+        fixed, zero = lax.stop_gradient(controls), jnp.zeros((), y0.dtype)
+        settings = Settings(
+            rtol=fixed.rtol,
+            atol=fixed.atol,
+            first_step=zero if fixed.first_step is None else fixed.first_step,
+            max_step=zero + jnp.inf if fixed.max_step_size is None else fixed.max_step_size,
+            max_steps=fixed.max_steps,
+            level_rtol=lax.stop_gradient(level_rtol),
+        )
+        return Problem(y0, t0.high, params, elapsed, sides, settings, event_params)
 
     def _reference(
-        self, problem: Problem, summary: Summary, uses_paths: bool
-    ) -> tuple[Array, Summary]:
-        """The finer solve, which keeps clear of whatever ended the first."""
-        sides, extent = problem.sides, summary.extent
-        elapsed = problem.elapsed
-        is_reached = jnp.any(
-            jax.vmap(distances, (None, 0))(elapsed, sides) <= extent[:, None], axis=0
-        )
-        elapsed = jnp.where(is_reached, elapsed, jnp.nan)
-        if self.dense:
-            elapsed = jnp.concatenate(
-                [elapsed, jnp.where(extent >= 0, sides.direction * extent, jnp.nan)]
-            )
-        ends = jnp.nanmax(sides.direction[:, None] * elapsed[None], axis=1, initial=0)
-        problem = problem._replace(elapsed=elapsed, sides=sides._replace(end=jnp.nan_to_num(ends)))
-        return Reference(self.system, uses_paths, KNOTS * self.dense)(problem)
+        self, problem: Problem, summary: Summary, ys: Rows, uses_paths: bool
+    ) -> tuple[Posterior, Summary]:
+        """The finer solve, which keeps clear of whatever ended the first.
 
-    def _records(
-        self, problem: Problem, summary: Summary, ys: Float[Array, "rows d"]
-    ) -> tuple[EventRecord, ...]:
-        watcher, sides = self.watcher, problem.sides
-        if watcher is None or summary.crossing_times is None:
-            return ()
-
-        def slot(index: int, crossing: tuple[Array, ...]) -> tuple[Array, Array]:
-            (distance, direction), y = crossing
-            side = jnp.where(direction < 0, len(sides.end) - 1, 0)
-            passed = jnp.searchsorted(lax.stop_gradient(sides.jumps)[side], distance)
-            point = problem.origin + direction * distance, y, sides.windows[side, passed]
-            start = problem.origin, problem.y0, sides.windows[0, 0]
-            params = problem.params, problem.event_params
-            return follow_crossing(self.system, watcher.function, index, point, start, params)
-
-        def record(index: int, *crossings: Array) -> EventRecord:
-            one = functools.partial(slot, index)
-            can_be_mapped = self.system.field.can_be_mapped and watcher.function.can_be_mapped
-            ts, ys = jax.vmap(one)(crossings) if can_be_mapped else lax.map(one, crossings)
-            return EventRecord(ts, ys, summary.crossings[index])
-
-        cuts = np.cumsum(watcher.capacities[:-1], dtype=int)
-        parts = zip(jnp.split(summary.crossing_times, cuts), jnp.split(ys, cuts), strict=True)
-        return tuple(record(index, *part) for index, part in enumerate(parts))
-
-
-def _problem(
-    y0: Float[Array, " d"],
-    t0: Times,
-    elapsed: Float[Array, " n"],
-    controls: Controls,
-    params: tuple[Array, ...],
-) -> Problem:
-    both = jnp.array([1, -1], y0.dtype)
-    directions = both if len(elapsed) > 1 else jnp.where(elapsed < 0, both[1], both[0])
-    sides = jax.vmap(lambda direction: side_of(direction, t0, controls.ts, controls.jump_ts))(
-        directions
-    )
-    fixed, zero = lax.stop_gradient(controls), jnp.zeros((), y0.dtype)
-    settings = Settings(
-        rtol=fixed.rtol,
-        atol=fixed.atol,
-        first_step=zero if fixed.first_step is None else fixed.first_step,
-        max_step=zero + jnp.inf if fixed.max_step_size is None else fixed.max_step_size,
-        max_steps=fixed.max_steps,
-    )
-    return Problem(y0, t0.high, params, elapsed, sides, settings)
+        Its rows are the outputs, then the crossings, and then the ends of dense output.
+        """
+        sides, extent, places = problem.sides, summary.extent, summary.places
+        parts = [jnp.where(jnp.isnan(ys[:, 0]), jnp.nan, problem.elapsed)]
+        parts += [] if places is None else [places.direction * places.distance]
+        parts += [jnp.where(extent >= 0, sides.direction * extent, jnp.nan)] * self.dense
+        elapsed, epochs = jnp.concatenate(parts), None
+        if places is not None and self.system.changes is not None:
+            around = len(ys), len(extent) * self.dense
+            epochs = jnp.pad(places.epoch, around, constant_values=jnp.nan)
+        along = sides.direction[:, None] * lax.stop_gradient(elapsed)[None]
+        sides = sides._replace(end=jnp.nan_to_num(jnp.nanmax(along, axis=1, initial=0)))
+        problem = problem._replace(elapsed=elapsed, sides=sides, epochs=epochs)
+        return Reference.of(self.system, uses_paths, KNOTS * self.dense)(problem)

@@ -24,6 +24,8 @@ class Solution(eqx.Module):
     """The state, with a leading axis like `ts`; NaN where it was not reached."""
     std: PyTree | None
     """One standard deviation of the accumulated error of `ys`. Its gradient is zero."""
+    refined: PyTree | None
+    """The finer solution behind `std`, like `ys`. It can be differentiated."""
     status: Int[Array, ""]
     stats: Stats
     events: tuple[EventRecord, ...]

@@ -16,7 +16,7 @@ from .._tracing.function import Function
 from .derivatives.backward import pull_back
 from .derivatives.mesh import ProbedStepper
 from .derivatives.targets import replay_legs
-from .events.search import EventWatcher
+from .events.watcher import EventWatcher
 from .march.leg import Problem
 from .march.legs import Summary, legs_of, march_legs, summary_shapes
 from .march.loop import March, Reading
@@ -49,11 +49,17 @@ class Trajectory:
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        return (self.system.field, *([] if self.watcher is None else [self.watcher.function]))
+        return (*self.system.functions, *(() if self.watcher is None else self.watcher.functions))
 
     @property
     def is_dense(self) -> bool:
         return self.dense_knots > 0
+
+    def reading(self, of_paths: Reading) -> Reading:
+        """How a march should read outputs, given how it would if it used paths."""
+        if self.system.has_resets:
+            return Reading.EVERY_PATH
+        return of_paths if self.uses_paths else Reading.SIDE_STEPS
 
     def refined(self, perturbed: tuple[int, ...], /) -> "Trajectory":
         return dataclasses.replace(
@@ -72,7 +78,7 @@ class Trajectory:
         tables, summary = march_legs(
             self._run(members.tree, members.on_cpu), legs_of(members), members.tree.num_legs
         )
-        parts = [tables.outputs] + ([] if self.watcher is None else [tables.crossings[..., 2:]])
+        parts = [tables.outputs] + ([] if self.watcher is None else [tables.crossings])
         if self.is_dense and summary.knots is not None:
             states = jnp.moveaxis(summary.knots.columns.y, 0, -1)
             parts.append(states.reshape(members.size, -1, states.shape[-1]))
@@ -93,7 +99,7 @@ class Trajectory:
         /,
     ) -> list[Array]:
         replay = self._replay(members.tree[0], members.on_cpu)
-        return pull_back(replay, members, wanted, cotangent, self.is_dense, self.order)
+        return pull_back(replay, members, wanted, cotangent, self.is_dense)
 
     def _stepper(self, problem: Problem, on_cpu: bool) -> Stepper:
         system = dataclasses.replace(self.system, on_cpu=on_cpu)
@@ -104,7 +110,7 @@ class Trajectory:
 
         # The tangent of a narrower parameter would be rounded, and look like error.
         eps, numbers = jnp.finfo(system.dtype).eps, problem.leaf_numbers().params
-        moved = (i for i, number in enumerate(numbers) if number in self.perturbed)
+        moved = (i for i in range(system.field.num_consts) if numbers[i] in self.perturbed)
         probed = tuple(i for i in moved if jnp.finfo(problem.params[i].dtype).eps <= eps)
         if not system.field.pushes(probed):
             probed = tuple(i for i in probed if system.field.pushes((i,)))
@@ -114,17 +120,8 @@ class Trajectory:
         reading = Reading.ONLY_PATHS if self.order else Reading.PATHS
         reading = reading if self.watcher is None else Reading.EVERY_PATH
         kind = March if self.order or problem.knots is None else Replay
-        march = kind(
-            self._stepper(problem, on_cpu), reading if self.uses_paths else Reading.SIDE_STEPS
-        )
-        return Run(
-            march,
-            self.watcher,
-            self.dense_knots or _DERIVATIVE_KNOTS * (self.order > 0),
-        )
+        march = kind(self._stepper(problem, on_cpu), self.reading(reading))
+        return Run(march, self.watcher, self.dense_knots or _DERIVATIVE_KNOTS * (self.order > 0))
 
     def _replay(self, problem: Problem, on_cpu: bool) -> Replay:
-        return Replay(
-            self._stepper(problem, on_cpu),
-            Reading.ONLY_PATHS if self.uses_paths else Reading.SIDE_STEPS,
-        )
+        return Replay(self._stepper(problem, on_cpu), self.reading(Reading.ONLY_PATHS), self.order)

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
@@ -15,7 +16,8 @@ Vector = Float[Array, "d *lanes"]
 Scalar = Float[Array, "*lanes"]
 Samples = Float[Array, "m d *lanes"]
 """The field at every substep of the levels 1, 2, 3, ... strides, in that order."""
-Field = Callable[[Scalar, Vector, PyTree], Vector]
+Field = Callable[..., Vector]
+"""Of a time, a position and the parameters; then, for one term of the field alone, its number."""
 
 
 class Segment(NamedTuple):
@@ -43,7 +45,9 @@ class BaseRule(abc.ABC):
     stride: ClassVar[int]
     """Substep counts are multiples of this."""
     parts: ClassVar[int]
-    """The order of the equation. The state is this many vectors, and the field reads the first."""
+    """The order of the equation. The state is this many vectors."""
+    parts_read: ClassVar[int] = 1
+    """The field reads so many of them."""
     num_guards: ClassVar[int]
     """The length of `Level.guard`."""
     residues: ClassVar[tuple[float, ...]]
@@ -54,7 +58,7 @@ class BaseRule(abc.ABC):
 
     def position(self, y: Vector) -> Vector:
         """The part of the state that the field reads."""
-        return y[: len(y) // self.parts]
+        return y[: len(y) // self.parts * self.parts_read]
 
     @abc.abstractmethod
     def velocity(self, y: Vector, slope: Vector) -> Vector:
@@ -94,11 +98,6 @@ class BaseRule(abc.ABC):
         Those beyond `levels` stay at the start. The field is mapped over them all.
         """
 
-    def increment(
-        self, field: Field, segment: Segment, n: Int[ArrayLike, ""], most: int | None = None
-    ) -> Vector:
-        return self.level(field, segment, n, most=most).increment
-
     @abc.abstractmethod
     def add_pullback(
         self,
@@ -135,3 +134,39 @@ class BaseRule(abc.ABC):
 
         These three may be in any basis. There is one result for each part of the state.
         """
+
+
+class FirstOrder(BaseRule):
+    """For y' = field."""
+
+    parts = 1
+
+    def velocity(self, y: Vector, slope: Vector) -> Vector:
+        return slope
+
+    def mean_velocity(
+        self, y: Array, length: Array, one: Array, once: Array, twice: Array
+    ) -> list[Float[Array, "m e"]]:
+        return [once]
+
+    def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
+        return jnp.max(jnp.abs(weights * y), axis=0) / jnp.max(jnp.abs(weights * slope), axis=0)
+
+
+class SecondOrder(BaseRule):
+    """For q'' = field, on y = (q, v)."""
+
+    parts = 2
+
+    def velocity(self, y: Vector, slope: Vector) -> Vector:
+        return jnp.concatenate([y[len(y) // 2 :], slope])
+
+    def mean_velocity(
+        self, y: Array, length: Array, one: Array, once: Array, twice: Array
+    ) -> list[Float[Array, "m e"]]:
+        return [one[:, None] * y[None, len(y) // 2 :] + length * twice, once]
+
+    def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
+        weights = weights[: len(slope)]
+        q, v, a = (jnp.max(jnp.abs(weights * x), axis=0) for x in (*jnp.split(y, 2), slope))
+        return jnp.fmin(jnp.sqrt(q) / jnp.sqrt(a), q / v)

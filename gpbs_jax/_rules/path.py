@@ -225,7 +225,8 @@ class Paths:
         """The time, and what the field reads, at each."""
         matrices, y, length = self._matrices(levels), segment.y, segment.length
         integrals = (_dot(matrix, slopes) for matrix in matrices.integrals)
-        mean = self.rule.mean_velocity(y, length, jnp.ones_like(matrices.shares), *integrals)[0]
+        mean = self.rule.mean_velocity(y, length, jnp.ones_like(matrices.shares), *integrals)
+        mean = jnp.hstack(mean[: self.rule.parts_read])
         offsets = matrices.shares * length
         return segment.t + offsets, self.rule.position(y)[None] + offsets[:, None] * mean
 

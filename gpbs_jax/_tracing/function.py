@@ -28,6 +28,8 @@ class Function:
     num_consts: int
     watched: frozenset[Any] = frozenset()
     """The kinds of `checkify` error that each call notes, during an audit."""
+    first: int = 0
+    """Where its consts start, in a tuple that it shares with other functions."""
 
     @classmethod
     def trace(
@@ -46,7 +48,7 @@ class Function:
     def __call__(self, *inputs: Any) -> Array:
         """The result for the arguments and then the tuple of consts, as in `f(t, y, consts)`."""
         *args, consts = inputs
-        return self._call(*consts, *args)[0]
+        return self._call(*consts[self.first : self.first + self.num_consts], *args)[0]
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -58,22 +60,19 @@ class Function:
 
     def pushes(self, indices: tuple[int, ...]) -> bool:
         """Whether forward mode works in the arguments and these consts together."""
-        return self._is_forward(self._push(indices) if indices else self._pushed)
+        own = self._own(indices)
+        return self._is_forward(self._push(own) if own else self._pushed)
 
     def pulls(self, indices: tuple[int, ...]) -> bool:
         """Whether reverse mode works in these consts."""
+        return self._pulls(self._own(indices))
 
-        def gradient(consts: list[Array], args: list[Array]) -> Any:
-            def restricted(some: dict[int, Array]) -> Array:
-                return self(*args, tuple(map(some.get, range(len(consts)), consts))).sum()
-
-            return jax.grad(restricted)({i: consts[i] for i in indices})
-
-        try:
-            jax.eval_shape(gradient, *self._shapes)
-        except (TypeError, ValueError, NotImplementedError, RuntimeError):
-            return False
-        return True
+    @functools.cached_property
+    def gradient(self) -> Callable[..., Any] | None:
+        """`jax.grad` or `jax.jacfwd`, whichever can differentiate it in its arguments."""
+        if self._pulls(range(self.num_consts, len(self.jaxpr.in_avals))):
+            return jax.grad
+        return jax.jacfwd if self.has_forward_derivative else None
 
     def reads(self, argument: int) -> bool:
         """Whether the result may depend on the argument at this position."""
@@ -112,7 +111,7 @@ class Function:
         consts, args = self._shapes
         rows = [jax.ShapeDtypeStruct((2, *x.shape), x.dtype) for x in args]
         try:
-            jax.eval_shape(jax.vmap(lambda c, x: self(*x, c), (None, 0)), consts, rows)
+            jax.eval_shape(jax.vmap(lambda c, x: self._call(*c, *x), (None, 0)), consts, rows)
         except Exception:
             # A primitive without a batching rule may raise anything.
             return False
@@ -138,6 +137,22 @@ class Function:
     def check(self, *inputs: Array) -> Array:
         """Call it on the consts and arguments, for `checkify` to see, and say if it gave NaN."""
         return jnp.any(jnp.isnan(self._checked(*inputs)[0]))
+
+    def _own(self, indices: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(i - self.first for i in indices if 0 <= i - self.first < self.num_consts)
+
+    def _pulls(self, positions: Iterable[int]) -> bool:
+        def gradient(inputs: list[Array]) -> Any:
+            def restricted(some: dict[int, Array]) -> Array:
+                return self._call(*map(some.get, range(len(inputs)), inputs))[0].sum()
+
+            return jax.grad(restricted)({i: inputs[i] for i in positions})
+
+        try:
+            jax.eval_shape(gradient, plain_shapes(self.jaxpr.jaxpr.invars))
+        except (TypeError, ValueError, NotImplementedError, RuntimeError):
+            return False
+        return True
 
     @functools.cached_property
     def _checked(self) -> Callable[..., list[Array]]:
@@ -199,10 +214,12 @@ class Function:
 
 
 def trace(
-    fn: Callable[[Array, Array], Array], size: int, dtype: Any
+    fn: Callable[[Array, Array], Array], size: int, dtype: Any, earlier: tuple[Array, ...] = ()
 ) -> tuple[Function, tuple[Array, ...]]:
-    """Trace a function of a time and a flat state."""
-    return Function.trace(fn, jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((size,), dtype))
+    """Trace a function of a time and a flat state. Its consts are added to the `earlier` ones."""
+    shapes = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((size,), dtype)
+    function, consts = Function.trace(fn, *shapes)
+    return dataclasses.replace(function, first=len(earlier)), (*earlier, *consts)
 
 
 def _guards_a_loop(equation: Any) -> bool:

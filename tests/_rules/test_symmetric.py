@@ -34,14 +34,14 @@ def exact_increment(length):
 @each_rule
 def test_the_rule_is_second_order(rule, field):
     start, exact = segment(rule, field, 1.0), exact_increment(1.0)
-    errors = [np.linalg.norm(rule.increment(field, start, n) - exact) for n in (64, 128)]
+    errors = [np.linalg.norm(rule.level(field, start, n).increment - exact) for n in (64, 128)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.01)
 
 
 @each_rule
 @pytest.mark.parametrize("levels", [2, 3, 4])
 def test_each_level_adds_two_orders(rule, field, levels):
-    increment = jax.jit(lambda start, n: rule.increment(field, start, n))
+    increment = jax.jit(lambda start, n: rule.level(field, start, n).increment)
 
     def error(length):
         start = segment(rule, field, length)
@@ -55,7 +55,7 @@ def test_each_level_adds_two_orders(rule, field, levels):
 @each_rule
 def test_the_reversed_recurrence_is_the_exact_adjoint(rule, field):
     start, cotangent = segment(rule, field, 0.8), jnp.array([0.3, -1.2])
-    (expected,) = jax.vjp(lambda s: rule.increment(field, s, 6, most=8), start)[1](cotangent)
+    (expected,) = jax.vjp(lambda s: rule.level(field, s, 6, most=8).increment, start)[1](cotangent)
     found = rule.add_pullback(
         field, start, jnp.int32(6), cotangent, jax.tree.map(jnp.zeros_like, start)
     )

@@ -7,6 +7,7 @@ in the size of the state.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ _PROBES = 4
 # which is a third slower but compiles much sooner.
 _LONGEST_MAPPED = 200
 # The finer solve's share of the tolerance.
-_TOLERANCE_SHARE = 1 / 256
+TOLERANCE_SHARE = 1 / 256
 # Its segments are shorter than those of the values wherever a limit sets their length. The shares
 # are irrational, so that the two meshes have no sample in common.
 _STAGGER = Stagger(first=(5**0.5 - 1) / 2, opening=2**0.5 - 1, later=2**0.5 - 1)
@@ -44,7 +45,7 @@ _CLOCK_ROUNDING = 0.1
 # the true error of a typical segment, and rounding alone reaches it below a tolerance of 3e-11.
 _NOISY_SHARE = 5.6e-4
 # A stalled series counts for less: only once it has missed the finer tolerance itself.
-_STALLED_WEIGHT = _NOISY_SHARE / _TOLERANCE_SHARE / 2
+_STALLED_WEIGHT = _NOISY_SHARE / TOLERANCE_SHARE / 2
 # A segment is too long for the tangent map if its finest level changes a probe by this share.
 _PROBE_TOLERANCE = 0.3
 # Probes this far below the state's last digit are dropped, so that they stop limiting segments.
@@ -76,6 +77,16 @@ class FinerStepper(Stepper):
         is_limited = jnp.isfinite(leg.settings.max_step) | jnp.any(leg.side.jumps < leg.side.end)
         return self.blank_memory(len(node.y))._replace(has_probes=is_limited)
 
+    def memory_after(
+        self, leg: Leg, node: Node, push: Callable[[Array], Array], error: Float[Array, " d"], /
+    ) -> Doubt:
+        dtype, before = self.system.dtype, node.memory
+        draws = noise(-2 - node.epoch, (2, *before.probes.shape), dtype)
+        probes = _probes_of(before) + error[None] * draws[0]
+        moved = finite_or_zero(lax.map(push, probes))
+        moved += jnp.finfo(dtype).eps * jnp.abs(node.y)[None] * draws[1]
+        return Doubt(column_norms(moved) / _PROBES**0.5, moved, jnp.bool_(True))
+
     def attempt(
         self,
         leg: Leg,
@@ -87,7 +98,7 @@ class FinerStepper(Stepper):
     ) -> StepResult:
         system, before = self.system, node.memory
         segment = system.segment(leg, node, length)
-        tolerance = self.tolerance(leg, node.y).scaled(_TOLERANCE_SHARE)
+        tolerance = self.tolerance(leg, node.y).scaled(TOLERANCE_SHARE)
         trial = take_step(system, self.method, system, segment, tolerance, wants_path)
         attempt, info = trial.attempt, jnp.finfo(length.dtype)
 
@@ -113,7 +124,7 @@ class FinerStepper(Stepper):
         if system.field.reads(0):
             noisiness += finite_or_zero(clock_error / length) * jnp.abs(attempt.mean)
         is_noisy = jnp.any(
-            noisiness > _NOISY_SHARE * tolerance.scaled(1 / _TOLERANCE_SHARE)(attempt.mean)
+            noisiness > _NOISY_SHARE * tolerance.scaled(1 / TOLERANCE_SHARE)(attempt.mean)
         )
         # With no tangent map, the doubt is taken to shrink as the state does, and never to grow.
         shrinkage = jnp.fmin(jnp.abs(node.y + attempt.mean) / jnp.abs(node.y), 1)
@@ -171,8 +182,7 @@ class FinerStepper(Stepper):
             )
 
         draws = noise(serial, (_PROBES, len(local) + 1), dtype)
-        first = before.spread[None] * noise(-1, before.probes.shape, dtype)
-        probes = jnp.where(before.has_probes, before.probes, first)
+        probes = _probes_of(before)
         tangents = clock_error * draws[:, -1], probes
         if system.field.can_be_mapped and system.field.length <= _LONGEST_MAPPED:
             change, unsettled = jax.vmap(transport)(*tangents)
@@ -188,6 +198,11 @@ class FinerStepper(Stepper):
         has_faded = jnp.all(spread <= _FADED * jnp.finfo(dtype).eps * jnp.abs(segment.y))
         doubt = Doubt(spread, jnp.where(has_faded, 0, moved), jnp.bool_(True))
         return _Carried(doubt, finite_or_zero(error) / _PROBE_TOLERANCE)
+
+
+def _probes_of(doubt: Doubt) -> Float[Array, "probes d"]:
+    first = doubt.spread[None] * noise(-1, doubt.probes.shape, doubt.spread.dtype)
+    return jnp.where(doubt.has_probes, doubt.probes, first)
 
 
 def _hypot(a: Array, b: Array) -> Array:

@@ -12,6 +12,7 @@ know: see `doubt`.
 """
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,8 @@ from ..march.loop import March, Reading
 from ..march.replay import Replay
 from ..march.run import Run
 from ..march.system import System
-from .doubt import FinerStepper
+from ..trajectory import Trajectory
+from .doubt import TOLERANCE_SHARE, FinerStepper
 
 # Where one component's gap passes through zero, the reference's own error is all that is left, and
 # it has grown as the other gaps have. So P is widened until it is this share of the largest of
@@ -35,53 +37,86 @@ from .doubt import FinerStepper
 _REFERENCE_SHARE, _MOST_GROWTH = 0.02, 8192.0
 
 
+class Posterior(NamedTuple):
+    """For the true solution at some times."""
+
+    mean: Float[Array, "*n d"]
+    spread: Float[Array, "*n d"]
+
+    def doubt(self, ys: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
+        """What the gap between the mean and `ys` leaves out of their error."""
+        ys, (mean, spread) = lax.stop_gradient((ys, self))
+        growth = jnp.where(spread > 0, jnp.abs(ys - mean) / spread, 0)
+        spread *= jnp.clip(_REFERENCE_SHARE * jnp.max(growth, -1, keepdims=True), 1, _MOST_GROWTH)
+        return jnp.hypot(spread, jnp.finfo(ys.dtype).eps / 2 * jnp.abs(ys))
+
+    def deviation(self, ys: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
+        """The `std` of `ys`. It is infinite where the reference failed and NaN where `ys` is."""
+        std = jnp.hypot(lax.stop_gradient(ys - self.mean), self.doubt(ys))
+        return jnp.where(jnp.isnan(std) & ~jnp.isnan(ys), jnp.inf, std)
+
+
 @dataclasses.dataclass(frozen=True)
 class Reference:
-    """Its rows hold the posterior's mean, then its deviation."""
+    """The finer solve. Its result is the mean, and then the spread and a summary.
 
-    system: System
-    uses_paths: bool
+    Its derivatives are those of a trajectory at the same tolerance. That is solved inside the
+    derivative's own job, so a reverse pass that does not use the mean pays nothing for it.
+    """
+
+    trajectory: Trajectory
     num_knots: int = 0
 
-    def __call__(self, problem: Problem) -> tuple[Float[Array, "n 2*d"], Summary]:
-        if not self.system.field.has_forward_derivative:
+    @classmethod
+    def of(cls, system: System, uses_paths: bool, num_knots: int = 0) -> "Reference":
+        if not all(function.has_forward_derivative for function in system.functions):
             raise TypeError(
-                "Error bars need the forward-mode derivative of the field, and this field has none "
-                "(it may use jax.custom_vjp or a callback). Pass error_bars=False."
+                "Error bars need the forward-mode derivative of the field and of any impulse or "
+                "reset, and one has none (it may use jax.custom_vjp or a callback). Pass "
+                "error_bars=False."
             )
+        return cls(Trajectory(system, system.linear, uses_paths), num_knots)
+
+    def __call__(self, problem: Problem) -> tuple[Posterior, Summary]:
         settings = problem.settings._replace(max_steps=problem.settings.ample_steps)
-        return bind(self, lax.stop_gradient(problem._replace(settings=settings, event_params=())))
+        mean, (spread, summary) = bind(self, problem._replace(settings=settings, event_params=()))
+        return Posterior(mean, spread), summary
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        return (self.system.field,)
+        return self.trajectory.functions
 
-    def result_shapes(self, problem: Problem, /) -> tuple[jax.ShapeDtypeStruct, Summary]:
-        shape = problem.elapsed.shape[0], 2 * problem.y0.shape[0]
-        return jax.ShapeDtypeStruct(shape, problem.y0.dtype), summary_shapes(
-            self._run(problem), problem
-        )
+    def refined(self, perturbed: tuple[int, ...], /) -> "Reference":
+        return dataclasses.replace(self, trajectory=self.trajectory.refined(perturbed))
 
-    def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members n 2*d"], Summary]:
+    def result_shapes(self, problem: Problem, /) -> Any:
+        rows = jax.ShapeDtypeStruct((*problem.elapsed.shape, *problem.y0.shape), problem.y0.dtype)
+        return rows, (rows, summary_shapes(self._run(problem), problem))
+
+    def run(self, members: Members[Problem], /) -> tuple[Array, tuple[Array, Summary]]:
         tables, summary = march_legs(
             self._run(members.tree, members.on_cpu), legs_of(members), members.tree.num_legs
         )
-        return tables.outputs, summary
+        mean, spread = jnp.split(tables.outputs, 2, axis=-1)
+        return mean, (spread, summary)
+
+    def forward(self, members: Members[Any], /) -> Array:
+        return self.trajectory.forward(self._solved(members))
+
+    def backward(
+        self, members: Members[Any], wanted: tuple[int, ...], bar: Array, /
+    ) -> list[Array]:
+        return self.trajectory.backward(self._solved(members), wanted, bar)
+
+    def _solved(self, members: Members[Any]) -> Members[tuple[Problem, Summary]]:
+        problems = members.rearrange(lambda pair: pair[0])
+        finer = problems.tree._replace(settings=problems.tree.settings.tightened(TOLERANCE_SHARE))
+        problems = dataclasses.replace(problems, tree=finer)
+        summary = self.trajectory.run(lax.stop_gradient(problems))[1]
+        return problems.rearrange(lambda *pair: pair, problems.holding(summary, varies=True))
 
     def _run(self, problem: Problem, on_cpu: bool = True) -> Run:
-        system = dataclasses.replace(self.system, on_cpu=on_cpu)
+        system = dataclasses.replace(self.trajectory.system, on_cpu=on_cpu)
         kind = March if problem.knots is None else Replay
-        reading = Reading.PATHS if self.uses_paths else Reading.SIDE_STEPS
+        reading = self.trajectory.reading(Reading.PATHS)
         return Run(kind(FinerStepper(system, system.linear), reading), None, self.num_knots)
-
-
-def deviation(ys: Float[Array, "*n d"], posterior: Float[Array, "*n 2*d"]) -> Float[Array, "*n d"]:
-    """The `std` of `ys`. It is infinite where the reference failed and NaN where `ys` is."""
-    ys = lax.stop_gradient(ys)
-    mean, spread = jnp.split(posterior, 2, axis=-1)
-    last_digit = jnp.finfo(ys.dtype).eps / 2 * jnp.abs(ys)
-    gap = jnp.abs(ys - mean)
-    growth = jnp.max(jnp.where(spread > 0, gap / spread, 0), axis=-1, keepdims=True)
-    spread *= jnp.clip(_REFERENCE_SHARE * growth, 1, _MOST_GROWTH)
-    std = jnp.hypot(gap, jnp.hypot(spread, last_digit))
-    return jnp.where(jnp.isnan(std) & ~jnp.isnan(ys), jnp.inf, std)

@@ -10,12 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._ensemble.members import Members, lanes_for
-from ..march.leg import Knot, Leg
+from ..march.leg import Knot, Knots, Leg
 from ..march.loop import Reading
 from ..march.replay import Replay
 from . import tape
 from .pullback import Pullback, widened
-from .reversal import Cotangents, Reversal, Reverse, offset, row_at
+from .reversal import Cotangents, Reversal, Reverse, row_at
 
 # A replay from one knot to another is planned to fill this share of the tape, which leaves room for
 # its rejected trials.
@@ -82,7 +82,7 @@ class Adjoint:
         chunks = order.reshape(-1, width)
         num_chunks = jnp.where(jnp.any(leg.targets.size > 0), len(chunks), 0)
         assert leg.knots is not None
-        blank = tape.blank(leg.knots.rows.shape[-2], cotangent.shape[-1], width, dtype)
+        blank = tape.blank(leg.knots, cotangent.shape[-1], width)
         return lax.fori_loop(0, num_chunks, add_chunk, (totals, blank))[0]
 
 
@@ -104,8 +104,8 @@ class _Chunk:
             lambda leg: leg._replace(params=(), event_params=()), self.width
         )(leg)
         assert self.leg.knots is not None
-        self.strides, self.knot_rows, _ = self.leg.knots
-        self.knots = Knot.unpack(self.knot_rows.swapaxes(0, 1))
+        self.kept: Knots = self.leg.knots
+        self.knots = Knot.unpack(*jax.tree.map(lambda x: x.swapaxes(0, 1), self.kept[1:]))
         system = adjoint.replay.stepper.system
         self.pullback = Pullback(
             system,
@@ -123,11 +123,12 @@ class _Chunk:
             self.leg.targets,
             tape.block_length(self.size, self.width),
         )
-        is_passed = offset(row_at(targets.times, targets.size - 1), knots) > 0
+        last = jax.tree.map(lambda x: row_at(x, targets.size - 1), (targets.times, targets.epochs))
+        is_passed = knots.precedes(*last)
         num_knots = jnp.where(targets.size > 0, jnp.maximum(jnp.sum(is_passed, 0, jnp.int32), 1), 0)
         # Where every segment is a knot, there is nothing to replay.
-        is_complete = (self.strides == 1) & self.adjoint.trusts_knots
-        at_once = jnp.maximum(int(_TAPE_SHARE * length) // self.strides, 1)
+        is_complete = (self.kept.stride == 1) & self.adjoint.trusts_knots
+        at_once = jnp.maximum(int(_TAPE_SHARE * length) // self.kept.stride, 1)
         at_once = jnp.where(is_complete | (not self.adjoint.trusts_knots), len(knots.t), at_once)
 
         def over_lanes(fn: Any) -> Any:
@@ -144,7 +145,8 @@ class _Chunk:
         num_stretches = jnp.max(-(-num_knots // at_once))
 
         uses_paths = self.adjoint.replay.reading is not Reading.SIDE_STEPS
-        reversal = Reversal(self.leg, knots, self.cotangent, self.pullback, uses_paths)
+        order = self.adjoint.replay.order
+        reversal = Reversal(self.leg, knots, self.cotangent, self.pullback, uses_paths, order)
 
         def visit_stretch(
             done: Array, carry: tuple[Reverse, tape.Tape]
@@ -156,9 +158,7 @@ class _Chunk:
             block = tape.Block(carry[1], jnp.int32(len(knots.t)), last, no)
             return tape.fold_backwards(step, recording, block, reversal.visit, carry[0])
 
-        blank = blank._replace(
-            segments=lax.dynamic_update_slice_in_dim(blank.segments, self.knot_rows, 0, 0)
-        )
+        blank = tape.with_knots(blank, self.kept)
         zero, no = jnp.zeros_like(self.leg.origin), jnp.zeros(self.width, bool)
         bar = Cotangents(
             y0=jnp.zeros_like(self.leg.y0),
@@ -169,6 +169,6 @@ class _Chunk:
             params=jax.tree.map(jnp.zeros_like, self.pullback.wanted_params),
             has_failed=no,
         )
-        state = Reverse(targets.size - 1, blank.segments[0], blank.previous[0], no, bar)
+        state = Reverse(targets.size - 1, jax.tree.map(lambda x: x[0], blank), no, bar)
         state, blank = lax.fori_loop(jnp.int32(0), num_stretches, visit_stretch, (state, blank))
         return state.bar._replace(has_failed=state.bar.has_failed | (state.target >= 0)), blank

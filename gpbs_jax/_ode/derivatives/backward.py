@@ -8,12 +8,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._ensemble.members import Members
-from ..march.leg import Leg, Problem, Targets
+from ..march.leg import Problem, Side, Targets
 from ..march.legs import Summary
-from ..march.replay import Replay, moving_time
+from ..march.replay import Replay
 from .adjoint import Adjoint
 from .reversal import Cotangents
-from .targets import replay_legs
+from .targets import moving_times, replay_legs
 
 
 def pull_back(
@@ -22,21 +22,24 @@ def pull_back(
     wanted: tuple[int, ...],
     cotangent: Float[Array, "members rows d"],
     is_dense: bool,
-    order: int,
 ) -> list[Array]:
     """The cotangents of the wanted leaves, summed over members for those that are shared."""
     problem, summary = members.tree
     numbers, legs = problem.leaf_numbers(), replay_legs(members, is_dense)
     params = tuple(i for i, number in enumerate(numbers.params) if number in wanted)
     wants_times = numbers.elapsed in wanted or numbers.sides.jumps in wanted
-    adjoint = Adjoint(replay, params, wants_times, trusts_knots=order == 1)
+    adjoint = Adjoint(replay, params, wants_times, trusts_knots=replay.order == 1)
     cost = jnp.broadcast_to(summary.counts.num_steps, members.size)
 
     def pull_leg(index: Int[Array, ""]) -> tuple[Cotangents, Bool[Array, "members rows"]]:
         own = legs(index)
         bar = adjoint(own, cotangent, cost)
         if wants_times:
-            given = own.rearrange(lambda *x: x, own.holding((bar.times, bar.jumps), varies=True))
+            given = own.rearrange(
+                lambda leg, pair, bars: (leg.side, pair[1], *bars),
+                members,
+                own.holding((bar.times, bar.jumps), varies=True),
+            )
             times, jumps = given.map(functools.partial(_pull_times, problem, index, is_dense)).tree
             bar = bar._replace(times=times, jumps=jumps)
         is_reached = own.rearrange(lambda leg: leg.targets).map(_is_reached).tree
@@ -70,13 +73,21 @@ def _is_reached(targets: Targets) -> Bool[Array, " rows"]:
 
 
 def _pull_times(
-    problem: Problem, index: Int[Array, ""], is_dense: bool, given: tuple[Leg, tuple[Array, Array]]
+    problem: Problem,
+    index: Int[Array, ""],
+    is_dense: bool,
+    given: tuple[Side, Summary, Array, Array],
 ) -> tuple[Float[Array, " n"], Float[Array, " j"]]:
     """The cotangents of `elapsed` and of a leg's jumps, from those of its distances and jumps."""
-    leg, (times_bar, jumps_bar) = given
-    side, knots = leg.side, leg.knots
-    if is_dense and knots is not None:
-        own = times_bar[-problem.num_legs * len(knots.rows) :].reshape(problem.num_legs, -1)[index]
-        _, pull = jax.vjp(lambda x: moving_time(knots.columns, side._replace(jumps=x)), side.jumps)
-        jumps_bar += pull(own)[0]
-    return side.direction * times_bar[: problem.elapsed.shape[-1]], jumps_bar
+    side, summary, times_bar, jumps_bar = given
+    elapsed_bar, rest_bar = jnp.split(times_bar, [problem.elapsed.shape[-1]])
+
+    def rest(jumps: Float[Array, " j"]) -> Float[Array, " rows"]:
+        knots = summary.knots if is_dense else None
+        return jnp.concatenate(
+            moving_times(index, side._replace(jumps=jumps), summary.places, knots)
+        )
+
+    if len(rest_bar):
+        jumps_bar += jax.vjp(rest, side.jumps)[1](rest_bar)[0]
+    return side.direction * elapsed_bar, jumps_bar

@@ -41,14 +41,6 @@ def replaced(params: tuple[Array, ...], some: Moves) -> tuple[Array, ...]:
     return tuple(some.get(i, p) for i, p in enumerate(params))
 
 
-def natural_size(
-    rtol: Float[Array, ""], atol: Float[Array, " d"], y: Float[Array, " d"]
-) -> Float[Array, " d"]:
-    """The size of the state, or the size below which the user does not care about it."""
-    rtol = jnp.where(rtol > 0, rtol, jnp.finfo(y.dtype).eps ** 0.5)
-    return jnp.abs(y) + finite_or_zero(atol / rtol)
-
-
 @dataclasses.dataclass(frozen=True)
 class Directions:
     system: System
@@ -110,10 +102,10 @@ class Directions:
         large, one = self._large(leg), jnp.ones_like(node.t)
         if not large:
             return one
-        window = self.system.params(leg, node)[0]
-        rate = self._rate(
-            leg, node, window[0] + _SAMPLE_SHARE * (window[1] - window[0]), node.y, leg.side.end
-        )
+        window, span = self.system.params(leg, node)[0], leg.side.span(1)
+        t = window[0] + _SAMPLE_SHARE * (window[1] - window[0])
+        t = jnp.where(leg.side.is_endless, leg.clock(_SAMPLE_SHARE * span), t)
+        rate = self._rate(leg, node, t, node.y, span)
         some = {i: leg.params[i] for i in large}
         g = _each(lambda variant: jax.jvp(lambda p: rate(p, variant == 1), (some,), (large,))[1], 2)
         reach = 1 / (jnp.abs(g[0]) + jnp.abs(g[1] - g[0]) / _nudge(leg))
@@ -124,10 +116,9 @@ class Directions:
     ) -> Callable[[Moves, Array], Float[Array, ""]]:
         """A random sum of the relative changes that the field would make in the short while."""
         rule, (window, params) = self.system.rule, self.system.params(leg, node)
-        size = natural_size(leg.settings.rtol, leg.settings.atol, y)
-        weights = finite_or_zero((length + _SHARE_OF_LEG * leg.side.end) / size) * noise(
-            1, y.shape, y.dtype
-        )
+        size = leg.settings.natural_size(y)
+        duration = length + _SHARE_OF_LEG * leg.side.span(node.t + length)
+        weights = finite_or_zero(duration / size) * noise(1, y.shape, y.dtype)
         nudge = _nudge(leg) * size * jnp.abs(noise(2, y.shape, y.dtype))
         nudge = jnp.where(y < 0, -nudge, nudge)
 

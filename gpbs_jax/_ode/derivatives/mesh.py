@@ -20,12 +20,12 @@ from ..._methods.base import Attempt
 from ..._rules.base import Segment
 from ..._rules.path import Path
 from ..._tracing.fusion import stored
-from ..march.leg import Leg
+from ..march.leg import Leg, natural_size
 from ..march.node import Node
 from ..march.noise import finite_or_zero, noise
 from ..march.step import Stepper, StepResult, take_step
 from ..march.tolerance import SegmentTolerance
-from .directions import Directions, natural_size, replaced
+from .directions import Directions, replaced
 
 # Up to this many times the size of the state, a probe must meet the state's own tolerance. That
 # keeps the derivative of a conserved quantity, in which large terms cancel, within 1% over a
@@ -102,6 +102,7 @@ class _ProbeTolerance(SegmentTolerance):
             rtol,
             jnp.where(is_tangent, scaled, atol).ravel(),
             level_share=own.level_share,
+            level_rtol=own.level_rtol,
             rtols=rtol * np.where(is_tangent, 1 / _LARGEST_PROBE, 1).astype(y.dtype).ravel(),
             least_size=jnp.where(is_tangent, excess * natural, 0).ravel(),
         )
@@ -129,13 +130,15 @@ class ProbedStepper(Stepper):
 
     def first_memory(self, leg: Leg, node: Node, /) -> ProbeMemory:
         leg, node = lax.stop_gradient((leg, node))
-        size = natural_size(leg.settings.rtol, leg.settings.atol, node.y)
-        size = jnp.where(size > 0, size, jnp.where(jnp.any(size > 0), jnp.max(size), 1))
-        return ProbeMemory(
-            size * noise(0, size.shape, size.dtype),
-            self._directions.gain(leg, node),
-            jnp.zeros_like(node.t),
-        )
+        gain = self._directions.gain(leg, node)
+        return ProbeMemory(_first_tangent(leg, node), gain, jnp.zeros_like(node.t))
+
+    def memory_after(
+        self, leg: Leg, node: Node, push: Callable[[Array], Array], error: Float[Array, " d"], /
+    ) -> ProbeMemory:
+        """A change may perturb the state in any direction, as the start does."""
+        old, new = node.memory.tangent, _first_tangent(*lax.stop_gradient((leg, node)))
+        return node.memory._replace(tangent=jnp.where(jnp.abs(old) > jnp.abs(new), old, new))
 
     def attempt(
         self,
@@ -156,19 +159,19 @@ class ProbedStepper(Stepper):
         gains = probe.gain ** jnp.arange(1, self.order + 1, dtype=length.dtype)[:, None]
         gains = gains if self._directions.has_gain(leg) else 1
 
-        def field(t: Array, positions: Array, params: Any) -> Array:
-            position, *rest = jnp.split(positions, self.order + 1)
+        def field(t: Array, positions: Array, params: Any, term: int | None = None) -> Array:
+            position, *rest = copies._replace(parts=system.rule.parts_read).split(positions)
             fixed_t, (window, fixed), *curve = lax.stop_gradient(
                 (t, params, position, jnp.stack(rest) / gains)
             )
 
             def moved(x: Array, some: dict[int, Array]) -> Array:
-                return system(fixed_t, x, (window, replaced(fixed, some)))
+                return system(fixed_t, x, (window, replaced(fixed, some)), term)
 
             some = {i: fixed[i] for i in moves}
             slopes = _derivatives(moved, [curve[0], *curve[1]], some, moves)[1:]
             slopes = finite_or_zero(gains * jnp.stack(slopes))
-            return jnp.concatenate([system(t, position, params), slopes.ravel()])
+            return jnp.concatenate([system(t, position, params, term), slopes.ravel()])
 
         y = copies.join([node.y, probe.tangent, *[jnp.zeros_like(node.y)] * (self.order - 1)])
         t, params = leg.clock(node.t), system.params(leg, node)
@@ -190,14 +193,12 @@ class ProbedStepper(Stepper):
         )
         squares = squares.sum(2).sum(0)
         own_share = jnp.sqrt((self.order + 1) * squares[0] / squares.sum()).astype(jnp.float32)
-        probe = probe.after(attempt, length / leg.side.end, ~(own_share > 0.5))
+        probe = probe.after(attempt, length / leg.side.span(node.t + length), ~(own_share > 0.5))
         # A segment that the probe has shortened counts for the share that it is of the state's own.
         share = own_share ** (1 / attempt.order.astype(jnp.float32))
         if path is not None:
             path = Path._make([*(copies.split(x)[0] for x in path[:-1]), path.sweeps])
-        size = natural_size(
-            settings.rtol, settings.atol, jnp.maximum(jnp.abs(node.y), jnp.abs(node.y + increment))
-        )
+        size = settings.natural_size(jnp.maximum(jnp.abs(node.y), jnp.abs(node.y + increment)))
         tangent = probe.tangent + change
         tangent *= 1 / _excess(tangent, _LARGEST_PROBE * size)
         return trial._replace(
@@ -210,6 +211,12 @@ class ProbedStepper(Stepper):
     @property
     def _directions(self) -> Directions:
         return Directions(self.system, self.perturbed, self.order)
+
+
+def _first_tangent(leg: Leg, node: Node) -> Float[Array, " d"]:
+    size = leg.settings.natural_size(node.y)
+    size = jnp.where(size > 0, size, jnp.where(jnp.any(size > 0), jnp.max(size), 1))
+    return size * noise(0, size.shape, size.dtype)
 
 
 def _derivatives(

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._rules.base import Samples, Segment
+from ..._rules.recurrence import add
 from ..._tracing.vectorise import select, vectorise
 from ..march.step import Levels
 from ..march.system import System
@@ -112,6 +113,23 @@ class Pullback:
 
         return lax.fori_loop(jnp.int32(0), jnp.max(self.levels), add_level, total)
 
+    def pull_change(
+        self, order: int, is_active: Bool[Array, " lanes"], start: Any, cotangent: Array
+    ) -> Segment:
+        """The cotangents of a change of state. Its `start` is an occasion, a time and a state."""
+        assert self.system.changes is not None
+        safe, (occasion, t, y) = self.borrowing(is_active, *start)
+        change = functools.partial(self.system.changes.apply, self.system, order)
+        change = safe._mapped(change, (True, True, True, (True, self.has_lanes)))
+
+        def new_state(t: Array, y: Array, some: dict[int, Array]) -> Array:
+            return change(occasion, t, y, (safe.window, safe._merged(some)), active=is_active).y
+
+        t, y, some = jax.vjp(new_state, t, y, safe.wanted_params)[1](
+            select(is_active, cotangent, 0)
+        )
+        return self.masked(is_active, Segment(t, jnp.zeros_like(t), y, y, some))
+
     def record_path(self, segment: Segment, sweeps: Int[Array, " lanes"]) -> PathRecord:
         paths = self.system.paths
 
@@ -171,8 +189,11 @@ class Pullback:
         sweep = functools.partial(self.system.paths.sweep, self.system, each=each)
         return self._over_lanes(sweep, segment, slopes)
 
-    def _field(self, t: Array, position: Array, some: dict[int, Array]) -> Array:
-        field = self._mapped(self.system, (True, True, (True, self.has_lanes)))
+    def _field(
+        self, t: Array, position: Array, some: dict[int, Array], term: int | None = None
+    ) -> Array:
+        field = functools.partial(self.system, term=term)
+        field = self._mapped(field, (True, True, (True, self.has_lanes)))
         return field(t, position, (self.window, self._merged(some)), active=self.active)
 
     def _over_lanes(self, fn: Callable[..., Any], segment: Segment, *rest: Array) -> Any:
@@ -192,7 +213,3 @@ class Pullback:
 def widened(x: Array, dtype: Any) -> Array:
     """Cotangents of the levels cancel to a small part of their size, so they are summed in this."""
     return x.astype(jnp.promote_types(x.dtype, dtype))
-
-
-def add(first: Any, second: Any) -> Any:
-    return jax.tree.map(jnp.add, first, second)

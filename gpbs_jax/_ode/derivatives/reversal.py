@@ -10,11 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._rules.base import Segment
 from ..._rules.path import increments
+from ..._rules.recurrence import add
 from ..._tracing.vectorise import select, vectorise
+from ..events.changes import Occasion
 from ..march.leg import Knot, Leg
 from ..march.run import outputs_at_once
 from . import tape
-from .pullback import Pullback, add
+from .pullback import Pullback
 
 # Up to this many rows, a masked sum is cheaper than a scatter and keeps the loop in one kernel.
 _FEW_ROWS = 16
@@ -36,16 +38,14 @@ class Cotangents(NamedTuple):
 class Reverse(NamedTuple):
     target: Int[Array, " lanes"]
     """The latest output not yet pulled back, or -1."""
-    entry: Float[Array, "columns lanes"]
-    """The segment from the node that `bar.y0` and `bar.begin` belong to."""
-    previous: Int[Array, " lanes"]
-    """Where the one before it is on the tape."""
+    entry: tape.Tape
+    """One row: the segment from the node that `bar.y0` and `bar.begin` belong to."""
     has_entry: Bool[Array, " lanes"]
     bar: Cotangents
 
     @property
     def segment(self) -> Knot:
-        return Knot.unpack(self.entry)
+        return Knot.unpack(self.entry.segments, None, self.entry.marks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,29 +57,32 @@ class Reversal:
     cotangent: Float[Array, "rows d lanes"]
     pullback: Pullback
     uses_paths: bool
+    order: int
 
     def visit(self, state: Reverse, block: tape.Block) -> Reverse:
         """Pull back through one block. Each lane takes its own outputs and segments in turn."""
         has_failed = state.bar.has_failed | block.has_failed
         state = state._replace(
-            previous=block.last,
+            entry=state.entry._replace(previous=block.last),
             bar=state.bar._replace(has_failed=has_failed),
         )
         uses_paths = self.uses_paths
 
         def stepped_back(state: Reverse, where: Bool[Array, " lanes"]) -> Reverse:
-            earlier = tuple(row_at(rows, state.previous) for rows in block.tape)
-            entry, previous = select(where, earlier, (state.entry, state.previous))
-            return state._replace(entry=entry, previous=previous, has_entry=state.has_entry | where)
+            earlier = jax.tree.map(lambda rows: row_at(rows, state.entry.previous), block.tape)
+            entry = select(where, earlier, state.entry)
+            return state._replace(entry=entry, has_entry=state.has_entry | where)
 
         def next_moves(state: Reverse) -> tuple[Array, Array]:
             is_side = state.has_entry & self._holds(state.segment, state.target[None])[0][0]
             is_side &= not uses_paths
-            return is_side & ~has_failed, ~is_side & (state.previous >= 0) & ~has_failed
+            return is_side & ~has_failed, ~is_side & (state.entry.previous >= 0) & ~has_failed
 
         def move(state: Reverse) -> Reverse:
             is_side, is_segment = next_moves(state)
-            state = stepped_back(state, is_segment)
+            # What follows the last segment has no cotangent, and may have no derivative.
+            has_end = is_segment & state.has_entry
+            state = self._through_change(stepped_back(state, is_segment), has_end)
             return (
                 self._with_path(state, is_segment)
                 if uses_paths
@@ -95,11 +98,33 @@ class Reversal:
 
     def _holds(self, segment: Knot, index: Int[Array, "n lanes"]) -> tuple[Array, Array]:
         """Whether these targets, which lie before the segment's end, are in it; and how far in."""
-        offsets = offset(_rows_at(self.leg.targets.times, index), segment)
+        targets = self.leg.targets
+        times, epochs = jax.tree.map(lambda x: _rows_at(x, index), (targets.times, targets.epochs))
         is_first = (segment.t == self.knots.t[0]) & (segment.t_low == self.knots.t_low[0])
         is_first &= segment.jumps_passed == self.knots.jumps_passed[0]
-        holds = (index >= 0) & ((offsets > 0) | is_first)
-        return holds, jnp.where(holds, offsets, 0)
+        if segment.mark is not None and self.knots.mark is not None:
+            is_first &= segment.mark.stage == self.knots.mark.stage[0]
+        holds = (index >= 0) & (segment.precedes(times, epochs) | is_first)
+        return holds, jnp.where(holds, (times - segment.t) - segment.t_low, 0)
+
+    def _through_change(self, state: Reverse, has_end: Bool[Array, " lanes"]) -> Reverse:
+        """Transpose the change of state that a segment ends with, in those lanes where it does."""
+        knot, bar = state.segment, state.bar
+        if knot.mark is None:
+            return state
+        change, is_active = knot.mark.change, has_end & (knot.mark.change != 0)
+
+        def pulled() -> Cotangents:
+            occasion = vectorise(Occasion.of, True, len(change))(
+                self.leg, change, knot.jumps_passed, knot.y
+            )
+            found = self._pullback(knot).pull_change(
+                self.order, is_active, (occasion, self.leg.clock(knot.t), knot.y), bar.y0
+            )
+            total = self._add_segment(bar, found, knot, jnp.zeros_like(is_active))
+            return total._replace(y0=select(is_active, found.y, bar.y0))
+
+        return state._replace(bar=lax.cond(jnp.any(is_active), pulled, lambda: bar))
 
     def _without_path(self, state: Reverse, is_side: Array, is_segment: Array) -> Reverse:
         """Transpose a side step, y + I(t, target - t), or a segment, (t + H, y + I(t, H))."""
@@ -185,14 +210,14 @@ class Reversal:
     def _segment(
         self, knot: Knot, is_active: Bool[Array, " lanes"]
     ) -> tuple[Pullback, Segment, Any]:
-        side = self.leg.side
-        pullback = dataclasses.replace(
-            self.pullback, window=row_at(side.windows, knot.jumps_passed)
-        )
-        pullback, start = pullback.borrowing(
-            is_active, self.leg.clock(knot.t), side.direction * knot.length, knot.y
+        pullback, start = self._pullback(knot).borrowing(
+            is_active, self.leg.clock(knot.t), self.leg.side.direction * knot.length, knot.y
         )
         return pullback, *pullback.segment(*start)
+
+    def _pullback(self, knot: Knot) -> Pullback:
+        window = row_at(self.leg.side.windows, knot.jumps_passed)
+        return dataclasses.replace(self.pullback, window=window)
 
     def _add_segment(
         self, bar: Cotangents, found: Segment, knot: Knot, is_segment: Array
@@ -218,10 +243,6 @@ class Reversal:
             begin=bar.begin - offsets_bar.sum(0),
             times=_add_at(bar.times, rows, offsets_bar),
         )
-
-
-def offset(t: Array, knot: Knot) -> Array:
-    return (t - knot.t) - knot.t_low
 
 
 def _rows_at(rows: Array, index: Int[Array, "n lanes"]) -> Array:

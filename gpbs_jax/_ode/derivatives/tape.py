@@ -14,11 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays import row
 from ..._ensemble.packing import Packed, Packing
 from ..._status import Status
 from ..march.knots import knot_of
-from ..march.leg import Knot, Leg
+from ..march.leg import Knot, Knots, Leg
 from ..march.replay import Replay, has_reached
 from ..march.state import State
 
@@ -37,6 +36,7 @@ class Tape(NamedTuple):
     segments: Float[Array, "steps columns lanes"]
     previous: Int[Array, "steps lanes"]
     """The row of the lane's segment before this one, or -1."""
+    marks: Float[Array, "steps 2 lanes"] | None
 
 
 class Recording(NamedTuple):
@@ -53,20 +53,18 @@ class Recording(NamedTuple):
         cls, replay: Replay, leg: Leg, first_knot: Array, last_knot: Array, is_needed: Array
     ) -> "Recording":
         state = replay.start_at(leg, first_knot)
-        is_behind = (state.node.until(leg.targets.times) <= 0) & (first_knot > 0)
-        passed = jnp.sum(is_behind, dtype=jnp.int32)
-        return cls(
-            state._replace(target=row(leg.targets.times, passed)), passed, last_knot, is_needed
-        )
+        assert leg.knots is not None
+        targets, knot = leg.targets, leg.knots.knot(first_knot)
+        is_behind = ~knot.precedes(targets.times, targets.epochs) & (first_knot > 0)
+        passed = jnp.sum(is_behind & (targets.times < jnp.inf), dtype=jnp.int32)
+        return cls(state.aimed_at(targets, passed), passed, last_knot, is_needed)
 
     def step(self, replay: Replay, leg: Leg) -> "Recording":
         """One trial. Targets are passed over, not read."""
         state, targets = replay.step(leg, self.state, self.is_running), leg.targets
 
         def is_passed(index: Int[Array, ""]) -> Bool[Array, ""]:
-            return (index < targets.size) & state._replace(
-                target=row(targets.times, index)
-            ).holds_target
+            return (index < targets.size) & state.aimed_at(targets, index).holds_target
 
         passed = lax.while_loop(is_passed, lambda index: index + 1, self.passed)
         assert leg.knots is not None
@@ -75,10 +73,8 @@ class Recording(NamedTuple):
             state.node.after(leg.side, state.accepted), state.accepted.length, knot
         )
         is_done = is_done & state.accepted.exists | (passed == targets.size)
-        state = state._replace(
-            target=row(targets.times, passed),
-            status=jnp.where(is_done, jnp.int32(Status.SUCCESS), state.status),
-        )
+        status = jnp.where(is_done, jnp.int32(Status.SUCCESS), state.status)
+        state = state.aimed_at(targets, passed)._replace(status=status)
         goes_on = self.is_running & ~is_done & (state.status == Status.SUCCESS)
         return Recording(state, passed, self.last_knot, goes_on)
 
@@ -110,11 +106,23 @@ def step_capacity(length: int) -> int:
     return length * (2**_SLOTS - 2)
 
 
-def blank(num_knots: int, size: int, width: int, dtype: Any) -> Tape:
+def blank(knots: Knots, size: int, width: int) -> Tape:
     """Room for the knots, for lanes in which every segment is one, and then for a block."""
-    steps = num_knots + block_length(size, width)
+    steps, dtype = knots.rows.shape[-2] + block_length(size, width), knots.rows.dtype
     previous = jnp.broadcast_to(jnp.arange(steps, dtype=jnp.int32)[:, None] - 1, (steps, width))
-    return Tape(jnp.zeros((steps, Knot.num_columns(size), width), dtype), previous)
+    marks = None if knots.agendas is None else jnp.zeros((steps, 2, width), dtype)
+    return Tape(jnp.zeros((steps, Knot.num_columns(size), width), dtype), previous, marks)
+
+
+def with_knots(tape: Tape, knots: Knots) -> Tape:
+    """The knots have lanes last."""
+    marks = None if knots.agendas is None else knots.agendas[:, :2]
+    segments, marks = jax.tree.map(
+        lambda rows, first: lax.dynamic_update_slice_in_dim(rows, first, 0, 0),
+        (tape.segments, tape.marks),
+        (knots.rows, marks),
+    )
+    return Tape(segments, tape.previous, marks)
 
 
 def fold_backwards(
@@ -133,7 +141,8 @@ def fold_backwards(
     def record(state: tuple[Block, Packed]) -> tuple[Block, Packed]:
         block, before = state[0], packing.unpack(state[1])
         after = step(before, active=before.is_running)
-        entry = Tape(knot_of(after.state, after.state.lengths).pack(), block.last)
+        knot = knot_of(after.state, after.state.lengths)
+        entry = Tape(knot.pack(), block.last, knot.agenda)
         last = jnp.where(before.is_running & after.state.accepted.exists, block.used, block.last)
         has_failed = block.has_failed | before.is_running & (after.state.status != Status.SUCCESS)
         block = Block(_put(block.tape, block.used, entry), block.used + 1, last, has_failed)

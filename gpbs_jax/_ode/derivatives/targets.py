@@ -12,6 +12,7 @@ from ..._ensemble.members import Members
 from ..march.leg import MOST_STEPS, Knots, Leg, Problem, Side, Targets, distances
 from ..march.legs import Legs, Summary, assemble
 from ..march.replay import moving_time
+from ..march.run import Place
 
 
 def replay_legs(members: Members[tuple[Problem, Summary]], is_dense: bool) -> Legs:
@@ -33,12 +34,20 @@ def replay_legs(members: Members[tuple[Problem, Summary]], is_dense: bool) -> Le
 
         def needed(p: Problem, summary: Summary, side: Side) -> tuple[Any, ...]:
             """No more than this, so that members share their targets where they can."""
-            side = side if is_dense else side.without_jumps()
-            return p.elapsed, side, summary.crossing_times, summary.knots if is_dense else None
+            side = side if is_dense or summary.places is not None else side.without_jumps()
+            knots = summary.knots if is_dense else None
+            return p.elapsed, side, summary.places, knots, summary.epochs
 
-        targets = problems.rearrange(needed, summaries, side).map(
-            lambda x: Targets.of(_times(index, *x))
-        )
+        def targets_of(x: tuple[Any, ...]) -> Targets:
+            elapsed, side, places, knots, epochs = x
+            times = [distances(elapsed, side), *moving_times(index, side, places, knots)]
+            if epochs is not None:
+                more = [] if places is None else [places.epoch]
+                more += [] if knots is None else [knots.columns.mark.epoch.ravel()]
+                epochs = jnp.concatenate([epochs, *(x.astype(epochs.dtype) for x in more)])
+            return Targets.of(jnp.concatenate(times), epochs)
+
+        targets = problems.rearrange(needed, summaries, side).map(targets_of)
         extent = summaries.rearrange(lambda summary: summary.extent).row(index)
         count = jnp.sum(targets.tree.times <= extent.tree[..., None], axis=-1, dtype=jnp.int32)
         count = members.holding(jnp.broadcast_to(count, members.size), varies=True)
@@ -48,17 +57,16 @@ def replay_legs(members: Members[tuple[Problem, Summary]], is_dense: bool) -> Le
     return legs
 
 
-def _times(
-    index: Int[Array, ""],
-    elapsed: Float[Array, " n"],
-    side: Side,
-    crossings: Array | None,
-    knots: Knots | None,
-) -> Float[Array, " rows"]:
-    parts = [distances(elapsed, side)]
-    if crossings is not None:
-        parts.append(jnp.where(crossings[:, 1] == side.direction, crossings[:, 0], jnp.inf))
+def moving_times(
+    index: Int[Array, ""], side: Side, places: Place | None, knots: Knots | None
+) -> list[Float[Array, " rows"]]:
+    """The distances along a leg of the rows after the user's, which move with its jumps."""
+    parts = []
+    if places is not None:
+        times = moving_time(places.distance, places.jumps_passed, side)
+        parts.append(jnp.where(places.direction == side.direction, times, jnp.inf))
     if knots is not None:
         is_mine = jnp.arange(len(knots.rows))[:, None] == index
-        parts.append(jnp.where(is_mine, moving_time(knots.columns, side), jnp.inf).ravel())
-    return jnp.concatenate(parts)
+        times = moving_time(knots.columns.t, knots.columns.jumps_passed, side)
+        parts.append(jnp.where(is_mine, times, jnp.inf).ravel())
+    return parts

@@ -8,6 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 
+class _UnlessReset(int):
+    """The default for `terminal`, which can be told from a True that was given."""
+
+    def __repr__(self) -> str:
+        return "True"
+
+
+_UNLESS_RESET = _UnlessReset(True)
+
+
 class Event(eqx.Module):
     """Something to watch for during a solve: a zero of `fn(t, y, args)`.
 
@@ -18,19 +28,37 @@ class Event(eqx.Module):
         direction: +1 for crossings from negative to positive as the solve proceeds, -1 for the
             opposite, and 0 for both.
         terminal: The crossing that ends the solve, successfully: True or 1 for the first, 2 for the
-            second, and so on. False or 0 never ends it.
+            second, and so on. False or 0 never ends it. By default it is True, unless there
+            is a `reset`.
         max_count: How many crossings to keep. Later ones are only counted. It is raised to
             `terminal` if that is more.
+        reset: At each crossing the state becomes `reset(t, y, args)`. The field may jump there, so
+            a reset that returns `y` declares a surface where it does.
     """
 
     fn: Callable[[Any, Any, Any], ArrayLike]
-    direction: int = eqx.field(default=0, static=True)
-    terminal: bool | int = eqx.field(default=True, static=True)
-    max_count: int = eqx.field(default=16, static=True)
+    direction: int = eqx.field(static=True)
+    terminal: bool | int = eqx.field(static=True)
+    max_count: int = eqx.field(static=True)
+    reset: Callable[[Any, Any, Any], PyTree] | None
+
+    def __init__(
+        self,
+        fn: Callable[[Any, Any, Any], ArrayLike],
+        direction: int = 0,
+        terminal: bool | int = _UNLESS_RESET,
+        max_count: int = 16,
+        *,
+        reset: Callable[[Any, Any, Any], PyTree] | None = None,
+    ) -> None:
+        self.fn, self.direction, self.max_count, self.reset = fn, direction, max_count, reset
+        self.terminal = reset is None if terminal is _UNLESS_RESET else terminal
 
     def __check_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"An Event's fn must be callable as fn(t, y, args); got {self.fn!r}.")
+        if not (self.reset is None or callable(self.reset)):
+            raise TypeError(f"reset must be callable as reset(t, y, args); got {self.reset!r}.")
         if self.direction not in (-1, 0, 1):
             raise ValueError(f"direction must be -1, 0 or 1; got {self.direction!r}.")
         terminal = np.asarray(self.terminal or 0) if np.ndim(self.terminal) == 0 else np.nan
@@ -47,8 +75,13 @@ class EventRecord(eqx.Module):
 
     ts: Float[Array, " max_count"]
     ys: PyTree
+    """The states, before any reset."""
     count: Int[Array, ""]
     """All the crossings met, kept or not."""
+    directions: Float[Array, " max_count"]
+    """+1 where the function rose as the solve proceeded, and -1 where it fell."""
+    ts_std: Float[Array, " max_count"] | None
+    """One standard deviation of the error of `ts`; None without error bars."""
 
     @property
     def overflowed(self) -> Bool[Array, ""]:

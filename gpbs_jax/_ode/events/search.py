@@ -19,11 +19,10 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
 from ..._arrays import row
-from ..._status import Status
 from ..._tracing.function import Function
 from ..march.leg import Leg
+from ..march.node import Accepted, Node
 from ..march.noise import finite_or_zero, noise
-from ..march.state import State
 
 # Where a cell is sampled: Chebyshev points, skewed so that no period divides their spacing.
 _SHARES = (chebyshev.chebpts2(9) + 1) / 2
@@ -46,42 +45,58 @@ _PATIENCE, _IGNORED_ROUGHNESS = 96, 1e-3
 _FIRST_CELL = 2.0**-10
 # Cells allowed for each segment of the budget, and besides.
 _CELLS_PER_STEP, _SPARE_CELLS = 32, 8192
+# A function is taken to be uncertain by this many times what jostling its arguments does.
+_NOISE = 4
 
 Values = Float[Array, " events"]
 
 
-class _Search(NamedTuple):
+class Scan(NamedTuple):
+    """How far a search has come."""
+
     covered: Float[Array, ""]
-    """The share of the accepted segment that has been searched."""
+    """The share of the segment that has been searched."""
     cell_length: Float[Array, ""]
     values: Values
-    """The event functions at `covered`."""
+    """The event functions at `covered`. One that is zero there cannot cross in the next cell."""
     rise: Values
     """Their change over the cell before."""
+    peak: Values
+    """Their greatest size so far."""
     cells_here: Int[Array, ""]
     num_cells: Int[Array, ""]
-    counts: Int[Array, " events"]
-    limit: Float[Array, ""]
-    status: Int[Array, ""]
 
-    @property
-    def is_open(self) -> Bool[Array, ""]:
-        return (self.covered < 1) & jnp.isinf(self.limit)
+    @classmethod
+    def blank(cls, count: int, dtype: np.dtype) -> "Scan":
+        zero, zeros, none = jnp.zeros((), dtype), jnp.zeros(count, dtype), jnp.int32(0)
+        return cls(zero + 1, zero, zeros, zeros, zeros + jnp.inf, none, none)
 
-    def reopened(self, has_segment: Bool[Array, ""], /) -> "_Search":
+    def reopened(self, has_segment: Bool[Array, ""]) -> "Scan":
         return self._replace(
             covered=jnp.where(has_segment, 0, self.covered),
             cells_here=jnp.where(has_segment, 0, self.cells_here),
         )
 
+    def is_spent(self, leg: Leg) -> Bool[Array, ""]:
+        return (self.num_cells - _SPARE_CELLS) // _CELLS_PER_STEP > leg.settings.max_steps
+
+
+class Crossings(NamedTuple):
+    """Those in one cell."""
+
+    scan: Scan
+    """At its end."""
+    signs: Values
+    """Zero for a function that does not cross."""
+    shares: Values
+
 
 class _Cell(NamedTuple):
-    """The search after a cell, and what it found there."""
+    """The scan after a cell, and what it found there."""
 
-    search: _Search
+    scan: Scan
     left: Float[Array, ""]
-    before: Values
-    crosses: Bool[Array, " events"]
+    signs: Values
 
 
 class _Bracket(NamedTuple):
@@ -89,132 +104,148 @@ class _Bracket(NamedTuple):
     high: Values
 
 
-@dataclasses.dataclass(frozen=True)
-class EventWatcher:
-    """A row of its table holds the distance from t0, the direction, and then the state."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Search:
+    """Some event functions, from one node."""
 
-    function: Function
+    functions: tuple[Function, ...]
     directions: tuple[int, ...]
-    terminal: tuple[int, ...]
-    capacities: tuple[int, ...]
+    consts: tuple[Array, ...]
+    leg: Leg
+    node: Node
 
-    def start(self, leg: Leg, state: State, /) -> _Search:
+    def start(self, velocity: Float[Array, " d"], length: Float[Array, ""]) -> Scan:
         """A value within rounding of zero is zero, so a solve can start again from a crossing."""
-        node, first = state.node, jnp.minimum(state.lengths.next, leg.side.end)
-        eps, none = jnp.finfo(first.dtype).eps, jnp.int32(0)
+        leg, node = self.leg, self.node
+        first, eps = jnp.minimum(length, leg.side.end), jnp.finfo(length.dtype).eps
         instant = eps * (2 * jnp.minimum(jnp.abs(leg.origin), leg.side.end) + 8 * first)
-        ts, ys = _jostled(leg.clock(node.t), node.y, jnp.abs(node.y))
-        ts = jnp.concatenate([leg.clock(node.t + jnp.stack([0 * instant, instant])), ts])
-        later = node.y + leg.side.direction * instant * state.increment
-        values = self._evaluate(leg, state, ts, jnp.concatenate([node.y[None], later[None], ys]))
-        doubt = jnp.max(finite_or_zero(jnp.abs(values[1:] - values[:1])), axis=0)
-        return _Search(
-            covered=jnp.ones_like(first),
+        later = leg.clock(node.t + instant), node.y + leg.side.direction * instant * velocity
+        values, rounding = self.rounded(node.t, node.y, jnp.abs(node.y), later)
+        return Scan.blank(len(values), values.dtype)._replace(
             cell_length=_FIRST_CELL * first,
-            values=jnp.where(jnp.abs(values[0]) <= doubt, 0, values[0]),
-            rise=jnp.zeros_like(doubt),
-            cells_here=none,
-            num_cells=none,
-            counts=jnp.zeros(len(doubt), jnp.int32),
-            limit=jnp.full_like(first, jnp.inf),
-            status=jnp.int32(Status.SUCCESS),
+            values=jnp.where(jnp.abs(values) <= rounding, 0, values),
         )
 
-    def advance(self, leg: Leg, state: State, search: _Search, /) -> tuple[_Search, Array, Array]:
-        cell = _Cell(search, search.covered, search.values, jnp.zeros(len(search.values), bool))
+    def across(self, scan: Scan, y: Float[Array, " d"]) -> Scan:
+        """After the node's state has changed to y. What that does to a sign is no crossing."""
+        node = self.node
+        values, rounding = self.rounded(node.t, y, jnp.abs(y))
+        before = self._evaluate(self.leg.clock(node.t)[None], node.y[None])[0]
+        is_same = jnp.abs(values - before) <= _NOISE * rounding
+        values = jnp.where(jnp.abs(values) <= rounding, 0, values)
+        return scan._replace(
+            covered=jnp.ones_like(scan.covered),
+            values=jnp.where(is_same, scan.values, values),
+            rise=jnp.where(is_same, scan.rise, 0),
+        )
+
+    def rounded(
+        self, t: Float[Array, ""], y: Float[Array, " d"], size: Array, *nearby: tuple[Array, Array]
+    ) -> tuple[Values, Values]:
+        """The functions at a point, and their greatest change under rounding or to those nearby."""
+        clock = self.leg.clock(t)
+        columns = zip((clock, y), *nearby, strict=True)
+        points = zip(map(jnp.stack, columns), _jostled(clock, y, size), strict=True)
+        values = self._evaluate(*map(jnp.concatenate, points))
+        return values[0], jnp.max(finite_or_zero(jnp.abs(values[1:] - values[:1])), axis=0)
+
+    def value_at(self, segment: Accepted, share: Float[Array, ""]) -> Values:
+        """Those within rounding of zero are zero."""
+        ts, ys = on_path(self.leg, self.node, segment, share[None])
+        values, rounding = self.rounded(ts[0], ys[0], _size(self.node, segment))
+        return jnp.where(jnp.abs(values) <= _NOISE * rounding, 0, values)
+
+    def next_crossings(
+        self, segment: Accepted, scan: Scan, ends_on_reset: Bool[Array, ""] | None = None
+    ) -> Crossings:
+        """Search on to the first cell that has any, or to the end of the segment."""
         cell = lax.while_loop(
-            lambda cell: cell.search.is_open & ~jnp.any(cell.crosses),
-            lambda cell: self._search_cell(leg, state, cell.search),
-            cell,
+            lambda c: (c.scan.covered < 1) & ~c.scan.is_spent(self.leg) & jnp.all(c.signs == 0),
+            lambda c: self._search_cell(segment, c.scan, ends_on_reset),
+            _Cell(scan, scan.covered, jnp.zeros_like(scan.values)),
         )
 
         def own_values(shares: Values) -> Values:
-            ts, ys = _on_path(leg, state, shares)
-            values = self._evaluate(leg, state, leg.clock(ts), ys)
-            return jnp.stack([values[i, i] for i in range(len(shares))])
+            ts, ys = on_path(self.leg, self.node, segment, shares)
+            ts = self._held(self.leg.clock(ts))
+            return jnp.stack([fn(ts[i], ys[i], self.consts) for i, fn in enumerate(self.functions)])
 
-        search, terminal = cell.search, np.array(self.terminal, np.int32)
-        ts, ys = _on_path(leg, state, _bisect(own_values, cell))
-        limit = jnp.min(jnp.where(cell.crosses & (search.counts + 1 == terminal), ts, jnp.inf))
-        crosses = cell.crosses & (ts <= limit)
-        slots, capacities = (
-            leg.earlier.crossings + search.counts,
-            np.array(self.capacities, np.int32),
-        )
-        rows = jnp.where(
-            crosses & (slots < capacities),
-            slots + (np.cumsum(capacities, dtype=np.int32) - capacities),
-            -1,
-        )
-        values = jnp.hstack([ts[:, None], jnp.full_like(ts, leg.side.direction)[:, None], ys])
-        search = search._replace(
-            counts=search.counts + crosses.astype(jnp.int32),
-            limit=jnp.minimum(limit, search.limit),
-            status=jnp.where(jnp.isfinite(limit), jnp.int32(Status.SUCCESS), search.status),
-        )
-        return search, rows, values
+        return Crossings(cell.scan, cell.signs, _bisect(own_values, cell))
+
+    def _held(self, ts: Float[Array, " n"]) -> Float[Array, " n"]:
+        window = row(self.leg.side.windows, self.node.jumps_passed)
+        return jnp.clip(ts, window[0], window[1])
 
     def _evaluate(
-        self, leg: Leg, state: State, ts: Float[Array, " n"], ys: Float[Array, "n d"]
+        self, ts: Float[Array, " n"], ys: Float[Array, "n d"]
     ) -> Float[Array, "n events"]:
-        window = row(leg.side.windows, state.node.jumps_passed)
-        points = jnp.clip(ts, window[0], window[1]), ys
-
         def at(point: tuple[Array, Array]) -> Values:
-            return self.function(*point, leg.event_params)
+            return jnp.stack([fn(*point, self.consts) for fn in self.functions])
 
-        return jax.vmap(at)(points) if self.function.can_be_mapped else lax.map(at, points)
+        points, can_be_mapped = (self._held(ts), ys), all(x.can_be_mapped for x in self.functions)
+        return jax.vmap(at)(points) if can_be_mapped else lax.map(at, points)
 
-    def _search_cell(self, leg: Leg, state: State, search: _Search) -> _Cell:
+    def _search_cell(
+        self, segment: Accepted, scan: Scan, ends_on_reset: Bool[Array, ""] | None
+    ) -> _Cell:
         """Settle the next cell, or halve it."""
-        node, segment, left = state.node, state.accepted, search.covered
+        leg, node, left = self.leg, self.node, scan.covered
         narrowest = 4 * jnp.finfo(left.dtype).eps
-        ratio = jnp.where(segment.length > 0, search.cell_length / segment.length, 1)
+        ratio = jnp.where(segment.length > 0, scan.cell_length / segment.length, 1)
         right = jnp.minimum(left + jnp.maximum(ratio, narrowest), 1)
         width = right - left
         shares = right - width * (1 - _SHARES[1:]).astype(left.dtype)
-        ts, ys = _on_path(leg, state, shares)
-        size = jnp.abs(node.y) + jnp.abs(segment.increment)
-        points = zip((leg.clock(ts), ys), _jostled(leg.clock(ts[-1]), ys[-1], size), strict=True)
-        values = self._evaluate(leg, state, *map(jnp.concatenate, points))
-        inside, jostled = jnp.split(values, [len(shares)])
-        before, after = search.values, inside[-1]
+        ts, ys = on_path(leg, node, segment, shares)
+        jostled = _jostled(leg.clock(ts[-1]), ys[-1], _size(node, segment))
+        points = zip((leg.clock(ts), ys), jostled, strict=True)
+        inside, jostled = jnp.split(self._evaluate(*map(jnp.concatenate, points)), [len(shares)])
+        before, after = scan.values, inside[-1]
 
         rounding = jnp.max(finite_or_zero(jnp.abs(jostled - after[None])), axis=0)
         ignored = jnp.minimum(_FAINTEST_POLE / width**2, _IGNORED_ROUGHNESS)
-        ignored = jnp.where(search.cells_here > _PATIENCE, _IGNORED_ROUGHNESS, ignored)
+        ignored = jnp.where(scan.cells_here > _PATIENCE, _IGNORED_ROUGHNESS, ignored)
         is_plain = _is_plain(jnp.concatenate([before[None], inside]), rounding, ignored)
         is_settled = jnp.all(is_plain) | (width < 2 * narrowest)
 
+        if ends_on_reset is not None:
+            # A function that shares the reset's surface must cross it too, and only once.
+            is_zero = ends_on_reset & (right == 1) & (jnp.abs(after) <= _NOISE * rounding)
+            after = jnp.where(is_zero, 0, after)
         # A root, such as that of sqrt(x), may be the last point at which the function is defined.
-        has_vanished = jnp.isnan(after) & (jnp.abs(before) <= -8 * jnp.sign(before) * search.rise)
+        has_vanished = jnp.isnan(after) & (jnp.abs(before) <= -8 * jnp.sign(before) * scan.rise)
         directions = np.array(self.directions)
         rises = (before < 0) & ((after >= 0) | has_vanished) & (directions >= 0)
         falls = (before > 0) & ((after <= 0) | has_vanished) & (directions <= 0)
 
-        is_spent = (search.num_cells - _SPARE_CELLS) // _CELLS_PER_STEP > leg.settings.max_steps
-        covered = jnp.where(is_settled, right, left)
         # A cell cut short by the end of its segment says little about the next.
-        longer = jnp.maximum(2 * width * segment.length, search.cell_length)
-        search = search._replace(
-            covered=covered,
+        longer = jnp.maximum(2 * width * segment.length, scan.cell_length)
+        peak = jnp.fmax(scan.peak, jnp.max(jnp.sign(before)[None] * inside, axis=0))
+        scan = Scan(
+            covered=jnp.where(is_settled, right, left),
             cell_length=jnp.where(is_settled, longer, width / 2 * segment.length),
             values=jnp.where(is_settled, after, before),
-            rise=jnp.where(is_settled, after - before, search.rise),
-            cells_here=search.cells_here + 1,
-            num_cells=search.num_cells + 1,
-            limit=jnp.where(is_spent, node.t + covered * segment.length, search.limit),
-            status=jnp.where(is_spent, jnp.int32(Status.MAX_STEPS), search.status),
+            rise=jnp.where(is_settled, after - before, scan.rise),
+            peak=jnp.where(is_settled, peak, scan.peak),
+            cells_here=scan.cells_here + 1,
+            num_cells=scan.num_cells + 1,
         )
-        return _Cell(search, left, before, is_settled & (rises | falls))
+        return _Cell(scan, left, jnp.where(is_settled & (rises | falls), -jnp.sign(before), 0))
 
 
-def _on_path(leg: Leg, state: State, shares: Float[Array, " n"]) -> tuple[Array, Array]:
-    """The distances from t0, and the states, at some shares of the accepted segment."""
-    node, segment = state.node, state.accepted
+def on_path(
+    leg: Leg, node: Node, segment: Accepted, shares: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, "n d"]]:
+    """The distances from t0, and the states, at some shares of a segment."""
     offsets = shares * segment.length
-    ys = node.y[None] + (segment.read(leg.side, offsets) + node.y_low[None])
+    increments = segment.read(leg.side, offsets)
+    if segment.sequel is not None:
+        increments = jnp.where(shares[:, None] == 1, segment.increment[None], increments)
+    ys = node.y[None] + (increments + node.y_low[None])
     return jnp.minimum(node.t + (offsets + node.t_low), leg.side.end), ys
+
+
+def _size(node: Node, segment: Accepted) -> Float[Array, " d"]:
+    return jnp.abs(node.y) + jnp.abs(segment.increment)
 
 
 def _jostled(t: Float[Array, ""], y: Float[Array, " d"], size: Array) -> tuple[Array, Array]:
@@ -237,7 +268,7 @@ def _is_plain(
         sizes[_ROUGH_DEGREE:].sum(0),
     )
     variation = rise + bends.sum(0)
-    rounding = 4 * rounding + 16 * jnp.finfo(g.dtype).eps * (mean + variation)
+    rounding = _NOISE * rounding + 16 * jnp.finfo(g.dtype).eps * (mean + variation)
 
     clearance = jnp.minimum(jnp.abs(g[0]), jnp.abs(g[-1]))
     is_resolved = (rough <= _RESOLVED * variation) & (_END_CLEARANCE * rough <= clearance)
@@ -256,12 +287,12 @@ def _bisect(values: Callable[[Values], Values], cell: _Cell) -> Values:
     eps = jnp.finfo(cell.left.dtype).eps
 
     def is_open(b: _Bracket) -> Bool[Array, ""]:
-        return jnp.any(cell.crosses & (b.high - b.low > eps * jnp.maximum(b.high, eps)))
+        return jnp.any((cell.signs != 0) & (b.high - b.low > eps * jnp.maximum(b.high, eps)))
 
     def halve(b: _Bracket) -> _Bracket:
         middle = (b.low + b.high) / 2
-        is_early = values(middle) * jnp.sign(cell.before) > 0
+        is_early = values(middle) * cell.signs < 0
         return _Bracket(jnp.where(is_early, middle, b.low), jnp.where(is_early, b.high, middle))
 
-    ends = (jnp.full_like(cell.before, x) for x in (cell.left, cell.search.covered))
+    ends = (jnp.full_like(cell.signs, x) for x in (cell.left, cell.scan.covered))
     return lax.while_loop(is_open, halve, _Bracket(*ends)).high

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._methods.base import Attempt
-from .leg import Leg
+from .leg import Leg, Side
 from .node import Node
 from .system import System
 
@@ -58,10 +58,11 @@ class Lengths(NamedTuple):
 
 
 def first_lengths(system: System, leg: Leg, slope: Array, stagger: Stagger) -> Lengths:
-    span, settings = leg.side.end, leg.settings
+    settings = leg.settings
     # Components are compared in units of their atol, where that gives them one.
     weights = jnp.min(settings.atol) / settings.atol
     time_scale = system.rule.time_scale(leg.y0, slope, jnp.where(jnp.all(weights > 0), weights, 1))
+    span = leg.side.span(jnp.where((time_scale > 0) & (time_scale < 1), time_scale, 1))
     is_informative = (time_scale > jnp.finfo(span.dtype).eps * span) & (time_scale < 10 * span)
     guess = jnp.where(is_informative, _FIRST_SHARE * time_scale, _BLIND_START * span)
     length = stagger.first * jnp.where(settings.first_step > 0, settings.first_step, guess)
@@ -109,7 +110,7 @@ def next_lengths(
     )
 
 
-def shortest_length(t: Float[Array, ""], end: Float[Array, ""]) -> Float[Array, ""]:
+def shortest_length(t: Float[Array, ""], side: Side) -> Float[Array, ""]:
     """Time is held in two floats, so a segment may be far shorter than the spacing of one."""
     eps = jnp.finfo(t.dtype).eps
-    return eps**1.5 * jnp.maximum(t, eps * end)
+    return eps**1.5 * jnp.maximum(t, eps * side.span(1))

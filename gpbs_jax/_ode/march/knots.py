@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .control import Lengths
@@ -36,14 +37,14 @@ class Keeper(NamedTuple):
         return Keeper(self.accepted + is_accepted.astype(jnp.int32), stride, lengths, is_due)
 
     def row(self, state: State, capacity: int) -> tuple[Int[Array, ""], Float[Array, " columns"]]:
-        knot = knot_of(state, self.lengths)
-        memory = [x.astype(knot.y.dtype).ravel() for x in jax.tree.leaves(state.node.memory)]
-        return jax.lax.rem(self.accepted - 1, jnp.int32(capacity)), jnp.concatenate(
-            [knot.pack(), *memory]
-        )
+        knot, node = knot_of(state, self.lengths), state.node
+        rest = [x.astype(knot.y.dtype).ravel() for x in jax.tree.leaves((node.memory, node.agenda))]
+        slot = jax.lax.rem(self.accepted - 1, jnp.int32(capacity))
+        return slot, jnp.concatenate([knot.pack(), *rest])
 
 
 def knot_of(state: State, lengths: Lengths) -> Knot:
+    """With no memory, and only the mark of its agenda."""
     node, segment = state.node, state.accepted
     sweeps = jnp.zeros_like(node.jumps_passed) if segment.path is None else segment.path.sweeps
     return Knot(
@@ -58,18 +59,21 @@ def knot_of(state: State, lengths: Lengths) -> Knot:
         node.y,
         node.y_low,
         None,
+        None if node.agenda is None else jnp.stack(node.agenda.mark).astype(node.y.dtype),
     )
 
 
-def memory_size(stepper: Stepper, size: int) -> int:
-    return sum(x.size for x in jax.tree.leaves(jax.eval_shape(lambda: stepper.blank_memory(size))))
+def widths(stepper: Stepper, size: int) -> list[int]:
+    """The columns of a knot, of its memory and of its agenda."""
+    blanks = jax.eval_shape(lambda: [stepper.blank_memory(size), stepper.system.blank_agenda(size)])
+    return [Knot.num_columns(size), *(sum(x.size for x in jax.tree.leaves(y)) for y in blanks)]
 
 
-def in_order(table: Float[Array, "n columns"], keeper: Keeper, size: int) -> Knots:
+def in_order(table: Float[Array, "n columns"], keeper: Keeper, widths: list[int]) -> Knots:
     segments = keeper.stride * jnp.arange(len(table) + 1, dtype=jnp.int32)
     unused = jnp.zeros_like(table[0]).at[0].set(jnp.inf)
     rows = jnp.where(
         (segments < keeper.accepted)[:, None], table[segments % len(table)], unused[None]
     )
-    rows, memories = jnp.split(rows, [Knot.num_columns(size)], axis=1)
-    return Knots(keeper.stride, rows, memories if memories.size else None)
+    rows, *rest = jnp.split(rows, np.cumsum(widths[:-1]), axis=1)
+    return Knots(keeper.stride, rows, *(x if x.size else None for x in rest))

@@ -8,13 +8,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._arrays import row
+from .noise import finite_or_zero
 
 MOST_STEPS = 2**28
 # The fields of a knot that come before its state.
 _SCALARS = 8
+
+
+def horizon(dtype: np.dtype) -> float:
+    """The finite time that stands for an infinite one."""
+    return float(jnp.finfo(dtype).max * jnp.finfo(dtype).eps)
 
 
 class Settings(NamedTuple):
@@ -24,11 +31,27 @@ class Settings(NamedTuple):
     """Zero to have one chosen."""
     max_step: Float[Array, ""]
     max_steps: Int[Array, ""]
+    level_rtol: Float[Array, ""] | None = None
+    """What sets the number of levels, if not `rtol`. Lanes are fastest when they share that."""
+
+    def tightened(self, share: ArrayLike) -> "Settings":
+        return self._replace(rtol=share * self.rtol, atol=share * self.atol)
+
+    def natural_size(self, y: Float[Array, " d"]) -> Float[Array, " d"]:
+        return natural_size(self.rtol, self.atol, y)
 
     @property
     def ample_steps(self) -> Int[Array, ""]:
         """The budget of a finer mesh than that of the values, which can be twice as long."""
         return 4 * jnp.minimum(self.max_steps, MOST_STEPS) + 1000
+
+
+def natural_size(
+    rtol: Float[Array, ""], atol: Float[Array, " d"], y: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    """The size of the state, or the size below which the user does not care about it."""
+    rtol = jnp.where(rtol > 0, rtol, jnp.finfo(y.dtype).eps ** 0.5)
+    return jnp.abs(y) + finite_or_zero(atol / rtol)
 
 
 class Side(NamedTuple):
@@ -42,9 +65,44 @@ class Side(NamedTuple):
     """Where the field jumps, increasing; infinite for those not ahead."""
     windows: Float[Array, "j+1 2"]
     """The least and greatest of the user's times that the field may see after each jump."""
+    impulses: Int[Array, " j"] | None = None
+    """The user's number for each jump, if the state changes there."""
+
+    @property
+    def is_endless(self) -> Bool[Array, ""]:
+        return self.end == horizon(self.end.dtype)
+
+    def span(self, otherwise: ArrayLike) -> Float[Array, ""]:
+        """Its length as a scale of time, if it has one."""
+        return jnp.where(self.is_endless, otherwise, self.end)
 
     def without_jumps(self) -> "Side":
-        return self._replace(jumps=None, windows=None)
+        return self._replace(jumps=None, windows=None, impulses=None)
+
+
+class Mark(NamedTuple):
+    """Where a node stands among the changes of state. An *epoch* lies between two of them."""
+
+    stage: Int[Array, ""]
+    """Twice the epoch, and one more after its first segment."""
+    change: Int[Array, ""]
+    """What is due here: 0 for nothing, 1 for an impulse, or 2 + i for reset i.
+
+    That of a reset has the sign of its crossing.
+    """
+
+    @classmethod
+    def unpack(cls, packed: Float[Array, "2+ *lanes"]) -> "Mark":
+        return cls(packed[0].astype(jnp.int32), packed[1].astype(jnp.int32))
+
+    @property
+    def epoch(self) -> Int[Array, ""]:
+        return self.stage >> 1
+
+    def precedes(self, is_later: Bool[Array, "*n"], epochs: Float[Array, "*n"]) -> Array:
+        """Whether targets belong to segments from this node on, given whether their times do."""
+        own = self.epoch.astype(epochs.dtype)
+        return jnp.where(epochs == own, is_later | (self.stage & 1 == 0), epochs > own)
 
 
 class Knot(NamedTuple):
@@ -62,18 +120,36 @@ class Knot(NamedTuple):
     y_low: Float[Array, " d"]
     memory: Float[Array, " m"] | None
     """The stepper's, flattened."""
+    agenda: Float[Array, " a"] | None
+    """The node's, flattened. It starts with a `Mark`."""
 
     @classmethod
-    def unpack(cls, packed: Float[Array, "columns *lanes"], memory: Array | None = None) -> "Knot":
+    def unpack(
+        cls,
+        packed: Float[Array, "columns *lanes"],
+        memory: Array | None = None,
+        agenda: Array | None = None,
+    ) -> "Knot":
         t, t_low, passed, length, ends_on_jump, sweeps, *lengths = jnp.unstack(packed[:_SCALARS])
         passed, sweeps = passed.astype(jnp.int32), sweeps.astype(jnp.int32)
         states = jnp.split(packed[_SCALARS:], 2)
         return cls._make(
-            [t, t_low, passed, length, ends_on_jump > 0, sweeps, *lengths, *states, memory]
+            [t, t_low, passed, length, ends_on_jump > 0, sweeps, *lengths, *states, memory, agenda]
         )
 
+    @property
+    def mark(self) -> Mark | None:
+        return None if self.agenda is None else Mark.unpack(self.agenda)
+
+    def precedes(self, times: Float[Array, "*n"], epochs: Float[Array, "*n"] | None) -> Array:
+        """Whether targets belong to segments from this one on. At a node they belong behind it."""
+        is_later = (times - self.t) - self.t_low > 0
+        if self.mark is None or epochs is None:
+            return is_later
+        return self.mark.precedes(is_later, epochs) & (self.t < jnp.inf)
+
     def pack(self) -> Float[Array, "columns *lanes"]:
-        """All but the memory, as one row. Every array costs XLA kernels of its own."""
+        """All but the last two, as one row. Every array costs XLA kernels of its own."""
         scalars = jnp.stack([x.astype(self.y.dtype) for x in self[:_SCALARS]])
         return jnp.concatenate([scalars, self.y, self.y_low])
 
@@ -89,16 +165,15 @@ class Knots(NamedTuple):
     """The segments from one to the next."""
     rows: Float[Array, "n columns"]
     memories: Float[Array, "n m"] | None
+    agendas: Float[Array, "n a"] | None
 
     def knot(self, index: Int[Array, ""]) -> Knot:
-        return Knot.unpack(
-            row(self.rows, index), None if self.memories is None else row(self.memories, index)
-        )
+        return Knot.unpack(*jax.tree.map(lambda rows: row(rows, index), self[1:]))
 
     @property
     def columns(self) -> Knot:
         """Every knot, along the last axis."""
-        return Knot.unpack(jnp.moveaxis(self.rows, -1, 0))
+        return Knot.unpack(*jax.tree.map(lambda rows: jnp.moveaxis(rows, -1, 0), self[1:]))
 
 
 class Problem(NamedTuple):
@@ -118,6 +193,8 @@ class Problem(NamedTuple):
     """Where `y0` holds, if not at t0."""
     knots: Knots | None = None
     """For a replay: those of the march that it follows, with a leading axis like `sides`."""
+    epochs: Float[Array, " n"] | None = None
+    """As in `Targets`."""
 
     @property
     def num_legs(self) -> int:
@@ -137,14 +214,20 @@ class Targets(NamedTuple):
     rows: Int[Array, " n"]
     """Where each belongs in the result."""
     size: Int[Array, ""]
+    epochs: Float[Array, " n"] | None
+    """The epoch that each must be read in, whatever rounding says; NaN to go by its time."""
 
     @classmethod
-    def of(cls, times: Float[Array, " n"]) -> "Targets":
+    def of(cls, times: Float[Array, " n"], epochs: Float[Array, " n"] | None) -> "Targets":
         """From distances in any order, infinite for those that are not on the leg."""
-        rows = jnp.argsort(times).astype(jnp.int32)
+        rows = jnp.argsort(times) if epochs is None else jnp.lexsort((epochs, times))
+        rows = rows.astype(jnp.int32)
         if len(times) > 1:
-            times = times.at[rows].get(unique_indices=True, mode="promise_in_bounds")
-        return cls(times, rows, jnp.sum(times < jnp.inf, dtype=jnp.int32))
+            times, epochs = jax.tree.map(
+                lambda x: x.at[rows].get(unique_indices=True, mode="promise_in_bounds"),
+                (times, epochs),
+            )
+        return cls(times, rows, jnp.sum(times < jnp.inf, dtype=jnp.int32), epochs)
 
 
 class Counts(NamedTuple):

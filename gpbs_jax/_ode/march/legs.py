@@ -12,8 +12,8 @@ from ..._ensemble.lanes import run_lanes
 from ..._ensemble.members import Members, lanes_for
 from ..._status import Status
 from . import knots
-from .leg import Counts, Earlier, Knot, Knots, Leg, Problem, Side, Targets, distances
-from .run import LegSummary, Run, Tables
+from .leg import Counts, Earlier, Knots, Leg, Problem, Side, Targets, distances
+from .run import LegSummary, Place, Run, Tables
 
 Legs = Callable[[Int[Array, ""]], Members[Leg]]
 """Gives the first or the second leg of each member."""
@@ -26,8 +26,10 @@ class Summary(NamedTuple):
     counts: Counts
     crossings: Int[Array, " events"]
     extent: Float[Array, " legs"]
-    crossing_times: Float[Array, "rows 2"] | None
-    """The distance and the direction of each crossing that was kept."""
+    places: Place | None
+    """Of each crossing that was kept."""
+    epochs: Float[Array, " n"] | None
+    """Those in which the outputs were read, if the state can change."""
     knots: Knots | None
     """With a leading axis of legs."""
 
@@ -38,9 +40,9 @@ def legs_of(members: Members[Problem]) -> Legs:
     def legs(index: Int[Array, ""]) -> Members[Leg]:
         side = members.rearrange(lambda problem: problem.sides).row(index)
         times = members.rearrange(
-            lambda problem, side: (problem.elapsed, side.without_jumps()), side
+            lambda problem, side: (problem.elapsed, side.without_jumps(), problem.epochs), side
         )
-        return assemble(members, index, times.map(lambda x: Targets.of(distances(*x))))
+        return assemble(members, index, times.map(lambda x: Targets.of(distances(*x[:2]), x[2])))
 
     return legs
 
@@ -72,7 +74,8 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
     """The tables, with NaN where nothing was written, and the summaries."""
     like = jax.eval_shape(legs, jnp.int32(0))
     count, size, dtype = like.size, like.tree.y0.shape[-1], like.tree.y0.dtype
-    stepper, capacities = run.march.stepper, () if run.watcher is None else run.watcher.capacities
+    stepper, capacities = run.march.stepper, run.capacities
+    widths, has_epochs = knots.widths(stepper, size), stepper.system.changes is not None
 
     def table(rows: int, columns: int) -> Array | None:
         return jnp.full((count, rows, columns), jnp.nan, dtype) if rows else None
@@ -92,9 +95,9 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
         ), done
 
     tables = Tables(
-        table(like.tree.targets.times.shape[-1], stepper.num_columns(size)),
-        table(sum(capacities), 2 + size),
-        table(num_legs * run.num_knots, Knot.num_columns(size) + knots.memory_size(stepper, size)),
+        table(like.tree.targets.times.shape[-1], stepper.num_columns(size) + has_epochs),
+        table(sum(capacities), len(Place._fields) + size),
+        table(num_legs * run.num_knots, sum(widths)),
     )
     none = jnp.zeros(count, jnp.int32)
     nothing = Earlier(
@@ -107,21 +110,26 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
 
     kept = None
     if run.num_knots:
-        each = jax.vmap(jax.vmap(lambda rows, keeper: knots.in_order(rows, keeper, size)))
+        each = jax.vmap(jax.vmap(lambda rows, keeper: knots.in_order(rows, keeper, widths)))
         kept = each(tables.knots.reshape(count, num_legs, run.num_knots, -1), done.keeper)
     first, last = done.status[:, 0], done.status[:, -1]
     status = jnp.where(first != Status.SUCCESS, first, last)
-    times = tables.crossings[..., :2] if capacities else None
-    return tables, Summary(status, total.counts, total.crossings, done.extent, times, kept)
+    places, epochs = None, None
+    if capacities:
+        columns, states = jnp.split(tables.crossings, [len(Place._fields)], axis=-1)
+        places, tables = Place(*jnp.unstack(columns, axis=-1)), tables._replace(crossings=states)
+    if has_epochs:
+        epochs, tables = tables.outputs[..., -1], tables._replace(outputs=tables.outputs[..., :-1])
+    return tables, Summary(status, total.counts, total.crossings, done.extent, places, epochs, kept)
 
 
 def summary_shapes(run: Run, problem: Problem) -> Summary:
     size, num_legs = problem.y0.shape[0], problem.sides.end.shape[0]
-    capacities = () if run.watcher is None else run.watcher.capacities
+    stepper, capacities = run.march.stepper, run.capacities
 
     def blank() -> Summary:
         none, dtype = jnp.int32(0), problem.y0.dtype
-        widths = Knot.num_columns(size), knots.memory_size(run.march.stepper, size)
+        widths, column = knots.widths(stepper, size), jnp.zeros(sum(capacities), dtype)
         rows: Any = (
             jnp.zeros((num_legs, run.num_knots + 1, n), dtype) if n else None for n in widths
         )
@@ -130,7 +138,10 @@ def summary_shapes(run: Run, problem: Problem) -> Summary:
             counts=Counts(none, none, none),
             crossings=jnp.zeros(len(capacities), jnp.int32),
             extent=jnp.zeros(num_legs, dtype),
-            crossing_times=jnp.zeros((sum(capacities), 2), dtype) if capacities else None,
+            places=Place._make([column] * len(Place._fields)) if capacities else None,
+            epochs=None
+            if stepper.system.changes is None
+            else jnp.zeros(problem.elapsed.shape, dtype),
             knots=Knots(jnp.zeros(num_legs, jnp.int32), *rows) if run.num_knots else None,
         )
 

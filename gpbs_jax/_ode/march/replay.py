@@ -55,13 +55,20 @@ class Replay(March):
 def has_reached(node: Node, length: Float[Array, ""], knot: Knot) -> Bool[Array, ""]:
     """Whether a segment of this length, which ended on the node, has come to the knot."""
     is_late = node.until(knot.t) + knot.t_low <= 4 * jnp.finfo(length.dtype).eps * length
+    if node.agenda is not None and knot.mark is not None:
+        # A change of state is a surer sign than the time, which rounding moves.
+        stage, is_kept = knot.mark.stage, knot.t < jnp.inf
+        is_late |= is_kept & ((stage & 1 == 0) | node.is_changing)
+        is_late &= node.agenda.mark.stage >= stage
     return is_late & (node.jumps_passed >= knot.jumps_passed)
 
 
-def moving_time(knot: Knot, side: Side) -> Float[Array, "*n"]:
-    """A knot's time, which moves with the last jump before it. So it never crosses one."""
-    jumps = jnp.where(jnp.isfinite(side.jumps) & (side.jumps > 0), side.jumps, 0)
-    return _with_tangent(knot.t, jnp.pad(jumps, (1, 0))[knot.jumps_passed])
+def moving_time(t: Float[Array, "*n"], jumps_passed: Array, side: Side) -> Float[Array, "*n"]:
+    """A time on the mesh, which moves with the last jump before it. So it never crosses one."""
+    jumps = jnp.pad(jnp.where(jnp.isfinite(side.jumps), side.jumps, 0), (1, 0))
+    return _with_tangent(
+        t, jumps.at[jnp.nan_to_num(jumps_passed).astype(jnp.int32)].get(mode="clip")
+    )
 
 
 def _knot(leg: Leg, index: Int[Array, ""]) -> Knot:

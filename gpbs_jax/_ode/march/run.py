@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -31,6 +32,18 @@ class Tables(NamedTuple):
     outputs: Any
     crossings: Any = None
     knots: Any = None
+
+
+class Place(NamedTuple):
+    """Where a crossing lies. Its row holds these, and then the state."""
+
+    distance: Float[Array, "*n"]
+    direction: Float[Array, "*n"]
+    """Of its leg."""
+    sign: Float[Array, "*n"]
+    """Of the change in the event function."""
+    jumps_passed: Float[Array, "*n"]
+    epoch: Float[Array, "*n"]
 
 
 class Watch(Protocol):
@@ -99,6 +112,10 @@ class Run:
     watcher: Watcher | None = None
     num_knots: int = 0
     """For each leg. It must be odd, or zero."""
+
+    @property
+    def capacities(self) -> tuple[int, ...]:
+        return () if self.watcher is None else self.watcher.capacities
 
     def start(self, leg: Leg, /) -> Progress:
         state = self.march.start(leg)
@@ -171,7 +188,7 @@ class Run:
         return LegSummary(
             status=jnp.where(has_ended, ending, diagnose(leg, state)),
             counts=counts,
-            surplus=earlier.surplus + state.uncounted,
+            surplus=earlier.surplus + state.uncounted(leg.side),
             crossings=earlier.crossings + (0 if search is None else search.counts),
             extent=jnp.where(has_moved, extent, -1),
             keeper=keeper,
@@ -187,10 +204,13 @@ class Run:
             doubt = jnp.zeros_like(node.y)
         else:
             order = jnp.arange(outputs_at_once(len(targets.times)), dtype=jnp.int32)
-            times, rows = (x.at[progress.reached + order].get(mode="clip") for x in targets[:2])
-            can_read = segment.exists & segment.has_path
+            times, rows, epochs = jax.tree.map(
+                lambda x: x.at[progress.reached + order].get(mode="clip"),
+                (targets.times, targets.rows, targets.epochs),
+            )
+            can_read = segment.has_path
             can_read &= True if progress.search is None else ~progress.search.is_open
-            is_due = can_read & (order < progress.left) & (node.until(times) <= segment.length)
+            is_due = can_read & (order < progress.left) & segment.holds(node, times, epochs)
             is_due = is_due & (times <= progress.limit) | state.has_arrived & (order == 0)
             is_due = stored(is_due)
             offsets = stored(jnp.where(is_due, node.until(times), 0))
@@ -201,8 +221,10 @@ class Run:
         ys = node.y[None] + (increments + node.y_low[None])
         shares = offsets / jnp.where(segment.length > 0, segment.length, 1)
         values = self.march.stepper.output(ys, shares, doubt, (node.memory, segment.memory))
+        if node.agenda is not None:
+            values = jnp.hstack([values, jnp.full_like(values[:, :1], node.epoch)])
         count = jnp.sum(is_due, dtype=jnp.int32)
         reached = progress.reached + count
-        state = state._replace(target=row(targets.times, reached), has_arrived=jnp.bool_(False))
+        state = state.aimed_at(targets, reached)._replace(has_arrived=jnp.bool_(False))
         progress = progress._replace(march=state, reached=reached, left=progress.left - count)
         return progress, jnp.where(is_due, rows, _NO_ROW), values

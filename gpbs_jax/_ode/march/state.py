@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._arrays import row
 from ..._status import Status
 from .control import Lengths
-from .leg import Counts, Leg
+from .leg import Counts, Leg, Side, Targets
 from .node import Accepted, Node
 
 # A segment limited by accuracy changes the state by a large share of its size. One that changes it
@@ -15,6 +16,8 @@ from .node import Accepted, Node
 # too.
 _CREEPING_CHANGE = 0.02
 _STIFF_REJECTIONS = 10
+# An endless leg is given up at this share of its horizon, which no segment from there can reach.
+_LAST_SHARE = 1 / 1024
 
 
 class State(NamedTuple):
@@ -35,24 +38,50 @@ class State(NamedTuple):
     """The trials that the stepper needed and the values alone would not have."""
     next_knot: Int[Array, ""] | None = None
     """In a replay."""
+    target_epoch: Float[Array, ""] | None = None
 
-    @property
-    def uncounted(self) -> Int[Array, ""]:
-        """Trials that do not count against `max_steps`. The stagger adds one for each jump."""
+    def aimed_at(self, targets: Targets, index: Int[ArrayLike, ""]) -> "State":
+        epoch = None if targets.epochs is None else row(targets.epochs, index)
+        return self._replace(target=row(targets.times, index), target_epoch=epoch)
+
+    def uncounted(self, side: Side) -> Int[Array, ""]:
+        """Trials that do not count against `max_steps`: one for each jump, and for its impulse."""
         surplus = 0 if self.surplus is None else self.surplus.astype(jnp.int32)
-        return self.node.jumps_passed + surplus
+        return self.node.jumps_passed * (1 + (side.impulses is not None)) + surplus
 
     @property
     def holds_target(self) -> Bool[Array, ""]:
-        return self.accepted.exists & (self.node.until(self.target) <= self.accepted.length)
+        return self.accepted.holds(self.node, self.target, self.target_epoch)
+
+
+class Trial(NamedTuple):
+    """The circumstances of a step."""
+
+    leg: Leg
+    is_made: Bool[Array, ""]
+    """Whether it is a trial at all, and not a side step or an idle one."""
+    ends_leg: Bool[Array, ""]
+    before: State
+    is_clear: Bool[ArrayLike, ""]
+    """Whether a replay knows that no reset lies inside it."""
+
+
+class Verdict(NamedTuple):
+    """What comes of a trial."""
+
+    node: Node
+    accepted: Accepted
+    lengths: Lengths
+    status: Int[Array, ""]
 
 
 def within_budget(leg: Leg, state: State) -> State:
     """The state, failed if it may make no more trials. It may still take side steps."""
-    budget = leg.settings.max_steps + leg.earlier.surplus + state.uncounted
+    budget = leg.settings.max_steps + leg.earlier.surplus + state.uncounted(leg.side)
     if state.surplus is not None:
-        budget = jnp.minimum(budget, leg.settings.ample_steps + len(leg.side.jumps))
-    is_spent = (state.counts.num_steps >= budget) & (state.status == Status.SUCCESS)
+        budget = jnp.minimum(budget, leg.settings.ample_steps + 2 * len(leg.side.jumps))
+    is_lost = leg.side.is_endless & (state.node.t > _LAST_SHARE * leg.side.end)
+    is_spent = ((state.counts.num_steps >= budget) | is_lost) & (state.status == Status.SUCCESS)
     return state._replace(status=jnp.where(is_spent, jnp.int32(Status.MAX_STEPS), state.status))
 
 
@@ -61,6 +90,7 @@ def diagnose(leg: Leg, state: State) -> Int[Array, ""]:
     settings, size = leg.settings, jnp.max(jnp.abs(state.node.y))
     is_creeping = jnp.max(jnp.abs(state.increment)) < _CREEPING_CHANGE * size
     is_creeping &= (state.status == Status.MAX_STEPS) & (state.lengths.next < settings.max_step)
+    is_creeping &= ~leg.side.is_endless
     is_too_tight = jnp.min(settings.atol) + settings.rtol * size < jnp.finfo(size.dtype).eps * size
     is_stiff = state.counts.num_rejected >= _STIFF_REJECTIONS
     cause = jnp.where(is_stiff, Status.STIFF, Status.MAX_STEPS)

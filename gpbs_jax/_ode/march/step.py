@@ -148,8 +148,9 @@ class Stepper:
     has_surplus: ClassVar[bool] = False
 
     def tolerance(self, leg: Leg, y: Float[Array, " d"], /) -> SegmentTolerance:
-        rtol, atol = leg.settings.rtol, leg.settings.atol
-        return SegmentTolerance(y, rtol, atol, level_share=self.system.level_share)
+        rtol, atol, *_, level_rtol = leg.settings
+        share = self.system.level_share
+        return SegmentTolerance(y, rtol, atol, level_share=share, level_rtol=level_rtol)
 
     def count_levels(self, leg: Leg, /) -> Int[Array, "*lanes"]:
         """How many the linear method takes on this leg."""
@@ -160,6 +161,20 @@ class Stepper:
 
     def first_memory(self, leg: Leg, node: Node, /) -> PyTree:
         return None
+
+    def memory_after(
+        self,
+        leg: Leg,
+        node: Node,
+        push: Callable[[Float[Array, " d"]], Float[Array, " d"]],
+        error: Float[Array, " d"],
+        /,
+    ) -> PyTree:
+        """For a node whose state has just changed, from one that was in doubt by `error`.
+
+        `push` takes a tangent across the change.
+        """
+        return node.memory
 
     def attempt(
         self,

@@ -1,6 +1,7 @@
 """A user's field joined to a base rule."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,29 +13,50 @@ from ..._methods.base import LinearMethod
 from ..._rules.base import BaseRule, Segment
 from ..._rules.path import Paths
 from ..._tracing.function import Function
+from ..._tracing.terms import Terms
 from .leg import Leg
-from .node import Node
+from .node import Agenda, Node
+
+if TYPE_CHECKING:
+    from ..events.changes import Changes
 
 # A field with up to this many operations for each number of the state costs less than the control
 # of a segment. Then longer segments pay, and it takes the levels of a tighter tolerance. That took
 # the least time on Kepler orbits and the Lorenz system; in float32 it would amplify rounding.
 _CHEAP_OPERATIONS, _CHEAP_LEVEL_SHARE = 10, 0.01
 
+Params = tuple[Float[Array, "2"], tuple[Array, ...]]
+"""A window of time, and the consts of the user's functions."""
+
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    field: Function
+    field: Terms
     rule: BaseRule
     linear: LinearMethod
     """The method behind paths, derivatives and error bars."""
     dtype: np.dtype
+    changes: "Changes | None" = None
+    """The impulses and resets."""
     on_cpu: bool = True
 
-    def __call__(self, t: Array, position: Array, params: tuple[Array, tuple[Array, ...]]) -> Array:
-        """The field, held inside a window of time that rounding cannot then leave."""
+    def __call__(self, t: Array, position: Array, params: Params, term: int | None = None) -> Array:
+        """The field or one term of it, held in a window of time that rounding cannot then leave."""
         window, consts = params
         held = lax.stop_gradient(jnp.clip(t, window[0], window[1]))
-        return self.field(held + (t - lax.stop_gradient(t)), position, consts)
+        field = self.field if term is None else self.field.functions[term]
+        return field(held + (t - lax.stop_gradient(t)), position, consts)
+
+    def velocity(self, t: Array, y: Float[Array, " d"], params: Params) -> Float[Array, " d"]:
+        return self.rule.velocity(y, self(t, self.rule.position(y), params))
+
+    @property
+    def functions(self) -> tuple[Function, ...]:
+        return (*self.field.functions, *(() if self.changes is None else self.changes.functions))
+
+    @property
+    def has_resets(self) -> bool:
+        return self.changes is not None and self.changes.resets is not None
 
     @property
     def is_flat(self) -> bool:
@@ -53,7 +75,10 @@ class System:
         is_cheap = self.field.operations <= _CHEAP_OPERATIONS * size and self.dtype == np.float64
         return _CHEAP_LEVEL_SHARE if is_cheap else 1.0
 
-    def params(self, leg: Leg, node: Node) -> tuple[Array, tuple[Array, ...]]:
+    def blank_agenda(self, size: int) -> Agenda | None:
+        return None if self.changes is None else self.changes.blank(size, self.dtype)
+
+    def params(self, leg: Leg, node: Node) -> Params:
         return row(leg.side.windows, node.jumps_passed), leg.params
 
     def segment(self, leg: Leg, node: Node, length: Float[Array, ""]) -> Segment:

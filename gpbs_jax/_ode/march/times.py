@@ -45,10 +45,15 @@ class Times(NamedTuple):
         return (self.high - origin.high) + (self.low - origin.low)
 
 
-def side_of(direction: Float[Array, ""], t0: Times, ts: Times, jump_ts: Times) -> Side:
+def side_of(
+    direction: Float[Array, ""], t0: Times, ts: Times, jump_ts: Times, has_impulses: bool
+) -> Side:
     end = jnp.max(jnp.maximum(direction * ts.since(t0), 0))
     runs_forward = jnp.any(ts.since(t0) > 0) | jnp.all(ts.since(t0) >= 0)
+    has_start = runs_forward == (direction > 0)
     ahead = direction * jump_ts.since(t0)
+    # A jump at t0 is behind the leg from the start, unless it brings an impulse.
+    ahead = jnp.where((ahead > 0) | has_start & has_impulses, ahead, lax.stop_gradient(ahead))
     ahead = jnp.where(ahead >= 0, ahead, jnp.inf)
     order = jnp.argsort(ahead)
     jumps = ahead[order]
@@ -62,10 +67,6 @@ def side_of(direction: Float[Array, ""], t0: Times, ts: Times, jump_ts: Times) -
     starts, ends = jnp.append(first, at + margin), jnp.append(at - margin, last)
     bounds = direction * jnp.clip(jnp.stack([starts, ends], axis=1), first, last)
     windows = jnp.where(direction > 0, bounds, bounds[:, ::-1])
-    return Side(
-        direction,
-        lax.stop_gradient(end),
-        runs_forward == (direction > 0),
-        jumps,
-        lax.stop_gradient(windows),
-    )
+    end, windows = lax.stop_gradient((end, windows))
+    impulses = order.astype(jnp.int32) if has_impulses else None
+    return Side(direction, end, has_start, jumps, windows, impulses)

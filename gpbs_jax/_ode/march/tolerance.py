@@ -42,10 +42,13 @@ class SegmentTolerance:
     """Components after the state's, which may have any error."""
     level_share: float = 1.0
     """Levels are chosen as for this share of the tolerance."""
+    level_rtol: Float[Array, ""] | None = None
+    """It stands for `rtol` in that choice."""
 
     @property
     def relative(self) -> Float[Array, ""]:
-        relative = self.share * self.level_share * jnp.where(self.rtol > 0, self.rtol, _NO_RTOL)
+        rtol = self.rtol if self.level_rtol is None else self.level_rtol
+        relative = self.share * self.level_share * jnp.where(rtol > 0, rtol, _NO_RTOL)
         is_fine_float32 = self.share < 1 and self.y.dtype == jnp.float32
         return jnp.maximum(relative, _FOUR_LEVELS) if is_fine_float32 else relative
 

@@ -1,0 +1,129 @@
+"""Global error control: solve, read the error bars, tighten the segments' tolerance, and repeat."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._ensemble.primitive import vary_together
+from ..._flatten import Layout
+from ..._status import Status
+from ..._tracing.vectorise import select
+from ..plan import Inputs, Outcome, Plan
+
+# An answer is good if this many deviations are within the tolerance.
+_DEVIATIONS = 2
+# Each further solve aims at this share of that, since the error follows the tolerance only roughly.
+_AIM = 0.3
+# The first solve gives its segments this share of the tolerance.
+_FIRST_SHARE = 1.0
+# Every solve takes the levels of this share of it, so that the members of a batch agree on them.
+_LEVEL_SHARE = 1e-3
+# An error as large as the solution says only that the tolerance must fall by this at least.
+_BLIND_SHARE = 1e-4
+_MOST_SOLVES = 8
+# Under differentiation the mesh is another, so the solve is repeated at this share of the last.
+_DERIVATIVE_SHARE = 0.25
+
+
+class _Round(NamedTuple):
+    best: Outcome
+    best_share: Float[Array, ""]
+    best_miss: Float[Array, ""]
+    share: Float[Array, ""]
+    """Of the tolerance, for the segments of the next solve."""
+    count: Int[Array, ""]
+    goes_on: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class GlobalControl:
+    plan: Plan
+    """With error bars."""
+    layout: Layout
+
+    def run(self, inputs: Inputs) -> Outcome:
+        return _controlled(vary_together(inputs), control=self)
+
+    def search(self, inputs: Inputs) -> _Round:
+        def solve_again(last: _Round) -> _Round:
+            # Under vmap this also runs for members that have finished. No budget means no work.
+            controls = inputs.controls._replace(max_steps=inputs.controls.max_steps * last.goes_on)
+            outcome = self.solve(inputs._replace(controls=controls), last.share)
+            return self._review(inputs, last, outcome)
+
+        one = jnp.ones((), self.layout.dtype)
+        shapes = jax.eval_shape(self.solve, inputs, one)
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        first = _Round(blank, one, one, _FIRST_SHARE * one, jnp.int32(0), jnp.bool_(True))
+        return lax.while_loop(lambda x: x.goes_on, solve_again, vary_together((first, inputs))[0])
+
+    def solve(self, inputs: Inputs, share: Float[Array, ""]) -> Outcome:
+        controls = inputs.controls
+        tightened = controls._replace(rtol=share * controls.rtol, atol=share * controls.atol)
+        return self.plan.run(
+            inputs._replace(controls=tightened, level_rtol=_LEVEL_SHARE * controls.rtol)
+        )
+
+    def judged(self, inputs: Inputs, outcome: Outcome, cause: Int[Array, ""]) -> Outcome:
+        """The outcome, failed for this cause if it succeeded with too great an error."""
+        is_wrong = (outcome.status == Status.SUCCESS) & jnp.any(self._excess(inputs, outcome) > 1)
+        cause = jnp.where(cause == Status.SUCCESS, jnp.int32(Status.PRECISION), cause)
+        return outcome._replace(status=jnp.where(is_wrong, cause, outcome.status))
+
+    def _excess(self, inputs: Inputs, outcome: Outcome) -> Float[Array, " rows"]:
+        """The worst error at each output and crossing, in tolerances; zero where there is none."""
+        assert outcome.std is not None and outcome.crossing_std is not None
+        rtol, atol = inputs.controls.rtol, inputs.controls.atol[None]
+        # A state that crosses zero at an event could meet no purely relative tolerance there.
+        std = jnp.concatenate([outcome.std, jnp.where(atol > 0, outcome.crossing_std, 0)])
+        ys = jnp.concatenate([outcome.ys, *(record.ys for record in outcome.events)])
+        ys, std = map(self.layout.moduli, lax.stop_gradient((ys, std)))
+        excess = _DEVIATIONS * std / lax.stop_gradient(atol + rtol * ys)
+        return jnp.max(jnp.where(excess > 0, excess, 0), axis=1)
+
+    def _review(self, inputs: Inputs, last: _Round, outcome: Outcome) -> _Round:
+        excess, controls = self._excess(inputs, outcome), inputs.controls
+        info, has_ended = jnp.finfo(excess.dtype), outcome.status == Status.SUCCESS
+        worst, miss = jnp.max(excess), jnp.sum(jnp.log(jnp.clip(excess, 1, info.max)))
+        is_best = (last.count == 0) | has_ended & (miss <= last.best_miss)
+        best, best_share, best_miss = select(is_best, (outcome, last.share, miss), last[:3])
+
+        # Below this share every segment is already as accurate as rounding allows.
+        size = jnp.nanmax(jnp.abs(jnp.concatenate([outcome.ys, inputs.y0[None]])), axis=0)
+        relative = controls.rtol + jnp.where(size > 0, controls.atol / size, 0)
+        least = info.eps / jnp.max(jnp.where(relative < 1 / info.eps, relative, info.eps))
+        is_lost = ~(worst * jnp.min(relative) < 1)
+        factor = jnp.where(worst < jnp.inf, _AIM / worst, 1)
+        share = last.share * jnp.where(is_lost, jnp.minimum(factor, _BLIND_SHARE), factor)
+        goes_on = has_ended & (worst > 1) & (last.share > least) & (last.count + 1 < _MOST_SOLVES)
+
+        judged = self.judged(inputs, best, outcome.status)
+        best = best._replace(
+            status=jnp.where(goes_on, best.status, judged.status),
+            stats=jax.tree.map(jnp.add, last.best.stats, outcome.stats),
+        )
+        share = jnp.maximum(share, least / 2)
+        return _Round(best, best_share, best_miss, share, last.count + 1, goes_on)
+
+
+@eqx.filter_custom_jvp
+def _controlled(inputs: Inputs, *, control: GlobalControl) -> Outcome:
+    return control.search(inputs).best
+
+
+@_controlled.def_jvp
+def _controlled_jvp(primals: Any, tangents: Any, *, control: GlobalControl) -> Any:
+    found = control.search(lax.stop_gradient(primals[0]))
+    has_succeeded = found.best.status == Status.SUCCESS
+    share = found.best_share * jnp.where(has_succeeded, _DERIVATIVE_SHARE, 1)
+
+    def solve(inputs: Inputs) -> Outcome:
+        outcome = control.judged(inputs, control.solve(inputs, share), found.best.status)
+        return outcome._replace(stats=jax.tree.map(jnp.add, found.best.stats, outcome.stats))
+
+    return eqx.filter_jvp(solve, primals, tangents)

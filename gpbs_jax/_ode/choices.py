@@ -1,0 +1,125 @@
+"""The options that shape a solve's compiled program, and the plan that they lead to."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._methods.base import Method
+from .._methods.power_series import PowerSeriesGP
+from .._tracing.function import Function, trace
+from .equation import Equation, check_signature
+from .events.changes import Changes
+from .events.event import Event
+from .events.resets import Resets
+from .events.watcher import EventWatcher, Watched
+from .march.times import Times
+from .plan import Plan
+
+_PAIR = ", where y is (q, v) for solve_second_order"
+
+
+class Choices(NamedTuple):
+    method: Any
+    events: Any
+    impulse: Any
+    error_bars: bool
+    dense: bool
+    error_control: str
+
+    def checked(self, has_jumps: bool) -> "Choices":
+        method = PowerSeriesGP() if self.method is None else self.method
+        if not isinstance(method, Method):
+            raise TypeError(f"method must be an instance, such as PowerSeriesGP(); got {method!r}.")
+        events = [self.events] if isinstance(self.events, Event) else self.events or ()
+        if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
+            raise TypeError(f"events must be a sequence of Event(fn); got {events!r}.")
+        for i, event in enumerate(events):
+            check_signature(f"events[{i}].fn", event.fn, "fn(t, y, args)" + _PAIR)
+            if event.reset is not None:
+                check_signature(f"events[{i}].reset", event.reset, "reset(t, y, args)" + _PAIR)
+        if self.impulse is not None:
+            check_signature("impulse", self.impulse, "impulse(i, t, y, args)" + _PAIR, 4)
+            if not has_jumps:
+                raise ValueError("impulse needs jump_ts, the times at which it acts.")
+        if self.error_control not in ("local", "global"):
+            raise ValueError(
+                f'error_control must be "local" or "global"; got {self.error_control!r}.'
+            )
+        return self._replace(
+            method=method,
+            events=tuple(events),
+            error_bars=bool(self.error_bars) or self.error_control == "global",
+            dense=bool(self.dense),
+        )
+
+    def plan(
+        self, equation: Equation, args: PyTree, jump_ts: Times
+    ) -> tuple[Plan, tuple[Array, ...], tuple[Array, ...]]:
+        """Trace every function. Also give the march's consts, and those of the other events."""
+        system, params = equation.system(args)
+        tracer = _Tracer(equation, args, [params, ()])
+        watched = tuple(tracer.event(i, event) for i, event in enumerate(self.events))
+        resetting = [(i, x) for i, x in enumerate(watched) if x.has_reset]
+        resets = impulse = None
+        if resetting:
+            resets = Resets(
+                tuple(x.function for _, x in resetting),
+                tuple(x.direction for _, x in resetting),
+                tuple(tracer.reset(i, self.events[i]) for i, _ in resetting),
+            )
+        if self.impulse is not None and len(jump_ts.high):
+            impulse = tracer.impulse(self.impulse, jump_ts)
+        if resets is not None or impulse is not None:
+            system = dataclasses.replace(system, changes=Changes(impulse, resets))
+        watcher = EventWatcher(watched) if watched else None
+        return Plan(system, self.method, watcher, self.error_bars, self.dense), *tracer.consts
+
+
+class _Tracer(NamedTuple):
+    equation: Equation
+    args: PyTree
+    consts: list[Any]
+    """Those of the functions that move the state, and those of the events that only watch it."""
+
+    def event(self, i: int, event: Event) -> Watched:
+        def value(t: Array, y: PyTree) -> Array:
+            value = jnp.asarray(event.fn(t, y, self.args))
+            if value.shape or value.dtype == bool or jnp.iscomplexobj(value):
+                raise ValueError(
+                    f"events[{i}] must return a real scalar that changes sign; "
+                    f"got {jax.typeof(value)}."
+                )
+            return value.astype(t.dtype)
+
+        terminal, has_reset = int(event.terminal or 0), event.reset is not None
+        function = self._trace(value, only_watches=not has_reset)
+        capacity = max(event.max_count, terminal)
+        return Watched(function, int(event.direction), terminal, capacity, has_reset)
+
+    def reset(self, i: int, event: Any) -> Function:
+        name = f"events[{i}].reset"
+        return self._trace(
+            lambda t, y: self.equation.flat_state(name, event.reset(t, y, self.args))
+        )
+
+    def impulse(self, fn: Any, jump_ts: Times) -> Function:
+        def new_state(number: Array, y: PyTree) -> Array:
+            i = number.astype(jnp.int32)
+            t = jnp.asarray(jump_ts.high).at[i].get(mode="promise_in_bounds")
+            return self.equation.flat_state("impulse", fn(i, t, y, self.args))
+
+        return self._trace(new_state)
+
+    def _trace(self, fn: Any, only_watches: bool = False) -> Function:
+        state = self.equation.state
+        function, self.consts[only_watches] = trace(
+            lambda t, y: fn(t, state.unflatten(y)),
+            state.size,
+            state.dtype,
+            self.consts[only_watches],
+        )
+        return function

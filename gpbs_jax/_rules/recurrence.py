@@ -1,0 +1,209 @@
+"""Base rules that carry a few registers from one substep to the next.
+
+The registers hold increments, not states, which keeps the rounding that extrapolation amplifies
+small. Here a *substep* is a `Segment` whose length is that of one.
+"""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from numpy.polynomial import chebyshev
+
+from .._gp import surface
+from .._tracing.vectorise import select
+from .base import BaseRule, Field, Level, Samples, Segment, Vector
+
+# The prior on the samples keeps this many degrees beyond the order of the levels.
+_SPARE_DEGREES = 4
+# Two registers for the same quantity may part by this many tolerances. On smooth problems they part
+# by a few.
+_GREATEST_PARTING = 100.0
+
+Count = Int[ArrayLike, ""]
+
+
+class Winding(NamedTuple):
+    registers: PyTree
+    samples: Samples | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Recurrence(BaseRule):
+    most_substeps: ClassVar[int] = 7
+    """Of any level that is pulled back."""
+
+    @abc.abstractmethod
+    def open(self, field: Field, substep: Segment) -> PyTree:
+        """The registers before the first substep."""
+
+    @abc.abstractmethod
+    def advance(
+        self, field: Field, n: Count, i: Int[Array, ""], substep: Segment, registers: PyTree
+    ) -> tuple[PyTree, Vector]:
+        """The registers after substep i of n, and the field that it sampled at its end."""
+
+    @abc.abstractmethod
+    def close(self, registers: PyTree) -> Vector:
+        """The increment of the state, from the final registers."""
+
+    def first_index(self, segment: Segment) -> int:
+        return 1
+
+    def guard(self, segment: Segment, registers: PyTree, allowed: Vector) -> Array:
+        return segment.y[:0]
+
+    def level(
+        self,
+        field: Field,
+        segment: Segment,
+        n: Count,
+        allowed: Vector | None = None,
+        samples: Samples | None = None,
+        most: int | None = None,
+    ) -> Level:
+        final, samples = self.wind(field, divided(segment, n), n, samples, most)
+        return Level(self.close(final), self._guard(segment, final, allowed), samples)
+
+    def side_by_side(
+        self,
+        field: Field,
+        segment: Segment,
+        levels: Count,
+        most: int,
+        allowed: Vector | None = None,
+    ) -> Level:
+        counts = self.stride * np.arange(1, most + 1, dtype=np.int32)
+        first = self.first_index(segment)
+
+        def level(n: Int[Array, ""]) -> tuple[Vector, Array, Samples]:
+            substep = divided(segment, n)
+
+            def advance(old: PyTree, i: Int[Array, ""]) -> tuple[PyTree, Vector]:
+                is_due = (i <= n) & (n <= self.stride * levels)
+                own = substep._replace(length=jnp.where(is_due, substep.length, 0))
+                held = jax.tree.map(lambda x: jnp.where(is_due, x, 0), old)
+                new, sample = self.advance(field, n, i, own, held)
+                return select(is_due, new, old), sample
+
+            steps = jnp.arange(first, counts[-1] + 1, dtype=jnp.int32)
+            final, samples = lax.scan(advance, self.open(field, substep), steps)
+            return self.close(final), self._guard(segment, final, allowed), samples[1 - first :]
+
+        increments, guards, samples = jax.vmap(level)(jnp.asarray(counts))
+        samples = jnp.concatenate([samples[j, :n] for j, n in enumerate(counts)])
+        return Level(increments, guards, samples)
+
+    def add_pullback(
+        self,
+        field: Field,
+        segment: Segment,
+        n: Int[Array, ""],
+        cotangent: Vector,
+        total: Segment,
+        samples_bar: Samples | None = None,
+    ) -> Segment:
+        """The registers are kept at every substep, so n may be traced."""
+        substep = divided(segment, n)
+
+        def keep(done: Int[Array, ""], state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            registers, history = state
+            history = jax.tree.map(lambda xs, x: _put(xs, x, done), history, registers)
+            return self.advance(field, n, done + 1, substep, registers)[0], history
+
+        def undo(done: Int[Array, ""], state: tuple[PyTree, Segment]) -> tuple[PyTree, Segment]:
+            i = n - done
+            before = jax.tree.map(lambda xs: xs[i - 1], history)
+            (_, sample), pull = jax.vjp(lambda *x: self.advance(field, n, i, *x), substep, before)
+            bar, before_bar = pull((state[0], self.sample_bar(samples_bar, n, i, sample)))
+            return before_bar, add(state[1], bar)
+
+        start, pull_opening = jax.vjp(lambda x: self.open(field, x), substep)
+        history = jax.tree.map(lambda x: jnp.zeros((self.most_substeps, *x.shape), x.dtype), start)
+        final, history = lax.fori_loop(jnp.zeros_like(n), n, keep, (start, history))
+        (final_bar,) = jax.vjp(self.close, final)[1](cotangent)
+        state = final_bar, total._replace(length=jnp.zeros_like(total.length))
+        start_bar, bar = lax.fori_loop(jnp.zeros_like(n), n, undo, state)
+        bar = add(bar, *pull_opening(start_bar))
+        return bar._replace(length=total.length + divided(bar, n).length)
+
+    def count_samples(self, levels: Any) -> Any:
+        return self.stride * levels * (levels + 1) // 2
+
+    def first_series(self, weights: Float[np.ndarray, " k"]) -> Float[np.ndarray, "terms m"]:
+        counts = self.stride * np.arange(1, len(weights) + 1)
+        n, i = np.repeat(counts, counts), np.concatenate([1 + np.arange(n) for n in counts])
+        # Successive kicks of the midpoint rule go to alternate registers, with errors of their own.
+        share, sheet = i / n, i % self.stride
+        sites = surface.Sites(share, (self.stride / n) ** 2, sheet, starts_exact=sheet == 0)
+        # A level's increment is the trapezoid rule on its samples, once for each part of the state.
+        trapezoid = np.repeat(weights, counts) * np.where(i == n, 0.5, 1) / n
+        terms, parts = np.eye(2 * len(weights) + _SPARE_DEGREES + 1), range(self.parts)
+        integrals = [chebyshev.chebint(terms, j + 1, lbnd=-1, scl=0.5).sum(0) for j in parts]
+        estimates = [trapezoid * (1 - share) ** j for j in parts]
+        return surface.posterior_mean(sites, np.array(integrals), np.array(estimates))
+
+    def sample_bar(self, bars: Samples | None, n: Count, i: Array, sample: Vector) -> Vector:
+        return jnp.zeros_like(sample) if bars is None else bars[self._row(n, i)]
+
+    def wind(
+        self,
+        field: Field,
+        substep: Segment,
+        n: Count,
+        samples: Samples | None = None,
+        most: int | None = None,
+    ) -> Winding:
+        def advance(done: Int[Array, ""], state: Winding) -> Winding:
+            registers, sample = self.advance(field, n, done + 1, substep, state.registers)
+            if state.samples is None:
+                return Winding(registers, None)
+            return Winding(registers, _put(state.samples, sample, self._row(n, done + 1)))
+
+        def advance_if_due(done: Int[Array, ""], state: Winding) -> Winding:
+            return lax.cond(done < n, advance, lambda _, same: same, done, state)
+
+        start = Winding(self.open(field, substep), samples)
+        if most is None:
+            return lax.fori_loop(jnp.full_like(n, self.first_index(substep) - 1), n, advance, start)
+        return lax.fori_loop(0, most, advance_if_due, start)
+
+    def _row(self, n: Count, i: Int[Array, ""]) -> Int[Array, ""]:
+        """Where the sample of substep i is kept."""
+        before = lax.div(jnp.asarray(n * (n - self.stride), i.dtype), i.dtype.type(2 * self.stride))
+        return before + i - 1
+
+    def _guard(self, segment: Segment, final: PyTree, allowed: Vector | None) -> Array:
+        guard = segment.y[:0] if allowed is None else self.guard(segment, final, allowed)
+        return lax.stop_gradient(guard)
+
+
+def parting(slope: Vector, gap: Vector, allowed: Vector) -> Float[Array, "1 *lanes"]:
+    """A guard on the gap between two registers that stand for the same quantity.
+
+    Where a field flips back and forth across a surface, as friction does, they run apart and their
+    average stands still: every level agrees on a wrong answer.
+    """
+    gaps = jnp.sign(slope) * (1 / allowed) * gap
+    return jnp.sum(gaps, axis=0)[None] / (_GREATEST_PARTING * len(gaps) ** 0.5)
+
+
+def divided(segment: Segment, n: Count) -> Segment:
+    """The first of n substeps."""
+    # The zero stops XLA from multiplying by a rounded 1 / n. That error would have the same sign in
+    # every segment, and extrapolation would amplify it into a drift of the clock.
+    zero = 0 * lax.stop_gradient(segment.length)
+    return segment._replace(length=segment.length / (jnp.asarray(n, zero.dtype) + zero))
+
+
+def add(*terms: PyTree) -> Any:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *terms)
+
+
+def _put(rows: Array, entry: Array, index: Int[Array, ""]) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, entry, index, 0, allow_negative_indices=False)

@@ -1,0 +1,57 @@
+"""A sum of traced functions, which can do whatever all of them can."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .function import Function
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """The functions share one tuple of consts, and come first in it. See `Function`."""
+
+    functions: tuple[Function, ...]
+
+    def __call__(self, *inputs: Any) -> Array:
+        return functools.reduce(jnp.add, (function(*inputs) for function in self.functions))
+
+    def pushes(self, indices: tuple[int, ...]) -> bool:
+        return all(function.pushes(indices) for function in self.functions)
+
+    def pulls(self, indices: tuple[int, ...]) -> bool:
+        return all(function.pulls(indices) for function in self.functions)
+
+    def reads(self, argument: int) -> bool:
+        return any(function.reads(argument) for function in self.functions)
+
+    @property
+    def has_forward_derivative(self) -> bool:
+        return self.pushes(())
+
+    @property
+    def can_be_mapped(self) -> bool:
+        return all(function.can_be_mapped for function in self.functions)
+
+    @property
+    def has_large_products(self) -> bool:
+        return any(function.has_large_products for function in self.functions)
+
+    @property
+    def size(self) -> int:
+        return self.functions[0].size
+
+    @property
+    def num_consts(self) -> int:
+        return sum(function.num_consts for function in self.functions)
+
+    @property
+    def length(self) -> int:
+        return sum(function.length for function in self.functions)
+
+    @property
+    def operations(self) -> float:
+        return sum(function.operations for function in self.functions)
