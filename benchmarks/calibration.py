@@ -44,18 +44,21 @@ def truth(family, starts, ts):
     return np.stack([run(start) for start in starts])
 
 
-def solver(family):
+def solve(family, y0, ts, tol, **options):
+    """The flat states, their std, and the solution."""
+
     def field(t, x, args):
         return jnp.stack(family.field(jnp, t, x))
 
-    def one(y0, ts, tol):
-        if family.order == 1:
-            sol = gpbs.solve(field, y0, ts, rtol=tol, atol=tol)
-            return sol.ys, sol.std
-        sol = gpbs.solve_second_order(field, *jnp.split(y0, 2), ts, rtol=tol, atol=tol)
-        return jnp.hstack(sol.ys), jnp.hstack(sol.std)
+    if family.order == 1:
+        sol = gpbs.solve(field, y0, ts, rtol=tol, atol=tol, **options)
+        return sol.ys, sol.std, sol
+    sol = gpbs.solve_second_order(field, *jnp.split(y0, 2), ts, rtol=tol, atol=tol, **options)
+    return jnp.hstack(sol.ys), jnp.hstack(sol.std), sol
 
-    return jax.jit(jax.vmap(one, (0, None, None)))
+
+def solver(family):
+    return jax.jit(jax.vmap(lambda *inputs: solve(family, *inputs)[:2], (0, None, None)))
 
 
 def score(ys, std, exact):

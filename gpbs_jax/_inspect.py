@@ -17,7 +17,6 @@ from ._methods.power_series import PowerSeriesGP
 from ._ode import inputs as ode_inputs
 from ._ode.equation import Equation, first_order, second_order
 from ._ode.march import step
-from ._ode.march.step import Levels
 from ._ode.march.tolerance import SegmentTolerance
 from ._ode.solve import solve, solve_second_order
 from ._quadrature import arms, panel
@@ -140,7 +139,7 @@ def _inspect_ode(
     start, end = controls.ts.part(0), controls.ts.part(1)
     params = jnp.sort(controls.ts.high), params
     slope = system(start.high, system.rule.position(y), params)
-    levels = Levels(system.rule, system, Segment(start.high, end.since(start), y, slope, params))
+    levels = system.levels(system, Segment(start.high, end.since(start), y, slope, params))
     tolerance = SegmentTolerance(
         y, controls.rtol, equation.flat_atol(controls.atol), level_share=system.level_share
     )

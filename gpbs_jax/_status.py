@@ -51,8 +51,8 @@ _MESSAGES = {
         "size that is not positive. Make the same call outside jit for an error that names it."
     ),
     Status.STIFF: (
-        "The budget ran out with segments held short by stability, not accuracy: the likely cause "
-        "is stiffness. Use an implicit solver, such as diffrax.Kvaerno5, or raise max_steps if the "
+        "Segments are held short by stability, not accuracy, and the budget cannot suffice: the "
+        "likely cause is stiffness. Use solve(..., stiff=True), or raise max_steps if the "
         "stiffness is mild."
     ),
     Status.PRECISION: (

@@ -15,10 +15,12 @@ from numpy.polynomial import chebyshev
 from ._flatten import Layout
 from ._methods.base import rms
 from ._methods.power_series import FixedLevels
-from ._ode.march.step import Levels, try_segment
+from ._ode.march.step import try_segment
 from ._ode.march.tolerance import SegmentTolerance
 from ._rules.base import Segment
-from ._rules.path import Paths, evaluate_series
+from ._rules.levels import Levels
+from ._rules.path import evaluate_series
+from ._rules.sweeps import SweptPaths
 from ._rules.symmetric import ModifiedMidpoint
 
 __all__ = ["BulirschStoer"]
@@ -89,7 +91,7 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
         layout, control, rule = Layout.of(y0), terms.contr(t0, t1), ModifiedMidpoint()
         y, method = layout.flatten(y0), FixedLevels(self.levels)
-        paths = Paths(rule, method, layout.dtype)
+        paths = SweptPaths(method, layout.dtype, rule)
 
         def unflatten(flat: Array) -> PyTree:
             return jax.tree.map(lambda x, like: x.astype(like.dtype), layout.unflatten(flat), y0)
@@ -119,7 +121,7 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
         return unflatten(y + increment), unflatten(error), dense, None, diffrax.RESULTS.successful
 
 
-def _step(levels: Levels, paths: Paths) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+def _step(levels: Levels, paths: SweptPaths) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
     """The increment, and every test of it as one error for each component."""
     segment = lax.stop_gradient(levels.segment)
     # In place of a tolerance, components are weighed by their size.

@@ -51,3 +51,23 @@ def assert_inside_bars(value, std, exact, deviations=3):
     error = np.abs(np.asarray(value) - exact)
     assert np.all(np.isfinite(std))
     assert np.all(error <= deviations * np.asarray(std)), (error, std)
+
+
+def two_derivatives(fn):
+    """The value, gradient and Hessian of a scalar function, from one program."""
+
+    def gradient(x):
+        value, slope = jax.value_and_grad(fn)(x)
+        return slope, (value, slope)
+
+    def every(x):
+        hessian, lower = jax.jacfwd(gradient, has_aux=True)(x)
+        return *lower, hessian
+
+    return jax.jit(every)
+
+
+def assert_all_close(found, expected, tolerance):
+    """Each array, relative to its largest entry."""
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * np.max(np.abs(b)))

@@ -16,7 +16,12 @@ class Rule(Protocol):
 
     @property
     def stride(self) -> int:
-        """Substep counts must be multiples of this: 2 for the midpoint rule, otherwise 1."""
+        """The fewest substeps, such as 2 for the midpoint rule. Any multiple of it will do."""
+        ...
+
+    @property
+    def exponent(self) -> int:
+        """Its error is a series in this power of h."""
         ...
 
     def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
@@ -25,7 +30,7 @@ class Rule(Protocol):
 
 
 class SampledRule(Rule, Protocol):
-    """A rule that can keep what it saw on the levels of 1, 2, 3, ... strides."""
+    """A rule that can keep what it saw on the levels of its `LinearMethod`."""
 
     def table(
         self, levels: Int[ArrayLike, ""], most: int, /
@@ -34,16 +39,15 @@ class SampledRule(Rule, Protocol):
         ...
 
 
-def in_turn(
+def tabulate(
     sample: Callable[[Int[Array, ""], PyTree], tuple[Float[Array, " d"], PyTree]],
-    stride: int,
     levels: Int[ArrayLike, ""],
     blank: tuple[Float[Array, "most d"], PyTree],
 ) -> tuple[Float[Array, "most d"], PyTree]:
-    """A `table`, one level after another. `sample` adds to the samples that it is given."""
+    """A `table`, one level after another. `sample(j, samples)` adds those of level j, from 0."""
 
     def add_level(j: Int[Array, ""], table: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        value, samples = sample(jnp.asarray(stride * (j + 1), jnp.int32), table[1])
+        value, samples = sample(jnp.asarray(j, jnp.int32), table[1])
         rows = lax.dynamic_update_index_in_dim(table[0], value, j, 0, allow_negative_indices=False)
         return rows, samples
 
@@ -121,7 +125,7 @@ class Method(eqx.Module):
 
 
 class LinearMethod(Method):
-    """A method whose mean is a fixed sum of the levels of 1, 2, 3, ... strides.
+    """A method whose mean is a fixed sum of levels whose counts are fixed too.
 
     Paths, derivatives and error bars are built on that sum.
     """

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from .._arrays import row
 from .._gp import power_series as gp
 from .._tracing.fusion import stored
-from .base import Attempt, LinearMethod, Posterior, Rule, SampledRule, Tolerance, in_turn
+from .base import Attempt, LinearMethod, Posterior, Rule, SampledRule, Tolerance, tabulate
 
 # Ascent steps for the rate. Two from the start in `fit_log_rate` are enough for a segment, whose
 # length depends on a high root of sigma. A table is fitted once, so it gets the maximum itself.
@@ -33,24 +33,47 @@ _STALLED_RATIO = 0.4
 # Independent noise in the levels moves the mean by this share of what it adds to the last change.
 _NOISE_SHARE = 0.6
 
-# Each tolerance below which one more level, beyond three, took less work on those problems.
-_LEVEL_THRESHOLDS = (2e-3, 2e-5, 3e-8, 3e-10)
-# More levels than these amplify rounding by more than they gain in order.
-_MOST_LEVELS = {np.dtype(np.float32): 5, np.dtype(np.float64): 7}
+
+class Ladder(NamedTuple):
+    """The levels that a kind of base rule takes."""
+
+    counts: tuple[int, ...]
+    """Of substeps, in proportion: the first level takes one stride."""
+    exponent: int
+    thresholds: tuple[float, ...]
+    """Each tolerance below which one more level, beyond three, is taken."""
+    most_in_float32: int
+
+    def most(self, dtype: np.dtype) -> int:
+        return self.most_in_float32 if dtype == np.float32 else len(self.counts)
+
+    def nodes(self, levels: int) -> Float[np.ndarray, " k"]:
+        return 1 / (np.array(self.counts[:levels]) / self.counts[0]) ** self.exponent
+
+    def substeps(self, stride: int) -> Int[np.ndarray, " most"]:
+        return stride * np.array(self.counts, np.int32) // self.counts[0]
+
+    def total(self, stride: int, levels: Int[Array, ""]) -> Int[Array, ""]:
+        """The substeps of so many levels."""
+        if self.counts[-1] == len(self.counts):
+            return stride * (levels * (levels + 1) // 2)
+        return row(np.cumsum(self.substeps(stride), dtype=np.int32), levels - 1)
 
 
-def _nodes(levels: int) -> Float[np.ndarray, " k"]:
-    return 1 / np.arange(1.0, levels + 1) ** 2
+# The thresholds took the least work on seven problems. More levels than these amplify rounding by
+# more than they gain in order.
+HARMONIC = Ladder((1, 2, 3, 4, 5, 6, 7), 2, (2e-3, 2e-5, 3e-8, 3e-10), 5)
+# For a series in h. Counts of 2 to 9 would amplify rounding sixty times more than these do.
+WIDENING = Ladder((2, 3, 4, 5, 7, 10, 14, 20), 1, (1e-1, 1e-2, 3e-4, 3e-6, 3e-8), 4)
 
 
-def _mean_weights(most: int) -> Float[np.ndarray, "k k"]:
+def _mean_weights(x: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:
     """Row j takes the first j + 1 values to their mean."""
-    x = _nodes(most)
     return np.cumsum(gp.difference_weights(x) * np.cumprod(np.append(1, -x[:-1]))[:, None], axis=0)
 
 
 def _series(
-    values: Float[Array, "k d"], levels: Int[ArrayLike, ""]
+    values: Float[Array, "k d"], levels: Int[ArrayLike, ""], ladder: Ladder
 ) -> tuple[Float[Array, " d"], Float[Array, "k-1 d"]]:
     """The mean, and the divided differences, which are zero beyond the `levels`.
 
@@ -62,9 +85,9 @@ def _series(
 
     most = len(values)
     changes = [values[j] - values[j - 1] for j in range(1, most)]
-    of_mean = row(tails(_mean_weights(most)), levels - 1)
+    of_mean = row(tails(_mean_weights(ladder.nodes(most))), levels - 1)
     mean = values[0] + _sum([of_mean[j] * change for j, change in enumerate(changes)][::-1])
-    rows = tails(gp.difference_weights(_nodes(most)))
+    rows = tails(gp.difference_weights(ladder.nodes(most)))
     differences = [
         jnp.where(
             jnp.less(j, levels),
@@ -85,9 +108,10 @@ def assess(
     levels: Int[Array, ""],
     stride: int,
     tolerance: Callable[[Array], Array],
+    ladder: Ladder = HARMONIC,
 ) -> Attempt:
     """Fit the rate to a table of the levels, and apply both tests."""
-    mean, differences = _series(values, levels)
+    mean, differences = _series(values, levels, ladder)
     # Only the mean is differentiated.
     differences, allowed = lax.stop_gradient((differences, tolerance(mean)))
     squares = (differences * (1 / allowed)[None]) ** 2
@@ -96,7 +120,7 @@ def assess(
     k = levels.astype(jnp.float32)
     power = stored(jnp.mean(squares, axis=1).astype(jnp.float32))
     log_rate = gp.fit_log_rate(power, levels - 1, _SEGMENT_ASCENT_STEPS)
-    x = _nodes(len(values)).astype(np.float32)
+    x = ladder.nodes(len(values)).astype(np.float32)
     basis = row(np.cumprod(x), levels - 1)
     spread = _CALIBRATION * k * basis * jnp.exp(k * log_rate)
     sigma = spread * jnp.sqrt(gp.scale_squared(power, levels - 1, log_rate))
@@ -116,8 +140,8 @@ def assess(
         mean=mean,
         std=allowed * spread.astype(mean.dtype) * scales,
         error=jnp.maximum(sigma, disagreement).astype(mean.dtype),
-        order=2 * k.astype(mean.dtype),
-        substeps=stride * levels * (levels + 1) // 2,
+        order=ladder.exponent * k.astype(mean.dtype),
+        substeps=ladder.total(stride, levels),
         levels=levels,
         has_stalled=has_stalled,
         remainder=jnp.where(has_stalled, remainder.astype(mean.dtype) * jnp.abs(difference), 0),
@@ -151,39 +175,39 @@ class PowerSeriesGP(LinearMethod):
     marginal likelihood. The number of levels follows the tolerance and the dtype.
     """
 
+    _ladder: ClassVar[Ladder] = HARMONIC
+
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
-        levels, most = (
-            self.count_levels(tolerance.relative),
-            self._most_levels(tolerance.relative.dtype),
-        )
-        like = jax.eval_shape(rule, jnp.int32(0))
-        blank = jnp.zeros((most, like.size), like.dtype), None
-        values, _ = in_turn(lambda n, _: (rule(n), None), rule.stride, levels, blank)
-        return assess(values, jnp.asarray(levels, jnp.int32), rule.stride, tolerance)
+        levels, ladder = self.count_levels(tolerance.relative), self._ladder
+        like, counts = jax.eval_shape(rule, jnp.int32(0)), ladder.substeps(rule.stride)
+        blank = jnp.zeros((self._most_levels(like.dtype), like.size), like.dtype), None
+        values, _ = tabulate(lambda j, _: (rule(row(counts, j)), None), levels, blank)
+        return assess(values, jnp.asarray(levels, jnp.int32), rule.stride, tolerance, ladder)
 
     def survey(self, rule: SampledRule, tolerance: Tolerance) -> tuple[Attempt, PyTree]:
         levels = self.count_levels(tolerance.relative)
         values, samples = rule.table(levels, self._most_levels(tolerance.relative.dtype))
-        return assess(values, jnp.asarray(levels, jnp.int32), rule.stride, tolerance), samples
+        levels = jnp.asarray(levels, jnp.int32)
+        return assess(values, levels, rule.stride, tolerance, self._ladder), samples
 
     def count_levels(self, relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
-        thresholds = _LEVEL_THRESHOLDS[: _MOST_LEVELS[relative.dtype] - 3]
+        thresholds = self._ladder.thresholds[: self._ladder.most(relative.dtype) - 3]
         return sum(((relative < x).astype(jnp.int32) for x in thresholds), jnp.int32(3))
 
     def weights(self, dtype: np.dtype) -> Float[np.ndarray, "k k"]:
-        return _mean_weights(self._most_levels(dtype))
+        return _mean_weights(self._ladder.nodes(self._most_levels(dtype)))
 
     def extrapolate(
         self, rule: SampledRule, levels: Int[ArrayLike, ""], dtype: np.dtype
     ) -> tuple[Float[Array, " d"], Float[Array, " d"], PyTree]:
         most = self._most_levels(dtype)
         values, samples = rule.table(levels, most)
-        mean, differences = _series(values, levels)
-        basis = row(np.cumprod(_nodes(most)).astype(dtype), levels - 2)
+        mean, differences = _series(values, levels, self._ladder)
+        basis = row(np.cumprod(self._ladder.nodes(most)).astype(dtype), levels - 2)
         return mean, basis * row(differences, levels - 2), samples
 
     def _most_levels(self, dtype: np.dtype) -> int:
-        return _MOST_LEVELS[dtype]
+        return self._ladder.most(dtype)
 
     def fit(
         self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float
@@ -200,6 +224,12 @@ class PowerSeriesGP(LinearMethod):
         return PowerSeriesPosterior(
             x, differences, log_rate, scale, hs[0], jnp.asarray(exponent, hs.dtype)
         )
+
+
+class StiffSeriesGP(PowerSeriesGP):
+    """The same for the linearly implicit rule, whose error is a series in h."""
+
+    _ladder: ClassVar[Ladder] = WIDENING
 
 
 class FixedLevels(PowerSeriesGP):

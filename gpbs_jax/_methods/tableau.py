@@ -90,9 +90,10 @@ class TableauMethod(Method):
         most, wanted = self._level_counts(tolerance.relative)
         sequence = substep_counts(self.sequence, most, rule.stride)
         counts = jnp.asarray(sequence, jnp.int32)
-        weights = jnp.asarray(_weights(1.0 / sequence**2, 0.0), dtype)
+        powers = sequence.astype(float) ** rule.exponent
+        weights = jnp.asarray(_weights(1 / powers, 0.0), dtype)
         # No shorter segment would remove this much of the change, so it is not held against one.
-        rounding = jnp.asarray(_NOISE * jnp.finfo(dtype).eps * _amplification(sequence), dtype)
+        rounding = jnp.asarray(_NOISE * jnp.finfo(dtype).eps * _amplification(powers), dtype)
 
         def unfinished(state: _Levels) -> Array:
             if self.control == "order":
@@ -108,7 +109,7 @@ class TableauMethod(Method):
         zero = jnp.zeros(jax.eval_shape(rule, counts[0]).shape, dtype)
         start = _Levels(jnp.int32(0), [zero] * most, zero, jnp.zeros((), dtype))
         end = lax.while_loop(unfinished, add_level, start)
-        order = 2 * end.size - 1 if self.control == "order" else jnp.inf
+        order = rule.exponent * (end.size - 1) + 1 if self.control == "order" else jnp.inf
         return Attempt(
             mean=end.row[-1],
             std=jnp.abs(end.change),
@@ -161,10 +162,9 @@ class TableauPosterior(Posterior):
         return {}
 
 
-def _amplification(counts: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+def _amplification(powers: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
     """By how much extrapolation from the first 1, 2, ... levels can magnify their rounding."""
-    squares = counts.astype(float) ** 2
-    factors = squares[:, None] / (squares[:, None] - squares[None, :] + np.diag(squares))
+    factors = powers[:, None] / (powers[:, None] - powers[None, :] + np.diag(powers))
     return np.triu(np.abs(np.cumprod(factors, axis=1))).sum(axis=0)
 
 

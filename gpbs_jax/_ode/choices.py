@@ -75,8 +75,9 @@ class Choices(NamedTuple):
             impulse = tracer.impulse(self.impulse, jump_ts)
         if resets is not None or impulse is not None:
             system = dataclasses.replace(system, changes=Changes(impulse, resets))
-        watcher = EventWatcher(watched) if watched else None
-        return Plan(system, self.method, watcher, self.error_bars, self.dense), *tracer.consts
+        watcher = EventWatcher(watched, system.paths) if watched else None
+        method = system.linear if type(self.method) is PowerSeriesGP else self.method
+        return Plan(system, method, watcher, self.error_bars, self.dense), *tracer.consts
 
 
 class _Tracer(NamedTuple):

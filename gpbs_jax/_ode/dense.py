@@ -31,9 +31,8 @@ from .trajectory import Trajectory
 KNOTS = 127
 # Up to this many times each resume from a knot. More are read in one march over the whole interval.
 _FEW_TIMES = 64
-# Where a table samples each segment: not at its ends, where the state may change. A path has no
-# more coefficients than this.
-_SHARES = (chebyshev.chebpts1(17) + 1) / 2
+# A table samples each segment so many times. A path has no more coefficients than this.
+_SAMPLES = 17
 
 T = TypeVar("T")
 Rows = Float[Array, "n d"]
@@ -95,7 +94,7 @@ class Dense(Interval):
             t0,
             problem.sides.direction,
             summary.extent,
-            dataclasses.replace(trajectory, watcher=None, dense_knots=0),
+            dataclasses.replace(trajectory, watcher=None, dense_knots=0, gives_up=False),
             problem._replace(
                 elapsed=problem.elapsed[:0],
                 settings=problem.settings._replace(max_steps=problem.settings.ample_steps),
@@ -171,11 +170,15 @@ class Dense(Interval):
             1
         ].knots.columns.t
         lengths = jnp.minimum(starts[:, 1:], self.extent[:, None]) - starts[:, :-1]
-        along = starts[:, :-1, None] + lengths[..., None] * _SHARES.astype(starts.dtype)[None, None]
+        has_changes = self.trajectory.system.changes is not None
+        shares = _shares(has_changes).astype(starts.dtype)
+        along = starts[:, :-1, None] + lengths[..., None] * shares[None, None]
         elapsed = self.directions[:, None, None] * jnp.minimum(along, self.extent[:, None, None])
         rows = self.at(elapsed.ravel(), with_std=True)
         ys, std = jax.tree.map(lambda x: x.reshape(*elapsed.shape, -1), rows)
-        return Table(self.t0, self.directions, self.extent, starts[:, :-1], lengths, ys, std)
+        return Table(
+            self.t0, self.directions, self.extent, starts[:, :-1], lengths, ys, std, has_changes
+        )
 
 
 class Table(Interval):
@@ -185,10 +188,12 @@ class Table(Interval):
     lengths: Float[Array, "legs segments"]
     ys: Float[Array, "legs segments shares d"]
     std: Float[Array, "legs segments shares d"] | None
+    has_changes: bool = eqx.field(static=True)
 
     def at(self, elapsed: Float[Array, " n"], with_std: bool) -> tuple[Rows, Rows | None]:
-        shares = _SHARES.astype(elapsed.dtype)
-        to_series = np.linalg.inv(chebyshev.chebvander(2 * _SHARES - 1, len(shares) - 1))
+        shares = _shares(self.has_changes)
+        to_series = np.linalg.inv(chebyshev.chebvander(2 * shares - 1, _SAMPLES - 1))
+        shares = shares.astype(elapsed.dtype)
 
         def one(elapsed: Float[Array, ""]) -> tuple[Array, Array | None]:
             leg = self.leg_of(elapsed)
@@ -203,3 +208,8 @@ class Table(Interval):
             return y, jax.vmap(jnp.interp, (None, None, 1))(share, shares, self.std[leg, row])
 
         return jax.vmap(one)(elapsed)
+
+
+def _shares(has_changes: bool) -> Float[np.ndarray, " shares"]:
+    """Where a table samples a segment: not at its ends, if the state may change there."""
+    return ((chebyshev.chebpts1 if has_changes else chebyshev.chebpts2)(_SAMPLES) + 1) / 2

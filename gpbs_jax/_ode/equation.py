@@ -8,14 +8,18 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float, PyTree
 
 from .._flatten import Layout
-from .._methods.power_series import PowerSeriesGP
+from .._methods.power_series import PowerSeriesGP, StiffSeriesGP
 from .._rules.auxiliary import AuxiliaryVelocity
-from .._rules.base import BaseRule
+from .._rules.implicit import LinearlyImplicitEuler
+from .._rules.recurrence import Recurrence
 from .._rules.symmetric import Leapfrog, ModifiedMidpoint
 from .._tracing.function import trace
 from .._tracing.terms import Terms
 from .inputs import check_state, conform
 from .march.system import System
+
+# At this size a Jacobian takes 134 MB, and a segment several seconds.
+_MOST_STIFF_EQUATIONS = 4096
 
 UserField = Callable[[Any, Any, Any], PyTree]
 VelocityForce = Callable[[Any, Any, Any, Any], PyTree]
@@ -23,7 +27,7 @@ VelocityForce = Callable[[Any, Any, Any, Any], PyTree]
 
 class Equation(NamedTuple):
     field: UserField
-    rule: BaseRule
+    rule: Recurrence
     position: Layout
     """Of what the field takes and returns."""
     state: Layout
@@ -50,7 +54,13 @@ class Equation(NamedTuple):
             size = self.rule.parts_read * position.size
             function, params = trace(term, size, position.dtype, params)
             functions.append(function)
-        return System(Terms(tuple(functions)), self.rule, PowerSeriesGP(), position.dtype), params
+        if not self.rule.is_explicit and functions[0].gradient is None:
+            raise TypeError(
+                "stiff=True needs the Jacobian of f, which JAX cannot differentiate (it may use a "
+                "callback). Give it a jax.custom_jvp."
+            )
+        linear = PowerSeriesGP() if self.rule.is_explicit else StiffSeriesGP()
+        return System(Terms(tuple(functions)), self.rule, linear, position.dtype), params
 
     def flat_atol(self, atol: PyTree) -> Float[Array, " d"]:
         try:
@@ -69,12 +79,19 @@ class Equation(NamedTuple):
         return self.state.flatten(conform(f"The result of {name}", value, like, self.state))
 
 
-def first_order(f: UserField, y0: PyTree) -> tuple[Equation, PyTree]:
+def first_order(f: UserField, y0: PyTree, stiff: bool = False) -> tuple[Equation, PyTree]:
     """The equation, and its initial state."""
     check_signature("f", f, "f(t, y, args). Put any parameters in args, which may be None")
     y0 = check_state("y0", y0)
     layout = Layout.of(y0)
-    return Equation(f, ModifiedMidpoint(), layout, layout, ("f", "y0")), y0
+    if stiff and layout.size > _MOST_STIFF_EQUATIONS:
+        raise ValueError(
+            f"stiff=True factorises a dense Jacobian, so it takes up to {_MOST_STIFF_EQUATIONS} "
+            f"real equations; got {layout.size}. Use a solver with sparse or matrix-free linear "
+            "algebra, such as SciPy's BDF with jac_sparsity, or SUNDIALS' CVODE."
+        )
+    rule = LinearlyImplicitEuler() if stiff else ModifiedMidpoint()
+    return Equation(f, rule, layout, layout, ("f", "y0")), y0
 
 
 def second_order(
@@ -83,7 +100,7 @@ def second_order(
     check_signature(
         "accel",
         accel,
-        "accel(t, q, args), with no velocity. Pass a force that depends on velocity as "
+        "accel(t, q, args), with no velocity. For a force that depends on velocity, use "
         "velocity_force",
     )
     if velocity_force is not None:

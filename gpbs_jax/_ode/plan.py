@@ -28,6 +28,8 @@ from .trajectory import Trajectory
 # Up to this many outputs take side steps, unless the field is costly. On a cheap one, the paths of
 # an ensemble take as long as two side steps on every segment.
 _FEW_OUTPUTS = 32
+# A stiff path takes seven side steps.
+_FEW_STIFF_OUTPUTS = 256
 
 Rows = Float[Array, "n d"]
 
@@ -73,6 +75,7 @@ class Plan:
         # By default the first output is the initial state, and needs no leg.
         is_given = int(controls.t0 is None and len(elapsed) > 1 and not self._has_impulses)
         few = 1 if self.system.field.has_large_products else _FEW_OUTPUTS
+        few = few if self.system.rule.is_explicit else _FEW_STIFF_OUTPUTS
         has_many = len(elapsed) - is_given > few
         # Many outputs keep a row for it all the same, so that they need not be copied.
         skip = 0 if has_many else is_given
@@ -81,7 +84,7 @@ class Plan:
 
         uses_paths = has_many or self.dense or self.watcher is not None
         trajectory = Trajectory(
-            self.system, self.method, uses_paths, self.watcher, KNOTS * self.dense
+            self.system, self.method, uses_paths, self.watcher, KNOTS * self.dense, self._gives_up
         )
         fixed = problem._replace(event_params=lax.stop_gradient(problem.event_params))
         rows, summary = bind(trajectory, fixed)
@@ -119,6 +122,13 @@ class Plan:
             if self.dense
             else None,
         )
+
+    @property
+    def _gives_up(self) -> bool:
+        """Only where `stiff=True` is the remedy, and no event can end or change the problem."""
+        events, rule = () if self.watcher is None else self.watcher.events, self.system.rule
+        is_foreseeable = not any(event.terminal or event.has_reset for event in events)
+        return rule.is_explicit and rule.parts == 1 and is_foreseeable
 
     @property
     def _has_impulses(self) -> bool:

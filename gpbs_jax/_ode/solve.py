@@ -43,6 +43,7 @@ def solve(
     dense: bool = False,
     impulse: _Impulse | None = None,
     error_control: Literal["local", "global"] = "local",
+    stiff: bool = False,
 ) -> Solution:
     """Solve y' = f(t, y, args) by extrapolating Gragg's modified midpoint rule.
 
@@ -70,12 +71,14 @@ def solve(
             An output at that very time sees the new state.
         error_control: With "global", `rtol` and `atol` bound the accumulated error: success means
             that `2 * std <= atol + rtol * abs(y)` at every output.
+        stiff: Whether to extrapolate the linearly implicit Euler rule instead. It takes up to 4,096
+            equations.
 
     Returns:
         A `Solution`. A failure does not raise: see its `status`.
     """
     return _solve(
-        *first_order(f, y0),
+        *first_order(f, y0, bool(stiff)),
         args,
         Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps),
         Choices(method, events, impulse, error_bars, dense, error_control),

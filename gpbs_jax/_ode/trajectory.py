@@ -42,6 +42,8 @@ class Trajectory:
     watcher: EventWatcher | None = None
     dense_knots: int = 0
     """How many to keep on each leg for dense output."""
+    gives_up: bool = False
+    """As in `Run`."""
     order: int = 0
     """Of the derivatives that are being taken."""
     perturbed: frozenset[int] = frozenset()
@@ -102,7 +104,8 @@ class Trajectory:
         return pull_back(replay, members, wanted, cotangent, self.is_dense)
 
     def _stepper(self, problem: Problem, on_cpu: bool) -> Stepper:
-        system = dataclasses.replace(self.system, on_cpu=on_cpu)
+        rule = self.system.rule.differentiated(self.order)
+        system = dataclasses.replace(self.system, rule=rule, on_cpu=on_cpu)
         if not self.order:
             return Stepper(system, self.method)
         if not system.field.has_forward_derivative:
@@ -121,7 +124,8 @@ class Trajectory:
         reading = reading if self.watcher is None else Reading.EVERY_PATH
         kind = March if self.order or problem.knots is None else Replay
         march = kind(self._stepper(problem, on_cpu), self.reading(reading))
-        return Run(march, self.watcher, self.dense_knots or _DERIVATIVE_KNOTS * (self.order > 0))
+        num_knots = self.dense_knots or _DERIVATIVE_KNOTS * (self.order > 0)
+        return Run(march, self.watcher, num_knots, self.gives_up)
 
     def _replay(self, problem: Problem, on_cpu: bool) -> Replay:
         return Replay(self._stepper(problem, on_cpu), self.reading(Reading.ONLY_PATHS), self.order)

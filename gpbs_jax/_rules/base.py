@@ -6,10 +6,9 @@ States may carry trailing axes, against which `t` and `length` broadcast.
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 Vector = Float[Array, "d *lanes"]
@@ -43,18 +42,38 @@ class Level(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class BaseRule(abc.ABC):
     stride: ClassVar[int]
-    """Substep counts are multiples of this."""
+    """The fewest substeps. Methods that choose their own counts take multiples of it."""
     parts: ClassVar[int]
     """The order of the equation. The state is this many vectors."""
     parts_read: ClassVar[int] = 1
     """The field reads so many of them."""
     num_guards: ClassVar[int]
     """The length of `Level.guard`."""
-    residues: ClassVar[tuple[float, ...]]
-    """The error that each sweep of a path leaves, over the integral of its change to the field.
+    exponent: ClassVar[int] = 2
+    """Its error is a series in this power of h."""
+    is_explicit: ClassVar[bool] = True
+    first_share: ClassVar[float] = 0.47
+    """Of the `time_scale`, for the first trial. From 0.3 to 0.6 made little difference."""
 
-    These are high typical values, measured on seven problems. Later sweeps gain little.
-    """
+    def count(self, level: Any) -> Any:
+        """The substeps of a level, numbered from 0, under the rule's linear method."""
+        return self.stride * (level + 1)
+
+    def evaluations(self, substeps: Int[Array, ""], levels: Int[Array, ""]) -> Int[Array, ""]:
+        """The calls of the field on a segment."""
+        return substeps + 1
+
+    def footprint(self, size: int) -> int:
+        """About how many numbers a lane keeps at work, for a state of this size."""
+        return size
+
+    def differentiated(self, order: int) -> Self:
+        """The rule for a march whose derivatives are taken, up to this order."""
+        return self
+
+    def given(self, jacobian: Float[Array, "d d *lanes"] | None) -> Self:
+        """The rule for a segment that starts with this Jacobian. An explicit one gets None."""
+        return self
 
     def position(self, y: Vector) -> Vector:
         """The part of the state that the field reads."""
@@ -93,7 +112,7 @@ class BaseRule(abc.ABC):
         most: int,
         allowed: Vector | None = None,
     ) -> Level:
-        """The levels of 1 to `most` strides, stacked, in one loop of constant length.
+        """The first `most` levels, stacked, in one loop of constant length.
 
         Those beyond `levels` stay at the start. The field is mapped over them all.
         """
@@ -109,17 +128,6 @@ class BaseRule(abc.ABC):
         samples_bar: Samples | None = None,
     ) -> Segment:
         """Add the cotangent of `segment` under a level's increment and samples to `total`."""
-
-    @abc.abstractmethod
-    def count_samples(self, levels: ArrayLike) -> ArrayLike:
-        """How many samples the first so many levels take."""
-
-    @abc.abstractmethod
-    def first_series(self, weights: Float[np.ndarray, " k"]) -> Float[np.ndarray, "terms m"]:
-        """The matrix from the samples to the Chebyshev series of the field along the solution.
-
-        Both are less the field at the start. The `weights` are those that extrapolate the levels.
-        """
 
     @abc.abstractmethod
     def mean_velocity(

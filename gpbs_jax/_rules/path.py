@@ -1,36 +1,22 @@
-"""The path of a segment: the state as a polynomial in the share s of the segment.
+"""The path of a segment: the state as a polynomial in the share s of the segment."""
 
-It starts as the GP's posterior mean for the field along the solution, given the samples that the
-levels took. That is held at Chebyshev points, the *nodes*, and integrated once or twice. A *sweep*
-then evaluates the field at the nodes of the path. What it changes measures the error.
-"""
-
+import abc
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
-from .._arrays import row
-from .._methods.base import LinearMethod, rms
-from .._tracing.vectorise import select
-from .base import BaseRule, Field, Samples, Segment
-
-# A sweep that leaves more than this share of the last one's change has stalled or is diverging.
-_STALLED = 0.7
-
-Slopes = Float[Array, "nodes e"]
-"""The field at the nodes. The first is the segment's start, and so are any spare ones."""
+from .._methods.base import LinearMethod
+from .base import Samples
+from .levels import Levels
 
 
 class Path(NamedTuple):
-    coefficients: Float[Array, "nodes+1 d"]
+    coefficients: Float[Array, "terms d"]
     """Of the mean velocity over [0, s], in powers of 2s - 1. So rounding vanishes with s."""
     tilt: Float[Array, " d"]
     """Added to that, so that the path ends on the segment's own increment."""
@@ -66,221 +52,52 @@ def evaluate_series(
     return coefficients[0] + x * newer - older
 
 
-class _Matrices(NamedTuple):
-    """Padded with zeros to the most levels."""
-
-    shares: Float[Array, " nodes"]
-    posterior: Float[Array, "nodes samples"]
-    integrals: Float[Array, "2 nodes nodes"]
-    """The first and second integrals from the start to each node, over its share."""
-    to_series: Float[Array, "nodes nodes"]
-    """To Chebyshev polynomials in 2s - 1."""
-    tail: Float[Array, "2 nodes"]
-    """To the last two of those terms, scaled to stand for the integral of what they leave out."""
-
-
-class _Sweeping(NamedTuple):
-    slopes: Slopes
-    done: Int[Array, ""]
-    change: Float[Array, ""]
-    doubt: Float[Array, " e"]
-    goes_on: Bool[Array, ""]
-
-
 @dataclasses.dataclass(frozen=True)
-class Paths:
-    """How a rule's samples become a path. `levels` is always the number that took them."""
+class Paths(abc.ABC):
+    """A way to find paths. `count` is always the number of levels that the method takes."""
 
-    rule: BaseRule
     method: LinearMethod
     dtype: np.dtype
-    maps_nodes: bool = False
-    """Whether a sweep evaluates its nodes at once, the spare ones included, and not in turn."""
-    is_flat: bool = False
-    """Whether the loop of sweeps has a constant length, and discards those that are not needed."""
 
     @property
-    def most_levels(self) -> int:
-        return len(self.method.weights(self.dtype))
+    @abc.abstractmethod
+    def num_terms(self) -> int: ...
 
-    @property
-    def most_sweeps(self) -> int:
-        return len(self.rule.residues)
-
-    def blank_samples(self, slope: Array) -> Samples:
-        return jnp.zeros((self.rule.count_samples(self.most_levels), *slope.shape), self.dtype)
-
-    def blank(self, size: int) -> Path:
-        zeros = jnp.zeros((2 * self.most_levels + 2, size), self.dtype)
-        return Path(zeros, zeros[0], zeros[0], jnp.int32(0))
-
-    def evaluations(self, path: Path, levels: Int[Array, ""]) -> Int[Array, ""]:
-        return path.sweeps * 2 * (self.most_levels if self.maps_nodes else levels)
-
-    def refine(
+    @abc.abstractmethod
+    def find(
         self,
-        field: Field,
-        segment: Segment,
-        levels: Int[Array, ""],
-        samples: Samples,
+        levels: Levels,
+        count: Int[Array, ""],
+        samples: Samples | None,
         increment: Float[Array, " d"],
         goal: Float[Array, " d"],
         is_wanted: Bool[Array, ""],
-    ) -> Path:
-        """Sweep at least once, until the doubt is within the goal or stops falling."""
-        rule, (y, length) = self.rule, lax.stop_gradient((segment.y, jnp.abs(segment.length)))
-        # What an error of 1 in the field, all along the segment, would do to the state.
-        ones = jnp.ones_like(segment.slope)[None]
-        effect = rule.mean_velocity(jnp.zeros_like(y), length, ones[:, 0], ones, ones / 2)
-        effect = length * jnp.hstack(effect)[0]
-        weights = functools.reduce(jnp.maximum, jnp.split(effect / goal, rule.parts))
+    ) -> tuple[Path, Int[Array, ""]]:
+        """The path, with a doubt within the goal if it can, and the calls of the field it took."""
 
-        def sweep(state: _Sweeping) -> _Sweeping:
-            slopes = self.sweep(field, segment, levels, state.slopes)
-            moved = _sum(jnp.abs(lax.stop_gradient(slopes - state.slopes))) * (
-                0.5 / levels.astype(self.dtype)
-            )
-            change, count = rms(weights * moved), state.done + 1
-            is_falling = change < _STALLED * state.change
-            residue = row(np.array(rule.residues, self.dtype), state.done)
-            residue = jnp.where(is_falling, residue, 1)
-            goes_on = is_falling & (residue * change > 1) & (count < self.most_sweeps)
-            return _Sweeping(slopes, count, change, residue * moved, goes_on)
+    def blank(self, size: int) -> Path:
+        zeros = jnp.zeros((self.num_terms, size), self.dtype)
+        return Path(zeros, zeros[0], zeros[0], jnp.int32(0))
 
-        unknown = jnp.full_like(weights, jnp.inf)
-        state = _Sweeping(
-            self.posterior(segment, levels, samples), jnp.int32(0), unknown[0], unknown, is_wanted
-        )
-        if self.is_flat:
-            state = lax.fori_loop(
-                0, self.most_sweeps, lambda _, x: select(x.goes_on, sweep(x), x), state
-            )
-        else:
-            state = lax.while_loop(lambda state: state.goes_on, sweep, state)
-        matrices = self._matrices(levels)
-        last_terms = _dot(matrices.tail, lax.stop_gradient(state.slopes))
-        doubt = effect * jnp.tile(state.doubt + _sum(jnp.abs(last_terms)), rule.parts)
-        return Path(*self.integrate(segment, levels, state.slopes, increment), doubt, state.done)
+    def blank_samples(self, slope: Array) -> Samples | None:
+        """Room for those that the levels should keep."""
+        return None
 
-    def posterior(self, segment: Segment, levels: Int[Array, ""], samples: Samples) -> Slopes:
-        # Taking out the first sample keeps the rounding that the matrix amplifies small.
-        first = segment.slope[None]
-        return first + _dot(self._matrices(levels).posterior, samples - first)
+    def velocity(self, path: Path, share: Float[Array, ""]) -> Float[Array, " v"]:
+        """Empty if the field itself is always the better guide to it, and NaN where it is."""
+        return path.tilt[:0]
 
-    def sweep(
-        self,
-        field: Field,
-        segment: Segment,
-        levels: Int[Array, ""],
-        slopes: Slopes,
-        each: Callable[..., Array] | None = None,
-    ) -> Slopes:
-        """`each(fn, times, positions)` may stand for the loop over nodes, to make it reversible."""
-        ts, positions = self._nodes(segment, levels, slopes)
-
-        def at(t: Array, position: Array) -> Array:
-            return field(t, position, segment.params)
-
-        def replace(j: Int[Array, ""], rows: Slopes) -> Slopes:
-            value = at(row(ts, j), row(positions, j))
-            return lax.dynamic_update_index_in_dim(rows, value, j, 0, allow_negative_indices=False)
-
-        if each is None and not self.maps_nodes:
-            return lax.fori_loop(jnp.int32(1), 2 * levels + 1, replace, slopes)
-        values = (
-            jax.vmap(at)(ts[1:], positions[1:]) if each is None else each(at, ts[1:], positions[1:])
-        )
-        return jnp.concatenate([slopes[:1], values])
-
-    def integrate(
-        self,
-        segment: Segment,
-        levels: Int[Array, ""],
-        slopes: Slopes,
-        increment: Float[Array, " d"],
-    ) -> tuple[Float[Array, "nodes+1 d"], Float[Array, " d"]]:
-        """The coefficients and the tilt of a path."""
-        matrices, y, length = self._matrices(levels), segment.y, segment.length
-        series = _dot(matrices.to_series, slopes)
-        once, twice = (_dot(jnp.asarray(x, self.dtype), series) for x in _in_powers(len(series)))
-        one = jnp.eye(len(once), dtype=self.dtype)[0]
-        coefficients = jnp.hstack(self.rule.mean_velocity(y, length, one, once, twice))
-        at_end = (_dot(row(x, 2 * levels)[None], slopes) for x in matrices.integrals)
-        mean = jnp.hstack(self.rule.mean_velocity(y, length, one[:1], *at_end))[0]
-        return coefficients, jnp.where(
-            length == 0, 0, increment / jnp.where(length == 0, 1, length) - mean
-        )
-
-    def defect(
-        self, field: Field, segment: Segment, levels: Int[Array, ""], samples: Samples
-    ) -> Float[Array, " e"]:
-        """How far the posterior is from the field at one node, off the grid of every level."""
-        slopes = self.posterior(segment, levels, samples)
-        ts, positions = self._nodes(segment, levels, slopes)
-        return field(ts[1], positions[1], segment.params) - slopes[1]
-
-    def _nodes(
-        self, segment: Segment, levels: Int[Array, ""], slopes: Slopes
-    ) -> tuple[Array, Array]:
-        """The time, and what the field reads, at each."""
-        matrices, y, length = self._matrices(levels), segment.y, segment.length
-        integrals = (_dot(matrix, slopes) for matrix in matrices.integrals)
-        mean = self.rule.mean_velocity(y, length, jnp.ones_like(matrices.shares), *integrals)
-        mean = jnp.hstack(mean[: self.rule.parts_read])
-        offsets = matrices.shares * length
-        return segment.t + offsets, self.rule.position(y)[None] + offsets[:, None] * mean
-
-    def _matrices(self, levels: Int[Array, ""]) -> _Matrices:
-        tables = _tabulate(self.rule, self.method, self.dtype)
-        return _Matrices(*(row(jnp.asarray(table, self.dtype), levels - 1) for table in tables))
+    def velocity_size(self, size: int) -> int:
+        return 0
 
 
-def _dot(matrix: Float[Array, "m n"], rows: Float[Array, "n e"]) -> Float[Array, "m e"]:
+def product(matrix: Float[Array, "m n"], rows: Float[Array, "n e"]) -> Float[Array, "m e"]:
     return jnp.matmul(matrix, rows, precision="highest")
 
 
-def _sum(rows: Float[Array, "n e"]) -> Float[Array, " e"]:
-    return functools.reduce(jnp.add, jnp.unstack(rows))
-
-
-def _over_share(terms: int, times: int) -> Float[np.ndarray, "terms+1 terms"]:
-    """Each term, integrated so many times from s = 0 and divided by s, as a Chebyshev series."""
-    matrix = np.zeros((terms + 1, terms))
-    for column, term in zip(matrix.T, np.eye(terms), strict=True):
-        integral = chebyshev.chebint(term, times, lbnd=-1, scl=0.5)
-        quotient = chebyshev.chebdiv(integral, [0.5, 0.5])[0]
-        column[: len(quotient)] = quotient
-    return matrix
-
-
-@functools.cache
-def _in_powers(terms: int) -> Float[np.ndarray, "2 terms+1 terms"]:
-    """The first two of those, in powers of 2s - 1."""
-    powers = np.zeros((terms + 1, terms + 1))
-    for j, term in enumerate(np.eye(terms + 1)):
+def to_powers(terms: int) -> Float[np.ndarray, "terms terms"]:
+    """The matrix from a Chebyshev series to its powers."""
+    powers = np.zeros((terms, terms))
+    for j, term in enumerate(np.eye(terms)):
         powers[: j + 1, j] = chebyshev.cheb2poly(term)
-    return np.stack([powers @ _over_share(terms, times) for times in (1, 2)])
-
-
-@functools.cache
-def _tabulate(rule: BaseRule, method: LinearMethod, dtype: np.dtype) -> list[np.ndarray]:
-    """The `_Matrices` for 1, 2, 3, ... levels. With k levels there are 2k + 1 nodes."""
-    weights = method.weights(dtype)
-
-    def matrices(k: int) -> tuple[np.ndarray, ...]:
-        x, series = chebyshev.chebpts2(2 * k + 1), rule.first_series(weights[k - 1, :k])
-        to_series = np.linalg.inv(chebyshev.chebvander(x, 2 * k))
-        basis = chebyshev.chebvander(x, len(x))
-        return (
-            (x + 1) / 2,
-            (x > -1)[:, None] * (chebyshev.chebvander(x, len(series) - 1) @ series),
-            np.stack([basis @ _over_share(len(x), times) @ to_series for times in (1, 2)]),
-            to_series,
-            to_series[-2:] / (2 * len(x)),
-        )
-
-    def padded(column: tuple[np.ndarray, ...]) -> np.ndarray:
-        shape = np.array(column[-1].shape)
-        return np.stack([np.pad(x, [(0, more) for more in shape - x.shape]) for x in column])
-
-    return list(map(padded, zip(*map(matrices, range(1, len(weights) + 1)), strict=True)))
+    return powers

@@ -6,21 +6,18 @@ small. Here a *substep* is a `Segment` whose length is that of one.
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+import functools
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
-from numpy.polynomial import chebyshev
 
-from .._gp import surface
 from .._tracing.vectorise import select
 from .base import BaseRule, Field, Level, Samples, Segment, Vector
 
-# The prior on the samples keeps this many degrees beyond the order of the levels.
-_SPARE_DEGREES = 4
 # Two registers for the same quantity may part by this many tolerances. On smooth problems they part
 # by a few.
 _GREATEST_PARTING = 100.0
@@ -37,6 +34,11 @@ class Winding(NamedTuple):
 class Recurrence(BaseRule):
     most_substeps: ClassVar[int] = 7
     """Of any level that is pulled back."""
+    residues: ClassVar[tuple[float, ...]]
+    """The error that each sweep of a path leaves, over the integral of its change to the field.
+
+    These are high typical values, measured on seven problems. Later sweeps gain little.
+    """
 
     @abc.abstractmethod
     def open(self, field: Field, substep: Segment) -> PyTree:
@@ -55,6 +57,10 @@ class Recurrence(BaseRule):
     def first_index(self, segment: Segment) -> int:
         return 1
 
+    def stepping(self, substep: Segment) -> Self:
+        """The rule for the substeps of one level."""
+        return self
+
     def guard(self, segment: Segment, registers: PyTree, allowed: Vector) -> Array:
         return segment.y[:0]
 
@@ -67,7 +73,8 @@ class Recurrence(BaseRule):
         samples: Samples | None = None,
         most: int | None = None,
     ) -> Level:
-        final, samples = self.wind(field, divided(segment, n), n, samples, most)
+        substep = divided(segment, n)
+        final, samples = self.stepping(substep).wind(field, substep, n, samples, most)
         return Level(self.close(final), self._guard(segment, final, allowed), samples)
 
     def side_by_side(
@@ -78,17 +85,18 @@ class Recurrence(BaseRule):
         most: int,
         allowed: Vector | None = None,
     ) -> Level:
-        counts = self.stride * np.arange(1, most + 1, dtype=np.int32)
+        counts = np.array([self.count(j) for j in range(most)], np.int32)
         first = self.first_index(segment)
 
         def level(n: Int[Array, ""]) -> tuple[Vector, Array, Samples]:
             substep = divided(segment, n)
+            rule = self.stepping(substep)
 
             def advance(old: PyTree, i: Int[Array, ""]) -> tuple[PyTree, Vector]:
-                is_due = (i <= n) & (n <= self.stride * levels)
+                is_due = (i <= n) & (n <= self.count(levels - 1))
                 own = substep._replace(length=jnp.where(is_due, substep.length, 0))
                 held = jax.tree.map(lambda x: jnp.where(is_due, x, 0), old)
-                new, sample = self.advance(field, n, i, own, held)
+                new, sample = rule.advance(field, n, i, own, held)
                 return select(is_due, new, old), sample
 
             steps = jnp.arange(first, counts[-1] + 1, dtype=jnp.int32)
@@ -110,16 +118,17 @@ class Recurrence(BaseRule):
     ) -> Segment:
         """The registers are kept at every substep, so n may be traced."""
         substep = divided(segment, n)
+        advance = functools.partial(self.stepping(substep).advance, field, n)
 
         def keep(done: Int[Array, ""], state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             registers, history = state
             history = jax.tree.map(lambda xs, x: _put(xs, x, done), history, registers)
-            return self.advance(field, n, done + 1, substep, registers)[0], history
+            return advance(done + 1, substep, registers)[0], history
 
         def undo(done: Int[Array, ""], state: tuple[PyTree, Segment]) -> tuple[PyTree, Segment]:
             i = n - done
             before = jax.tree.map(lambda xs: xs[i - 1], history)
-            (_, sample), pull = jax.vjp(lambda *x: self.advance(field, n, i, *x), substep, before)
+            (_, sample), pull = jax.vjp(functools.partial(advance, i), substep, before)
             bar, before_bar = pull((state[0], self.sample_bar(samples_bar, n, i, sample)))
             return before_bar, add(state[1], bar)
 
@@ -131,22 +140,6 @@ class Recurrence(BaseRule):
         start_bar, bar = lax.fori_loop(jnp.zeros_like(n), n, undo, state)
         bar = add(bar, *pull_opening(start_bar))
         return bar._replace(length=total.length + divided(bar, n).length)
-
-    def count_samples(self, levels: Any) -> Any:
-        return self.stride * levels * (levels + 1) // 2
-
-    def first_series(self, weights: Float[np.ndarray, " k"]) -> Float[np.ndarray, "terms m"]:
-        counts = self.stride * np.arange(1, len(weights) + 1)
-        n, i = np.repeat(counts, counts), np.concatenate([1 + np.arange(n) for n in counts])
-        # Successive kicks of the midpoint rule go to alternate registers, with errors of their own.
-        share, sheet = i / n, i % self.stride
-        sites = surface.Sites(share, (self.stride / n) ** 2, sheet, starts_exact=sheet == 0)
-        # A level's increment is the trapezoid rule on its samples, once for each part of the state.
-        trapezoid = np.repeat(weights, counts) * np.where(i == n, 0.5, 1) / n
-        terms, parts = np.eye(2 * len(weights) + _SPARE_DEGREES + 1), range(self.parts)
-        integrals = [chebyshev.chebint(terms, j + 1, lbnd=-1, scl=0.5).sum(0) for j in parts]
-        estimates = [trapezoid * (1 - share) ** j for j in parts]
-        return surface.posterior_mean(sites, np.array(integrals), np.array(estimates))
 
     def sample_bar(self, bars: Samples | None, n: Count, i: Array, sample: Vector) -> Vector:
         return jnp.zeros_like(sample) if bars is None else bars[self._row(n, i)]

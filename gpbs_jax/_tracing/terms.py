@@ -2,10 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Float
 
 from .function import Function
 
@@ -24,6 +27,18 @@ class Terms:
 
     def pulls(self, indices: tuple[int, ...]) -> bool:
         return all(function.pulls(indices) for function in self.functions)
+
+    def jacobian(self, fn: Callable[[Array], Array], y: Float[Array, " d"]) -> Float[Array, "d d"]:
+        """Of a function that calls these, by whatever means they allow."""
+        basis = jnp.eye(len(y), dtype=y.dtype)
+
+        def each(line: Callable[[Array], Array]) -> Array:
+            return jax.vmap(line)(basis) if self.can_be_mapped else lax.map(line, basis)
+
+        if self.has_forward_derivative:
+            return each(lambda tangent: jax.jvp(fn, (y,), (tangent,))[1]).T
+        pull = jax.vjp(fn, y)[1]
+        return each(lambda cotangent: pull(cotangent)[0])
 
     def reads(self, argument: int) -> bool:
         return any(function.reads(argument) for function in self.functions)

@@ -133,7 +133,7 @@ def test_new_values_do_not_recompile():
 
 
 def test_a_field_with_the_wrong_arguments_names_the_remedy():
-    with pytest.raises(TypeError, match=r"depends on velocity, use solve"):
+    with pytest.raises(TypeError, match=r"depends on velocity, use velocity_force"):
         gpbs.solve_second_order(lambda t, q, v, args: -q - v, 1, 0, (0, 1))
     with pytest.raises(TypeError, match=r"f\(t, y, args\)"):
         gpbs.solve(lambda t, y: -y, 1, (0, 1))

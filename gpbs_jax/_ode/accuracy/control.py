@@ -19,8 +19,9 @@ from ..plan import Inputs, Outcome, Plan
 _DEVIATIONS = 2
 # Each further solve aims at this share of that, since the error follows the tolerance only roughly.
 _AIM = 0.3
-# The first solve gives its segments this share of the tolerance.
-_FIRST_SHARE = 1.0
+# The first solve gives its segments up to this many times the tolerance, since their errors are
+# mostly far below theirs; but not more than this share of the state.
+_FIRST_SHARE, _LOOSEST = 16.0, 1e-3
 # Every solve takes the levels of this share of it, so that the members of a batch agree on them.
 _LEVEL_SHARE = 1e-3
 # An error as large as the solution says only that the tolerance must fall by this at least.
@@ -34,6 +35,7 @@ class _Round(NamedTuple):
     best: Outcome
     best_share: Float[Array, ""]
     best_miss: Float[Array, ""]
+    """The sum of the logarithms of its errors, in which a few that are lost count for little."""
     share: Float[Array, ""]
     """Of the tolerance, for the segments of the next solve."""
     count: Int[Array, ""]
@@ -59,7 +61,9 @@ class GlobalControl:
         one = jnp.ones((), self.layout.dtype)
         shapes = jax.eval_shape(self.solve, inputs, one)
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        first = _Round(blank, one, one, _FIRST_SHARE * one, jnp.int32(0), jnp.bool_(True))
+        rtol, atol, size = inputs.controls.rtol, inputs.controls.atol, jnp.max(jnp.abs(inputs.y0))
+        share = jnp.fmax(jnp.minimum(_LOOSEST / (rtol + jnp.max(atol) / size), _FIRST_SHARE), 1)
+        first = _Round(blank, one, one, share, jnp.int32(0), jnp.bool_(True))
         return lax.while_loop(lambda x: x.goes_on, solve_again, vary_together((first, inputs))[0])
 
     def solve(self, inputs: Inputs, share: Float[Array, ""]) -> Outcome:
@@ -89,8 +93,8 @@ class GlobalControl:
     def _review(self, inputs: Inputs, last: _Round, outcome: Outcome) -> _Round:
         excess, controls = self._excess(inputs, outcome), inputs.controls
         info, has_ended = jnp.finfo(excess.dtype), outcome.status == Status.SUCCESS
-        worst, miss = jnp.max(excess), jnp.sum(jnp.log(jnp.clip(excess, 1, info.max)))
-        is_best = (last.count == 0) | has_ended & (miss <= last.best_miss)
+        worst, miss = jnp.max(excess), jnp.sum(jnp.log(jnp.clip(excess, info.eps, info.max)))
+        is_best = (last.count == 0) | has_ended & ((worst <= 1) | (miss <= last.best_miss))
         best, best_share, best_miss = select(is_best, (outcome, last.share, miss), last[:3])
 
         # Below this share every segment is already as accurate as rounding allows.

@@ -7,7 +7,6 @@ in the size of the state.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -23,7 +22,7 @@ from ..march.control import Stagger
 from ..march.leg import Leg
 from ..march.node import Node
 from ..march.noise import finite_or_zero, noise
-from ..march.step import Levels, Stepper, StepResult, take_step
+from ..march.step import Passage, Stepper, StepResult, take_step
 
 _PROBES = 4
 # Probes share the calls of a field of up to this many equations. A longer one takes them in turn,
@@ -75,15 +74,15 @@ class FinerStepper(Stepper):
     def first_memory(self, leg: Leg, node: Node, /) -> Doubt:
         # Segments that the user has shortened may be accurate to rounding at any tolerance.
         is_limited = jnp.isfinite(leg.settings.max_step) | jnp.any(leg.side.jumps < leg.side.end)
-        return self.blank_memory(len(node.y))._replace(has_probes=is_limited)
+        # A plain sum would not forget the errors that stiffness damps.
+        has_probes = is_limited | (not self.system.rule.is_explicit)
+        return self.blank_memory(len(node.y))._replace(has_probes=has_probes)
 
-    def memory_after(
-        self, leg: Leg, node: Node, push: Callable[[Array], Array], error: Float[Array, " d"], /
-    ) -> Doubt:
+    def memory_after(self, leg: Leg, node: Node, passage: Passage, /) -> Doubt:
         dtype, before = self.system.dtype, node.memory
         draws = noise(-2 - node.epoch, (2, *before.probes.shape), dtype)
-        probes = _probes_of(before) + error[None] * draws[0]
-        moved = finite_or_zero(lax.map(push, probes))
+        probes = _probes_of(before) + passage.error[None] * draws[0]
+        moved = finite_or_zero(lax.map(passage.push, probes)) + passage.bias[None]
         moved += jnp.finfo(dtype).eps * jnp.abs(node.y)[None] * draws[1]
         return Doubt(column_norms(moved) / _PROBES**0.5, moved, jnp.bool_(True))
 
@@ -171,9 +170,7 @@ class FinerStepper(Stepper):
         levels = jnp.maximum(levels - 2, 3)
 
         def flow(t: Array, y: Array) -> tuple[Array, Array]:
-            rule = Levels(
-                system.rule, system, segment._replace(t=t, y=y, slope=None), together=system.is_flat
-            )
+            rule = system.levels(system, segment._replace(t=t, y=y, slope=None))
             return system.linear.extrapolate(rule, levels, dtype)[:2]
 
         def transport(clock_error: Array, probe: Array) -> tuple[Array, Array]:

@@ -14,7 +14,8 @@ from ..march.leg import Knot, Knots, Leg
 from ..march.loop import Reading
 from ..march.replay import Replay
 from . import tape
-from .pullback import Pullback, widened
+from .paths import SteppedPullback, SweptPullback
+from .pullback import widened
 from .reversal import Cotangents, Reversal, Reverse, row_at
 
 # A replay from one knot to another is planned to fill this share of the tape, which leaves room for
@@ -37,7 +38,8 @@ class Adjoint:
         cost: Int[Array, " members"],
     ) -> Cotangents:
         """Each member's, except that those of shared parameters are summed."""
-        width, dtype = members.width(lanes_for(cotangent.shape[-1])), cotangent.dtype
+        footprint = self.replay.stepper.system.rule.footprint(cotangent.shape[-1])
+        width, dtype = members.width(lanes_for(footprint)), cotangent.dtype
         # Members of like cost share a chunk, so few lanes idle.
         order = jnp.pad(jnp.argsort(cost), (0, -members.size % width), constant_values=members.size)
         has_lanes: Any = Cotangents._make([True] * len(Cotangents._fields))
@@ -107,7 +109,7 @@ class _Chunk:
         self.kept: Knots = self.leg.knots
         self.knots = Knot.unpack(*jax.tree.map(lambda x: x.swapaxes(0, 1), self.kept[1:]))
         system = adjoint.replay.stepper.system
-        self.pullback = Pullback(
+        self.pullback = (SweptPullback if system.rule.is_explicit else SteppedPullback)(
             system,
             leg.params,
             members.flags.params,

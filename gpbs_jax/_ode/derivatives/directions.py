@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -33,6 +34,8 @@ _SAMPLE_SHARE = (3 - 5**0.5) / 2
 # How the response varies is seen over this share of the tolerance, or this many eps. So
 # little cannot leave the field's domain, and any noise that it finds stays below the tolerance.
 _NUDGE_SHARE, _LEAST_NUDGE = 0.01, 32
+# A steady probe's reach keeps to the powers of this, so that it seldom changes.
+_RUNG = 64.0
 
 Moves = dict[int, Array]
 
@@ -60,7 +63,9 @@ class Directions:
         if not small:
             return large
         rule, segment = self.system.rule, self.system.segment(leg, node, _SAMPLE_SHARE * length)
-        y = node.y + finite_or_zero(segment.length * rule.velocity(node.y, segment.slope))
+        y = node.y
+        if rule.is_explicit:
+            y += finite_or_zero(segment.length * rule.velocity(node.y, segment.slope))
         rate = self._rate(leg, node, segment.t + segment.length, y, length)
         derivative = jax.grad if self.system.field.pulls(tuple(small)) else jax.jacfwd
         units = {i: _unless_zero(jnp.abs(p)) for i, p in small.items()}
@@ -89,6 +94,7 @@ class Directions:
                 curvature = jnp.abs(g[2] - g[0]) / nudge
                 reach = jnp.minimum(reach, jnp.sqrt(units[i]) / jnp.sqrt(curvature))
                 reach = jnp.where(may_reach, reach, jnp.minimum(reach, units[i]))
+            reach = reach if rule.is_explicit else _in_rungs(reach)
             size = _unless_zero(jnp.maximum(jnp.abs(small[i]), finite_or_zero(reach)))
             return _scattered(i, size / gain.astype(size.dtype), small[i])
 
@@ -118,6 +124,9 @@ class Directions:
         rule, (window, params) = self.system.rule, self.system.params(leg, node)
         size = leg.settings.natural_size(y)
         duration = length + _SHARE_OF_LEG * leg.side.span(node.t + length)
+        if (jacobian := self.system.jacobian(self.system.segment(leg, node, length))) is not None:
+            # A fast component responds only for as long as it takes to relax.
+            duration /= 1 + duration * jnp.abs(jnp.sum(jacobian * np.eye(len(y), dtype=y.dtype), 0))
         weights = finite_or_zero(duration / size) * noise(1, y.shape, y.dtype)
         nudge = _nudge(leg) * size * jnp.abs(noise(2, y.shape, y.dtype))
         nudge = jnp.where(y < 0, -nudge, nudge)
@@ -158,6 +167,10 @@ def _each(fn: Callable[[Array], Any], count: int) -> Any:
         return jax.tree.map(lambda xs, x: lax.dynamic_update_index_in_dim(xs, x, i, 0), rows, fn(i))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), fill, blank)
+
+
+def _in_rungs(reach: Array) -> Array:
+    return _RUNG ** jnp.floor(jnp.log(reach) / np.log(_RUNG).item())
 
 
 def _scattered(seed: int, size: Array, param: Array) -> Array:

@@ -4,6 +4,10 @@ A mesh that suits the state can be far too coarse for its derivatives: at an equ
 has no error at all. So a *probe*, a fixed tangent in the state and the perturbed parameters, takes
 part in error control, with one more derivative for each further order. It is not the caller's
 tangent, so derivatives stay linear and all modes share one mesh.
+
+Where a problem is stiff, any change to the probe starts a fast transient, and one at every node
+would keep all segments short. So there it is *steady*: every order is carried on, and is scaled
+back only against overflow.
 """
 
 import dataclasses
@@ -23,7 +27,7 @@ from ..._tracing.fusion import stored
 from ..march.leg import Leg, natural_size
 from ..march.node import Node
 from ..march.noise import finite_or_zero, noise
-from ..march.step import Stepper, StepResult, take_step
+from ..march.step import Passage, Stepper, StepResult, take_step
 from ..march.tolerance import SegmentTolerance
 from .directions import Directions, replaced
 
@@ -41,7 +45,8 @@ _SHORT, _STRIKES = 2.0**-10, 4
 
 
 class ProbeMemory(NamedTuple):
-    tangent: Float[Array, " d"]
+    tangents: Float[Array, " n"]
+    """The first derivative, and then the others if the probe is steady."""
     gain: Float[Array, ""]
     """See `Directions.gain`."""
     strikes: Float[Array, ""]
@@ -125,20 +130,18 @@ class ProbedStepper(Stepper):
         return dataclasses.replace(own, level_share=own.level_share * _LEVEL_SHARES[y.itemsize])
 
     def blank_memory(self, size: int, /) -> ProbeMemory:
-        zeros = jnp.zeros(size, self.system.dtype)
+        zeros = jnp.zeros(self._carried * size, self.system.dtype)
         return ProbeMemory(zeros, zeros[0], zeros[0])
 
     def first_memory(self, leg: Leg, node: Node, /) -> ProbeMemory:
         leg, node = lax.stop_gradient((leg, node))
         gain = self._directions.gain(leg, node)
-        return ProbeMemory(_first_tangent(leg, node), gain, jnp.zeros_like(node.t))
+        return ProbeMemory(self._first_tangents(leg, node), gain, jnp.zeros_like(node.t))
 
-    def memory_after(
-        self, leg: Leg, node: Node, push: Callable[[Array], Array], error: Float[Array, " d"], /
-    ) -> ProbeMemory:
+    def memory_after(self, leg: Leg, node: Node, passage: Passage, /) -> ProbeMemory:
         """A change may perturb the state in any direction, as the start does."""
-        old, new = node.memory.tangent, _first_tangent(*lax.stop_gradient((leg, node)))
-        return node.memory._replace(tangent=jnp.where(jnp.abs(old) > jnp.abs(new), old, new))
+        old, new = node.memory.tangents, self._first_tangents(*lax.stop_gradient((leg, node)))
+        return node.memory._replace(tangents=jnp.where(jnp.abs(old) > jnp.abs(new), old, new))
 
     def attempt(
         self,
@@ -173,7 +176,8 @@ class ProbedStepper(Stepper):
             slopes = finite_or_zero(gains * jnp.stack(slopes))
             return jnp.concatenate([system(t, position, params, term), slopes.ravel()])
 
-        y = copies.join([node.y, probe.tangent, *[jnp.zeros_like(node.y)] * (self.order - 1)])
+        fresh = [jnp.zeros_like(node.y)] * (self.order - self._carried)
+        y = copies.join([node.y, *jnp.split(probe.tangents, self._carried), *fresh])
         t, params = leg.clock(node.t), system.params(leg, node)
         segment = Segment(
             t, leg.side.direction * length, y, field(t, system.rule.position(y), params), params
@@ -187,7 +191,7 @@ class ProbedStepper(Stepper):
         trial = take_step(system, self.method, field, segment, tolerance, wants_path)
 
         attempt, path = trial.attempt, trial.path
-        increment, change, *_ = copies.split(attempt.mean)
+        increment, *changes = copies.split(attempt.mean)
         squares = (
             lax.stop_gradient(attempt.std * (1 / tolerance(attempt.mean))).reshape(*copies, -1) ** 2
         )
@@ -199,12 +203,11 @@ class ProbedStepper(Stepper):
         if path is not None:
             path = Path._make([*(copies.split(x)[0] for x in path[:-1]), path.sweeps])
         size = settings.natural_size(jnp.maximum(jnp.abs(node.y), jnp.abs(node.y + increment)))
-        tangent = probe.tangent + change
-        tangent *= 1 / _excess(tangent, _LARGEST_PROBE * size)
+        tangents = self._bounded(probe.tangents + jnp.concatenate(changes[: self._carried]), size)
         return trial._replace(
             attempt=attempt._replace(mean=increment),
             path=path,
-            memory=lax.stop_gradient(probe._replace(tangent=tangent)),
+            memory=lax.stop_gradient(probe._replace(tangents=tangents)),
             surplus=lax.stop_gradient(jnp.where(share < 1, 1 - share, 0).astype(length.dtype)),
         )
 
@@ -212,11 +215,23 @@ class ProbedStepper(Stepper):
     def _directions(self) -> Directions:
         return Directions(self.system, self.perturbed, self.order)
 
+    @property
+    def _carried(self) -> int:
+        """How many orders go on from one segment to the next."""
+        return 1 if self.system.rule.is_explicit else self.order
 
-def _first_tangent(leg: Leg, node: Node) -> Float[Array, " d"]:
-    size = leg.settings.natural_size(node.y)
-    size = jnp.where(size > 0, size, jnp.where(jnp.any(size > 0), jnp.max(size), 1))
-    return size * noise(0, size.shape, size.dtype)
+    def _first_tangents(self, leg: Leg, node: Node) -> Float[Array, " n"]:
+        size = leg.settings.natural_size(node.y)
+        size = jnp.where(size > 0, size, jnp.where(jnp.any(size > 0), jnp.max(size), 1))
+        tangent = size * noise(0, size.shape, size.dtype)
+        return jnp.pad(tangent, (0, (self._carried - 1) * len(size)))
+
+    def _bounded(self, tangents: Float[Array, " n"], size: Float[Array, " d"]) -> Array:
+        bounds = _LARGEST_PROBE * jnp.tile(size, self._carried)
+        excess = jnp.max(jnp.where(bounds > 0, jnp.abs(tangents) / bounds, 0), initial=1)
+        if not self.system.rule.is_explicit:
+            excess = jnp.where(excess > jnp.finfo(size.dtype).max ** 0.25, excess, 1)
+        return tangents * (1 / excess)
 
 
 def _derivatives(
@@ -231,8 +246,3 @@ def _derivatives(
         (curve[1:], moves),
     )
     return [*lower, higher[-1]]
-
-
-def _excess(tangent: Float[Array, " d"], bounds: Float[Array, " d"]) -> Float[Array, ""]:
-    """By what factor the tangent exceeds its bounds, or 1."""
-    return jnp.max(jnp.where(bounds > 0, jnp.abs(tangent) / bounds, 0), initial=1)

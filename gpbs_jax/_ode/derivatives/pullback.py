@@ -1,13 +1,14 @@
-"""The transpose of one segment and of its path, in all lanes at once.
+"""The transpose of one segment, in all lanes at once.
 
 Unlike the march this is not written for one member, so that the cotangent of a shared parameter (a
 network's weights, say) is one matrix product and not one for each lane.
 """
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,24 +18,11 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._rules.base import Samples, Segment
 from ..._rules.recurrence import add
 from ..._tracing.vectorise import select, vectorise
-from ..march.step import Levels
 from ..march.system import System
 
 
-class PathRecord(NamedTuple):
-    """A path, with the stages that led to it."""
-
-    samples: Samples
-    increment: Float[Array, "d lanes"]
-    slopes: Float[Array, "stages nodes e lanes"]
-    """Before each sweep, and after the last."""
-    sweeps: Int[Array, " lanes"]
-    polynomial: tuple[Array, Array]
-    """The coefficients and the tilt."""
-
-
 @dataclasses.dataclass(frozen=True)
-class Pullback:
+class Pullback(abc.ABC):
     """The `params` of its segments are a dict of the wanted ones, `widened`."""
 
     system: System
@@ -98,15 +86,18 @@ class Pullback:
         self, segment: Segment, cotangent: Array, total: Segment, samples_bar: Samples | None = None
     ) -> Segment:
         """Add the cotangent of a segment, from those of its increment and its samples."""
-        rule, dtype = self.system.rule, self.system.dtype
+        dtype = self.system.dtype
         if self.system.is_flat:
-            (_, samples), pull = jax.vjp(functools.partial(self._over_lanes, self._cross), segment)
-            samples_bar = jnp.zeros_like(samples) if samples_bar is None else samples_bar
-            return add(total, pull((cotangent, samples_bar))[0])
+            (_, samples), pull = jax.vjp(functools.partial(self.over_lanes, self.cross), segment)
+            bar = jax.tree.map(jnp.zeros_like, samples) if samples_bar is None else samples_bar
+            return add(total, pull((cotangent, bar))[0])
+        rule = self.system.rule.given(
+            self.over_lanes(lambda x, _: self.system.jacobian(x), segment)
+        )
         weights = jnp.asarray(self.system.linear.weights(dtype).T, dtype)[:, self.levels - 1]
 
         def add_level(j: Int[Array, ""], total: Segment) -> Segment:
-            n = rule.stride * (j + 1)
+            n = rule.count(j)
             return rule.add_pullback(
                 self._field, segment, n, weights[j] * cotangent, total, samples_bar
             )
@@ -130,64 +121,22 @@ class Pullback:
         )
         return self.masked(is_active, Segment(t, jnp.zeros_like(t), y, y, some))
 
-    def record_path(self, segment: Segment, sweeps: Int[Array, " lanes"]) -> PathRecord:
-        paths = self.system.paths
+    @abc.abstractmethod
+    def record_path(self, segment: Segment, sweeps: Int[Array, " lanes"]) -> Any:
+        """Find a path again. The record's `polynomial` is its coefficients and its tilt."""
 
-        def sweep(j: Int[Array, ""], slopes: Array) -> Array:
-            swept = dataclasses.replace(self, active=j < sweeps)._sweep(segment, slopes[j])
-            swept = select(j < sweeps, swept, slopes[j])
-            return lax.dynamic_update_index_in_dim(slopes, swept, j + 1, 0)
-
-        increment, samples = self._over_lanes(self._cross, segment)
-        first = self._over_lanes(paths.posterior, segment, samples)
-        slopes = jnp.broadcast_to(first, (paths.most_sweeps + 1, *first.shape))
-        slopes = lax.fori_loop(0, self._most(sweeps), sweep, slopes)
-        polynomial = self._integrate(segment, slopes[self._most(sweeps)], increment)
-        return PathRecord(samples, increment, slopes, sweeps, polynomial)
-
+    @abc.abstractmethod
     def pull_path(
-        self, segment: Segment, path: PathRecord, cotangent: tuple[Array, Array]
-    ) -> tuple[Segment, Array, Samples]:
+        self, segment: Segment, path: Any, cotangent: tuple[Array, Array]
+    ) -> tuple[Segment, Array, Samples | None]:
         """The cotangents of the segment, its increment and its samples, from that of the path."""
-        most = self._most(path.sweeps)
-        pull = jax.vjp(self._integrate, segment, path.slopes[most], path.increment)[1]
-        total, slopes_bar, increment_bar = pull(cotangent)
 
-        def unsweep(done: Int[Array, ""], carry: tuple[Segment, Array]) -> tuple[Segment, Array]:
-            (total, slopes_bar), j = carry, most - 1 - done
-            is_active = j < path.sweeps
-            safe, (*start, slopes) = self.borrowing(is_active, *segment[:-1], path.slopes[j])
-            pull = jax.vjp(safe._sweep, Segment._make([*start, safe.wanted_params]), slopes)[1]
-            bar, earlier_bar = pull(select(is_active, slopes_bar, 0))
-            return add(total, self.masked(is_active, bar)), select(
-                is_active, earlier_bar, slopes_bar
-            )
-
-        total, slopes_bar = lax.fori_loop(0, most, unsweep, (total, slopes_bar))
-        posterior = functools.partial(self._over_lanes, self.system.paths.posterior)
-        bar, samples_bar = jax.vjp(posterior, segment, path.samples)[1](slopes_bar)
-        return add(total, bar), increment_bar, samples_bar
-
-    def _most(self, sweeps: Int[Array, " lanes"]) -> Any:
-        return self.system.paths.most_sweeps if self.system.is_flat else jnp.max(sweeps)
-
-    def _cross(self, segment: Segment, levels: Array) -> tuple[Array, Samples]:
-        system, blank = self.system, self.system.paths.blank_samples(segment.slope)
-        rule = Levels(system.rule, system, segment, blank=blank, together=system.is_flat)
+    def cross(self, segment: Segment, levels: Array) -> tuple[Array, Samples | None]:
+        """One lane's increment and samples."""
+        system = self.system
+        rule = system.levels(system, segment, system.paths.blank_samples(segment.slope))
         increment, _, samples = system.linear.extrapolate(rule, levels, system.dtype)
         return increment, samples
-
-    def _integrate(self, segment: Segment, slopes: Array, increment: Array) -> tuple[Array, Array]:
-        return self._over_lanes(self.system.paths.integrate, segment, slopes, increment)
-
-    def _sweep(self, segment: Segment, slopes: Array) -> Array:
-        def each(fn: Callable[..., Array], *points: Array) -> Array:
-            if self.system.field.can_be_mapped:
-                return jax.vmap(fn)(*points)
-            return lax.map(lambda point: fn(*point), points)
-
-        sweep = functools.partial(self.system.paths.sweep, self.system, each=each)
-        return self._over_lanes(sweep, segment, slopes)
 
     def _field(
         self, t: Array, position: Array, some: dict[int, Array], term: int | None = None
@@ -196,7 +145,7 @@ class Pullback:
         field = self._mapped(field, (True, True, (True, self.has_lanes)))
         return field(t, position, (self.window, self._merged(some)), active=self.active)
 
-    def _over_lanes(self, fn: Callable[..., Any], segment: Segment, *rest: Array) -> Any:
+    def over_lanes(self, fn: Callable[..., Any], segment: Segment, *rest: Array) -> Any:
         """`fn(segment, levels, *rest)` for each lane."""
         flags = Segment._make([*[True] * 4, (True, self.has_lanes)]), bool(self.levels.ndim)
         segment = segment._replace(params=(self.window, self._merged(segment.params)))

@@ -45,7 +45,7 @@ class Reverse(NamedTuple):
 
     @property
     def segment(self) -> Knot:
-        return Knot.unpack(self.entry.segments, None, self.entry.marks)
+        return Knot.unpack(self.entry.segments, self.entry.marks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +116,7 @@ class Reversal:
 
         def pulled() -> Cotangents:
             occasion = vectorise(Occasion.of, True, len(change))(
-                self.leg, change, knot.jumps_passed, knot.y
+                self.leg, knot.mark, knot.jumps_passed, knot.y
             )
             found = self._pullback(knot).pull_change(
                 self.order, is_active, (occasion, self.leg.clock(knot.t), knot.y), bar.y0

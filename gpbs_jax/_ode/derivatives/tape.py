@@ -36,7 +36,7 @@ class Tape(NamedTuple):
     segments: Float[Array, "steps columns lanes"]
     previous: Int[Array, "steps lanes"]
     """The row of the lane's segment before this one, or -1."""
-    marks: Float[Array, "steps 2 lanes"] | None
+    marks: Float[Array, "steps c lanes"] | None
 
 
 class Recording(NamedTuple):
@@ -110,17 +110,16 @@ def blank(knots: Knots, size: int, width: int) -> Tape:
     """Room for the knots, for lanes in which every segment is one, and then for a block."""
     steps, dtype = knots.rows.shape[-2] + block_length(size, width), knots.rows.dtype
     previous = jnp.broadcast_to(jnp.arange(steps, dtype=jnp.int32)[:, None] - 1, (steps, width))
-    marks = None if knots.agendas is None else jnp.zeros((steps, 2, width), dtype)
+    marks = None if knots.marks is None else jnp.zeros((steps, knots.marks.shape[-1], width), dtype)
     return Tape(jnp.zeros((steps, Knot.num_columns(size), width), dtype), previous, marks)
 
 
 def with_knots(tape: Tape, knots: Knots) -> Tape:
     """The knots have lanes last."""
-    marks = None if knots.agendas is None else knots.agendas[:, :2]
     segments, marks = jax.tree.map(
         lambda rows, first: lax.dynamic_update_slice_in_dim(rows, first, 0, 0),
         (tape.segments, tape.marks),
-        (knots.rows, marks),
+        (knots.rows, knots.marks),
     )
     return Tape(segments, tape.previous, marks)
 
@@ -142,7 +141,7 @@ def fold_backwards(
         block, before = state[0], packing.unpack(state[1])
         after = step(before, active=before.is_running)
         knot = knot_of(after.state, after.state.lengths)
-        entry = Tape(knot.pack(), block.last, knot.agenda)
+        entry = Tape(knot.pack(), block.last, knot.packed_mark)
         last = jnp.where(before.is_running & after.state.accepted.exists, block.used, block.last)
         has_failed = block.has_failed | before.is_running & (after.state.status != Status.SUCCESS)
         block = Block(_put(block.tape, block.used, entry), block.used + 1, last, has_failed)

@@ -18,33 +18,33 @@ from ..._arrays import row
 from ..._status import Status
 from ..._tracing.function import Function
 from ..._tracing.vectorise import select
-from ..march.leg import Leg
+from ..march.leg import Leg, Mark
 from ..march.loop import March
 from ..march.node import Agenda, Node, Sequel
 from ..march.state import Trial, Verdict
+from ..march.step import Passage
 from ..march.system import Params, System
 from .resets import Departure, Resets
-from .surface import EXACT_ORDERS, Scalar, Surface, Vector
+from .surface import EXACT_ORDERS, Crossing, Scalar, Surface, Vector
 
 
 class Occasion(NamedTuple):
     """What a change needs to know, besides the things that it is differentiated in."""
 
-    change: Int[Array, ""]
-    """As in `Mark`."""
+    mark: Mark
     impulse: Int[Array, ""]
     """The user's number for the last jump."""
     direction: Scalar
     size: Vector
 
     @classmethod
-    def of(cls, leg: Leg, change: Array, jumps_passed: Array, y: Vector) -> "Occasion":
+    def of(cls, leg: Leg, mark: Mark, jumps_passed: Array, y: Vector) -> "Occasion":
         impulses = leg.side.impulses
         number = (
             jumps_passed if impulses is None else row(impulses, jnp.maximum(jumps_passed - 1, 0))
         )
         return lax.stop_gradient(
-            cls(change, number, leg.side.direction, leg.settings.natural_size(y))
+            cls(mark, number, leg.side.direction, leg.settings.natural_size(y))
         )
 
 
@@ -59,14 +59,20 @@ class Changes:
         own = () if self.impulse is None else (self.impulse,)
         return own if self.resets is None else (*own, *self.resets.surfaces, *self.resets.maps)
 
-    def blank(self, size: int, dtype: np.dtype) -> Agenda:
+    def blank(self, system: System, size: int) -> Agenda:
         count = 0 if self.resets is None else len(self.resets.maps)
-        lookout = None if self.resets is None else self.resets.blank(size, dtype)
-        return Agenda.of(jnp.int32(0), jnp.zeros(1 + count, dtype), lookout)
+        velocity = jnp.full(system.paths.velocity_size(size), jnp.nan, system.dtype)
+        lookout = None if self.resets is None else self.resets.blank(size, velocity)
+        return Agenda.of(jnp.int32(0), jnp.zeros(1 + count, system.dtype), velocity, lookout)
 
-    def start(self, leg: Leg, node: Node, velocity: Vector, length: Scalar) -> Agenda:
-        lookout = None if self.resets is None else self.resets.start(leg, node, velocity, length)
-        return self.blank(len(node.y), node.y.dtype)._replace(lookout=lookout)
+    def start(
+        self, system: System, leg: Leg, node: Node, velocity: Vector, length: Scalar
+    ) -> Agenda:
+        agenda = self.blank(system, len(node.y))
+        if self.resets is None:
+            return agenda
+        scan = self.resets.search(leg, node).start(*lax.stop_gradient((velocity, length)))
+        return agenda._replace(lookout=agenda.lookout._replace(scan=scan, pace=length))
 
     def fixed_length(self, node: Node) -> tuple[Bool[Array, ""], Scalar]:
         """Whether the next segment's length has been settled, and that length."""
@@ -81,13 +87,16 @@ class Changes:
         """Give a trial its sequel. One that crosses a reset's surface is not accepted after all."""
         leg, node, is_change = trial.leg, verdict.node, trial.is_made & verdict.node.is_changing
         assert node.agenda is not None
-        lookout, signs = None, node.y[:0]
+        lookout, signs, velocity = None, node.y[:0], node.agenda.mark.velocity
         if self.resets is not None:
-            verdict, lookout, signs = self.resets.review(trial, verdict)
+            signs, velocity = node.agenda.lookout.aim[:2]
+            verdict, lookout = self.resets.review(march.stepper.system.paths, trial, verdict)
         has_impulse = verdict.accepted.ends_on_jump & (self.impulse is not None)
         due = jnp.concatenate([has_impulse[None].astype(signs.dtype), signs])
         limit = jnp.where(has_impulse, lax.stop_gradient(node.next_jump(leg.side)), jnp.inf)
-        sequel = Sequel(Agenda.of(node.agenda.mark.stage | 1, due, lookout), node.y, limit)
+        sequel = Sequel(
+            Agenda.of(node.agenda.mark.stage | 1, due, velocity, lookout), node.y, limit
+        )
         segment = verdict.accepted._replace(sequel=sequel)
 
         # An output that must be read after a reset cannot be reached if this march has missed it.
@@ -119,12 +128,13 @@ class Changes:
         def impulse(t: Scalar, y: Vector, params: Params) -> Departure:
             assert self.impulse is not None
             new = self.impulse(occasion.impulse.astype(y.dtype), y, params[1])
-            return Departure(new, jnp.zeros_like(t), jnp.zeros_like(t))
+            return Departure(new, jnp.zeros_like(y), jnp.zeros_like(t), jnp.zeros_like(t))
 
         def reset(resets: Resets, i: int, t: Scalar, y: Vector, params: Params) -> Departure:
             surface = Surface(system, params, resets.surfaces[i], params[1], occasion.size)
-            signs = jnp.stack([jnp.sign(occasion.change).astype(y.dtype), occasion.direction])
-            return resets.cross(i, surface, (t, y), signs, order)
+            sign = jnp.sign(occasion.mark.change).astype(y.dtype)
+            crossing = Crossing(t, y, sign, occasion.mark.velocity)
+            return resets.cross(i, surface, crossing, occasion.direction, order)
 
         branches = [] if self.impulse is None else [impulse]
         if (resets := self.resets) is not None:
@@ -133,7 +143,7 @@ class Changes:
                     f"Derivatives across a reset go up to order {EXACT_ORDERS}, not {order}."
                 )
             branches += [functools.partial(reset, resets, i) for i in range(len(resets.maps))]
-        index = jnp.abs(occasion.change) - 1 - (self.impulse is None)
+        index = jnp.abs(occasion.mark.change) - 1 - (self.impulse is None)
         return lax.switch(index, branches, t, y, params)
 
     def _make(self, march: March, leg: Leg, node: Node) -> tuple[Sequel, Array, Int[Array, ""]]:
@@ -141,7 +151,7 @@ class Changes:
         assert node.agenda is not None
         system, (mark, due, lookout) = march.stepper.system, node.agenda
         t, params = leg.clock(node.t), system.params(leg, node)
-        occasion = Occasion.of(leg, mark.change, node.jumps_passed, node.y)
+        occasion = Occasion.of(leg, mark, node.jumps_passed, node.y)
         departure = self.apply(system, march.order, occasion, t, node.y, params)
 
         def push(tangent: Vector) -> Vector:
@@ -151,12 +161,15 @@ class Changes:
             return jax.jvp(moved, (node.y,), (tangent,))[1]
 
         error = jnp.zeros_like(node.y) if lookout is None else lookout.error
-        memory = march.stepper.memory_after(leg, node._replace(y=departure.y), push, error)
+        passage = Passage(push, error, departure.standoff)
+        memory = march.stepper.memory_after(leg, node._replace(y=departure.y), passage)
         is_made: Float[Array, " 1+resets"] = np.arange(1, len(due) + 1) == jnp.abs(mark.change)
         status = jnp.where(jnp.all(jnp.isfinite(departure.y)), Status.SUCCESS, Status.NOT_FINITE)
         if self.resets is not None:
             lookout, is_endless = self.resets.after(leg, node, is_made[1:], departure)
             status = jnp.where(is_endless, Status.ENDLESS_RESETS, status)
-        agenda = Agenda.of((mark.stage | 1) + 1, jnp.where(is_made, 0, due), lookout)
+        # The state has changed, so any other reset that is due must go by the field.
+        velocity = jnp.full_like(mark.velocity, jnp.nan)
+        agenda = Agenda.of((mark.stage | 1) + 1, jnp.where(is_made, 0, due), velocity, lookout)
         sequel = Sequel(agenda, departure.y, jnp.full_like(t, -jnp.inf))
         return sequel, memory, status.astype(jnp.int32)

@@ -19,7 +19,7 @@ from ..march.replay import moving_time
 from ..march.run import Place
 from ..march.system import System
 from .event import EventRecord
-from .surface import EXACT_ORDERS, Scalar, Surface, Vector
+from .surface import EXACT_ORDERS, Crossing, Scalar, Surface, Vector
 from .watcher import EventWatcher, Watched
 
 
@@ -69,10 +69,11 @@ class Records:
         t, safe, params, consts = jax.tree.map(guard, (t, safe, problem.params, consts))
         around = (window, params), consts, lax.stop_gradient(problem.settings.natural_size(safe))
 
-        time, state = _moving(self.system, event.function, t, safe, sign, around)
+        crossing = Crossing(t, safe, sign, place.velocity)
+        time, state = _moving(self.system, event.function, crossing, around)
         std = None
         if finer is not None:
-            *fixed, (params, *rest) = lax.stop_gradient((t, safe, sign, finer, around))
+            *fixed, (params, *rest) = lax.stop_gradient((crossing, finer, around))
             std = _deviation(Surface(self.system, params, event.function, *rest), *fixed)
             std = jnp.where(is_found, std, jnp.nan)
         return jnp.where(is_found, time, y[0]), jnp.where(is_found, state, y), std
@@ -80,30 +81,30 @@ class Records:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _moving(
-    system: System, function: Function, t: Scalar, y: Vector, sign: Scalar, around: Any
+    system: System, function: Function, crossing: Crossing, around: Any
 ) -> tuple[Scalar, Vector]:
-    return t, y
+    return crossing.t, crossing.y
 
 
 @_moving.defjvp
 def _moving_jvp(system: System, function: Function, primals: Any, tangents: Any) -> Any:
-    def meet(t: Scalar, y: Vector, sign: Scalar, around: Any) -> tuple[Scalar, Vector]:
-        sign, size = lax.stop_gradient((sign, around[2]))
-        dt, y = Surface(system, around[0], function, around[1], size).meet(t, y, sign, EXACT_ORDERS)
-        return t + dt, y
+    def meet(crossing: Crossing, around: Any) -> tuple[Scalar, Vector]:
+        surface = Surface(system, around[0], function, around[1], lax.stop_gradient(around[2]))
+        dt, y = surface.corrected(crossing).meet(crossing, EXACT_ORDERS)
+        return crossing.t + dt, y
 
     return jax.jvp(meet, primals, tangents)
 
 
-def _deviation(surface: Surface, t: Scalar, y: Vector, sign: Scalar, finer: Posterior) -> Scalar:
+def _deviation(surface: Surface, crossing: Crossing, finer: Posterior) -> Scalar:
     """The finer solution's distance from the surface, and its doubt, over the speed across it."""
+    t, y, sign, _ = crossing
     if surface.function.gradient is None:
         return jnp.full_like(t, jnp.inf)
     plane = surface.plane(t, y)
     gap = plane.value + jnp.sum(plane.by_state * (finer.mean - y))
     doubts = plane.by_state * finer.doubt(y)
-    across = jnp.hypot(gap, jnp.max(jnp.abs(doubts))) / plane.rate(
-        surface.velocity(plane, -sign)(t, y)
-    )
+    rate = plane.rate(surface.corrected(crossing).velocity(plane, -sign)(t, y))
+    across = jnp.hypot(gap, jnp.max(jnp.abs(doubts))) / rate
     std = jnp.hypot(across, jnp.finfo(t.dtype).eps / 2 * t)
     return jnp.where(jnp.isnan(std), jnp.inf, std)

@@ -7,13 +7,14 @@ is then a map of the state at that fixed time, whose derivative allows for the t
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._rules.path import Paths
 from ..._status import Status
 from ..._tracing.function import Function
 from ..._tracing.vectorise import select
@@ -22,7 +23,7 @@ from ..march.leg import Leg
 from ..march.node import Accepted, Node
 from ..march.state import Trial, Verdict
 from .search import Scan, Search
-from .surface import Scalar, Surface, Vector, drifting
+from .surface import Crossing, Scalar, Surface, Vector, drifting
 
 # A state that stays on the surface is put this many roundings to the side that it is bound for. So
 # the field sees that side, and the same crossing is not found again.
@@ -45,6 +46,7 @@ class Aim(NamedTuple):
 
     signs: Values
     """Of the crossings there; all zero if there is no aim."""
+    velocity: Float[Array, " v"]
     length: Scalar
     increment: Vector
     scan: Scan
@@ -66,6 +68,7 @@ class Lookout(NamedTuple):
 
 class Departure(NamedTuple):
     y: Vector
+    standoff: Vector
     value: Scalar
     """Of the event function, as the search should see it."""
     rounding: Scalar
@@ -77,23 +80,21 @@ class Resets:
     directions: tuple[int, ...]
     maps: tuple[Function, ...]
 
-    def blank(self, size: int, dtype: np.dtype) -> Lookout:
-        scan, zeros = Scan.blank(len(self.maps), dtype), jnp.zeros(size, dtype)
-        aim = Aim(scan.values, zeros[0], zeros, scan)
+    def blank(self, size: int, velocity: Float[Array, " v"]) -> Lookout:
+        scan, zeros = Scan.blank(len(self.maps), velocity.dtype), jnp.zeros(size, velocity.dtype)
+        aim = Aim(scan.values, velocity, zeros[0], zeros, scan)
         return Lookout(scan, aim, scan.peak, jnp.int32(0), zeros[0], jnp.bool_(False), zeros)
 
-    def start(self, leg: Leg, node: Node, velocity: Vector, length: Scalar) -> Lookout:
-        scan = self._search(leg, node).start(*lax.stop_gradient((velocity, length)))
-        return self.blank(len(node.y), node.y.dtype)._replace(scan=scan, pace=length)
-
-    def review(self, trial: Trial, verdict: Verdict) -> tuple[Verdict, Lookout, Values]:
-        """Search a trial. Also give the lookout at its end, and the signs of the resets there."""
+    def review(self, paths: Paths, trial: Trial, verdict: Verdict) -> tuple[Verdict, Lookout]:
+        """Search a trial. Also give the lookout at its end."""
         leg, (node, segment, lengths, status) = trial.leg, verdict
         assert node.agenda is not None
         lookout: Lookout = node.agenda.lookout
         is_trial, is_aimed = trial.is_made & ~node.is_changing, jnp.any(lookout.aim.signs != 0)
         scan = lookout.scan.reopened(is_trial & segment.exists & ~is_aimed)
-        aim = self._aim(leg, node, lax.stop_gradient(segment), scan, trial.is_clear)
+        aim = self._aim(
+            self.search(leg, node), paths, lax.stop_gradient(segment), scan, trial.is_clear
+        )
         is_found, is_spent = jnp.any(aim.signs != 0), aim.scan.is_spent(leg)
 
         end = lookout._replace(
@@ -117,14 +118,15 @@ class Resets:
         segment = _corrected(leg, segment, jnp.where(is_aimed, end.error, 0))
         segment = segment._replace(exists=segment.exists & ~is_found & ~is_spent)
         status = jnp.where(is_trial & is_spent, jnp.int32(Status.MAX_STEPS), status)
-        return Verdict(node, segment, lengths, status), end, lookout.aim.signs
+        return Verdict(node, segment, lengths, status), end
 
     def cross(
-        self, index: int, surface: Surface, point: tuple[Scalar, Vector], signs: Array, order: int
+        self, index: int, surface: Surface, crossing: Crossing, direction: Scalar, order: int
     ) -> Departure:
-        """Make one reset. The `signs` are those of its crossing and of time."""
-        (t, y), (sign, direction) = point, signs
-        dt, met = surface.meet(t, y, sign, order) if order else (0.0, y)
+        """Make one reset, on a leg that runs in this direction."""
+        t, y, sign, _ = crossing
+        surface = surface.corrected(crossing)
+        dt, met = surface.meet(crossing, order) if order else (0.0, y)
         new = self.maps[index](t + dt, met, surface.consts)
 
         fixed_t, before, after = lax.stop_gradient((t, y, new))
@@ -141,7 +143,7 @@ class Resets:
         value = lax.stop_gradient(surface(fixed_t, after + standoff))
         if order:
             new = drifting(surface.velocity(plane, side), t + dt, new, order)[0](-jnp.asarray(dt))
-        return Departure(new + standoff, jnp.where(side * value < 0, 0, value), rounding)
+        return Departure(new + standoff, standoff, jnp.where(side * value < 0, 0, value), rounding)
 
     def after(
         self, leg: Leg, node: Node, is_made: Bool[Array, " resets"], departure: Departure
@@ -149,8 +151,8 @@ class Resets:
         """The lookout after any change of the node's state, and whether the resets are endless."""
         assert node.agenda is not None
         lookout: Lookout = node.agenda.lookout
-        y, value, rounding = lax.stop_gradient(departure)
-        scan = self._search(leg, node).across(lookout.scan, y)
+        y, _, value, rounding = lax.stop_gradient(departure)
+        scan = self.search(leg, node).across(lookout.scan, y)
         t, age = lax.stop_gradient(node.t), jnp.min(jnp.where(is_made, lookout.ages, jnp.inf))
         budget = _BUDGETS * leg.settings.max_steps.astype(t.dtype)
         rush = jnp.where(age * budget < jnp.minimum(t, leg.side.end - t), lookout.rush + 1, 0)
@@ -164,13 +166,15 @@ class Resets:
         ages, error = jnp.where(is_made, 0, lookout.ages), jnp.zeros_like(y)
         return lookout._replace(scan=scan, ages=ages, rush=rush, error=error), is_endless
 
-    def _search(self, leg: Leg, node: Node) -> Search:
+    def search(self, leg: Leg, node: Node) -> Search:
         leg, node = lax.stop_gradient((leg, node))
         return Search(self.surfaces, self.directions, leg.params, leg, node)
 
-    def _aim(self, leg: Leg, node: Node, segment: Accepted, scan: Scan, is_clear: Array) -> Aim:
+    def _aim(
+        self, search: Search, paths: Paths, segment: Accepted, scan: Scan, is_clear: Any
+    ) -> Aim:
         """At the first crossing in the segment. If there is none, its scan is that at the end."""
-        search = self._search(leg, node)
+        assert segment.path is not None
         scan, signs, shares = search.next_crossings(segment, scan)
         signs = jnp.where(is_clear, 0, signs)
         share = jnp.min(jnp.where(signs != 0, shares, 1))
@@ -185,11 +189,11 @@ class Resets:
             length = share * segment.length
             increment = segment.read(search.leg.side, length[None])[0]
             increment = jnp.where(share == 1, segment.increment, increment)
-            return Aim(
-                jnp.where(is_later, 0, signs), length, increment, scan._replace(values=values)
-            )
+            aim = Aim(jnp.where(is_later, 0, signs), velocity, length, increment, scan)
+            return aim._replace(scan=scan._replace(values=values))
 
-        none = Aim(signs, segment.length, segment.increment, scan)
+        velocity = paths.velocity(segment.path, share)
+        none = Aim(signs, velocity, segment.length, segment.increment, scan)
         return lax.cond(jnp.any(signs != 0), at_crossing, lambda: none)
 
     def _distance(self, start: Scan, end: Scan, length: Scalar) -> Scalar:

@@ -24,6 +24,14 @@ Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
 
 
+class Crossing(NamedTuple):
+    t: Scalar
+    y: Vector
+    sign: Scalar
+    velocity: Float[Array, " v"]
+    """See `Paths.velocity`."""
+
+
 class Plane(NamedTuple):
     """An event function to first order, about a point. It has no derivative."""
 
@@ -61,6 +69,16 @@ class Surface:
     consts: tuple[Array, ...]
     size: Vector
     """The natural size of the state."""
+    correction: Vector | float = 0.0
+    """Added to the field's velocity."""
+
+    def corrected(self, crossing: Crossing) -> "Surface":
+        """So that the velocity there is that of the path, if it is known."""
+        t, y, sign, velocity = lax.stop_gradient(crossing)
+        if not len(velocity):
+            return self
+        own = lax.stop_gradient(self.velocity(self.plane(t, y), -sign)(t, y))
+        return dataclasses.replace(self, correction=finite_or_zero(velocity - own))
 
     def __call__(self, t: Scalar, y: Vector) -> Scalar:
         return self.function(t, y, self.consts)
@@ -77,13 +95,18 @@ class Surface:
     def velocity(self, plane: Plane, side: Scalar) -> Callable[[Scalar, Vector], Vector]:
         """The velocity near the plane's point, as it is where the function has this sign."""
         in_time, in_state = plane.shift(side, self.clearance(plane), self.size)
-        return lambda t, y: self.system.velocity(t + in_time, y + in_state, self.params)
 
-    def meet(self, t: Scalar, y: Vector, sign: Scalar, order: int) -> tuple[Scalar, Vector]:
+        def velocity(t: Scalar, y: Vector) -> Vector:
+            return self.system.velocity(t + in_time, y + in_state, self.params) + self.correction
+
+        return velocity
+
+    def meet(self, crossing: Crossing, order: int) -> tuple[Scalar, Vector]:
         """Solve g(t + dt, y(t + dt)) = 0, for a dt whose value is zero but not its derivatives.
 
         The result is dt and that state. Each Newton iteration makes one more order exact.
         """
+        t, y, sign = crossing.t, crossing.y, lax.stop_gradient(crossing.sign)
         plane = self.plane(t, y)
         drift, start = drifting(self.velocity(plane, -sign), t, y, order)
         slope = lax.stop_gradient(plane.rate(start))

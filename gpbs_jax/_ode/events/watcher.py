@@ -3,11 +3,13 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._rules.path import Paths
 from ..._status import Status
 from ..._tracing.function import Function
 from ..march.leg import Leg
@@ -44,6 +46,7 @@ class _Tally(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class EventWatcher:
     events: tuple[Watched, ...]
+    paths: Paths
 
     @property
     def capacities(self) -> tuple[int, ...]:
@@ -75,8 +78,12 @@ class EventWatcher:
         )
         firsts = np.cumsum(capacities, dtype=np.int32) - capacities
         rows = jnp.where(crosses & (slots < capacities), firsts + slots, -1)
-        place = Place(ts, leg.side.direction, signs, node.jumps_passed, node.epoch)
-        columns = [jnp.broadcast_to(x, ts.shape).astype(ts.dtype)[:, None] for x in place]
+        velocities = jax.vmap(self.paths.velocity, (None, 0))(segment.path, shares)
+        if segment.sequel is not None:
+            # The segment that ends on a reset may be too short to tell.
+            has_reset = np.array([event.has_reset for event in self.events])[:, None]
+            velocities = jnp.where(has_reset, segment.sequel.agenda.mark.velocity[None], velocities)
+        place = Place(ts, leg.side.direction, signs, node.jumps_passed, node.epoch, velocities)
 
         has_failed = tally.is_open & scan.is_spent(leg) & jnp.isinf(stop)
         limit = jnp.where(has_failed, node.t + scan.covered * segment.length, stop)
@@ -86,7 +93,7 @@ class EventWatcher:
             jnp.minimum(limit, tally.limit),
             jnp.where(has_failed, jnp.int32(Status.MAX_STEPS), tally.status),
         )
-        return tally, rows, jnp.hstack([*columns, ys])
+        return tally, rows, jnp.hstack([place.pack(), ys])
 
     def _search(self, leg: Leg, state: State) -> Search:
         directions = tuple(event.direction for event in self.events if not event.has_reset)

@@ -20,9 +20,8 @@ _TARGET_ERROR = 0.01
 # The error model, and the trend of its verdicts, are trusted to change the length by these factors.
 _GREATEST_GROWTH = 4.0
 _TREND_RANGE = (0.25, 2.0)
-# Start with this share of the state's time scale; from 0.3 to 0.6 made little difference. Where the
-# state gives no scale, use a share of the leg that no periodic field is likely to be in step with.
-_FIRST_SHARE = 0.47
+# Where the state gives no time scale, start with a share of the leg that no periodic field is
+# likely to be in step with.
 _BLIND_START = (5**0.5 - 1) / 20
 # Of the default method's substep counts, by the size of the dtype.
 _COMMON_MULTIPLE = {4: 120, 8: 840}
@@ -64,7 +63,7 @@ def first_lengths(system: System, leg: Leg, slope: Array, stagger: Stagger) -> L
     time_scale = system.rule.time_scale(leg.y0, slope, jnp.where(jnp.all(weights > 0), weights, 1))
     span = leg.side.span(jnp.where((time_scale > 0) & (time_scale < 1), time_scale, 1))
     is_informative = (time_scale > jnp.finfo(span.dtype).eps * span) & (time_scale < 10 * span)
-    guess = jnp.where(is_informative, _FIRST_SHARE * time_scale, _BLIND_START * span)
+    guess = jnp.where(is_informative, system.rule.first_share * time_scale, _BLIND_START * span)
     length = stagger.first * jnp.where(settings.first_step > 0, settings.first_step, guess)
     length = jnp.minimum(length, settings.max_step)
     return Lengths(lax.stop_gradient(length), jnp.zeros_like(length))

@@ -38,7 +38,7 @@ class Keeper(NamedTuple):
 
     def row(self, state: State, capacity: int) -> tuple[Int[Array, ""], Float[Array, " columns"]]:
         knot, node = knot_of(state, self.lengths), state.node
-        rest = [x.astype(knot.y.dtype).ravel() for x in jax.tree.leaves((node.memory, node.agenda))]
+        rest = [x.astype(knot.y.dtype).ravel() for x in jax.tree.leaves((node.agenda, node.memory))]
         slot = jax.lax.rem(self.accepted - 1, jnp.int32(capacity))
         return slot, jnp.concatenate([knot.pack(), *rest])
 
@@ -58,15 +58,19 @@ def knot_of(state: State, lengths: Lengths) -> Knot:
         lengths.ideal,
         node.y,
         node.y_low,
+        None if node.agenda is None else node.agenda.mark.pack(),
         None,
-        None if node.agenda is None else jnp.stack(node.agenda.mark).astype(node.y.dtype),
+        None,
     )
 
 
 def widths(stepper: Stepper, size: int) -> list[int]:
-    """The columns of a knot, of its memory and of its agenda."""
-    blanks = jax.eval_shape(lambda: [stepper.blank_memory(size), stepper.system.blank_agenda(size)])
-    return [Knot.num_columns(size), *(sum(x.size for x in jax.tree.leaves(y)) for y in blanks)]
+    """The columns of each part of `Knots`."""
+    memory, agenda = jax.eval_shape(
+        lambda: (stepper.blank_memory(size), stepper.system.blank_agenda(size))
+    )
+    parts = [None, None, memory] if agenda is None else [agenda[0], agenda[1:], memory]
+    return [Knot.num_columns(size), *(sum(x.size for x in jax.tree.leaves(y)) for y in parts)]
 
 
 def in_order(table: Float[Array, "n columns"], keeper: Keeper, widths: list[int]) -> Knots:

@@ -90,10 +90,15 @@ class Mark(NamedTuple):
 
     That of a reset has the sign of its crossing.
     """
+    velocity: Float[Array, " v"]
+    """On the way to that crossing; see `Paths.velocity`."""
 
     @classmethod
-    def unpack(cls, packed: Float[Array, "2+ *lanes"]) -> "Mark":
-        return cls(packed[0].astype(jnp.int32), packed[1].astype(jnp.int32))
+    def unpack(cls, packed: Float[Array, "columns *lanes"]) -> "Mark":
+        return cls(packed[0].astype(jnp.int32), packed[1].astype(jnp.int32), packed[2:])
+
+    def pack(self) -> Float[Array, " columns"]:
+        return jnp.concatenate([jnp.stack(self[:2]).astype(self.velocity.dtype), self.velocity])
 
     @property
     def epoch(self) -> Int[Array, ""]:
@@ -118,28 +123,42 @@ class Knot(NamedTuple):
     ideal_length: Float[Array, ""]
     y: Float[Array, " d"]
     y_low: Float[Array, " d"]
+    packed_mark: Float[Array, " c"] | None
+    agenda: Float[Array, " a"] | None
+    """The rest of the node's, flattened."""
     memory: Float[Array, " m"] | None
     """The stepper's, flattened."""
-    agenda: Float[Array, " a"] | None
-    """The node's, flattened. It starts with a `Mark`."""
 
     @classmethod
     def unpack(
         cls,
         packed: Float[Array, "columns *lanes"],
-        memory: Array | None = None,
+        mark: Array | None = None,
         agenda: Array | None = None,
+        memory: Array | None = None,
     ) -> "Knot":
         t, t_low, passed, length, ends_on_jump, sweeps, *lengths = jnp.unstack(packed[:_SCALARS])
         passed, sweeps = passed.astype(jnp.int32), sweeps.astype(jnp.int32)
         states = jnp.split(packed[_SCALARS:], 2)
         return cls._make(
-            [t, t_low, passed, length, ends_on_jump > 0, sweeps, *lengths, *states, memory, agenda]
+            [
+                t,
+                t_low,
+                passed,
+                length,
+                ends_on_jump > 0,
+                sweeps,
+                *lengths,
+                *states,
+                mark,
+                agenda,
+                memory,
+            ]
         )
 
     @property
     def mark(self) -> Mark | None:
-        return None if self.agenda is None else Mark.unpack(self.agenda)
+        return None if self.packed_mark is None else Mark.unpack(self.packed_mark)
 
     def precedes(self, times: Float[Array, "*n"], epochs: Float[Array, "*n"] | None) -> Array:
         """Whether targets belong to segments from this one on. At a node they belong behind it."""
@@ -149,7 +168,7 @@ class Knot(NamedTuple):
         return self.mark.precedes(is_later, epochs) & (self.t < jnp.inf)
 
     def pack(self) -> Float[Array, "columns *lanes"]:
-        """All but the last two, as one row. Every array costs XLA kernels of its own."""
+        """Those up to the state, as one row. Every array costs XLA kernels of its own."""
         scalars = jnp.stack([x.astype(self.y.dtype) for x in self[:_SCALARS]])
         return jnp.concatenate([scalars, self.y, self.y_low])
 
@@ -164,8 +183,10 @@ class Knots(NamedTuple):
     stride: Int[Array, ""]
     """The segments from one to the next."""
     rows: Float[Array, "n columns"]
-    memories: Float[Array, "n m"] | None
+    marks: Float[Array, "n c"] | None
     agendas: Float[Array, "n a"] | None
+    memories: Float[Array, "n m"] | None
+    """Last, because differentiation adds them."""
 
     def knot(self, index: Int[Array, ""]) -> Knot:
         return Knot.unpack(*jax.tree.map(lambda rows: row(rows, index), self[1:]))

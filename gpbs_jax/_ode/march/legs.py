@@ -77,6 +77,8 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
     stepper, capacities = run.march.stepper, run.capacities
     widths, has_epochs = knots.widths(stepper, size), stepper.system.changes is not None
 
+    lanes = lanes_for(stepper.system.rule.footprint(size))
+
     def table(rows: int, columns: int) -> Array | None:
         return jnp.full((count, rows, columns), jnp.nan, dtype) if rows else None
 
@@ -88,7 +90,7 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
             members.holding(earlier, varies=True),
             members.holding(index, varies=False),
         )
-        tables, done = run_lanes(run, members, members.width(lanes_for(size)), tables)
+        tables, done = run_lanes(run, members, members.width(lanes), tables)
         return (
             tables,
             earlier._replace(counts=done.counts, surplus=done.surplus, crossings=done.crossings),
@@ -96,7 +98,7 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
 
     tables = Tables(
         table(like.tree.targets.times.shape[-1], stepper.num_columns(size) + has_epochs),
-        table(sum(capacities), len(Place._fields) + size),
+        table(sum(capacities), Place.num_columns(stepper.system.paths, size) + size),
         table(num_legs * run.num_knots, sum(widths)),
     )
     none = jnp.zeros(count, jnp.int32)
@@ -116,8 +118,8 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
     status = jnp.where(first != Status.SUCCESS, first, last)
     places, epochs = None, None
     if capacities:
-        columns, states = jnp.split(tables.crossings, [len(Place._fields)], axis=-1)
-        places, tables = Place(*jnp.unstack(columns, axis=-1)), tables._replace(crossings=states)
+        columns, states = jnp.split(tables.crossings, [tables.crossings.shape[-1] - size], axis=-1)
+        places, tables = Place.unpack(columns), tables._replace(crossings=states)
     if has_epochs:
         epochs, tables = tables.outputs[..., -1], tables._replace(outputs=tables.outputs[..., :-1])
     return tables, Summary(status, total.counts, total.crossings, done.extent, places, epochs, kept)
@@ -129,7 +131,8 @@ def summary_shapes(run: Run, problem: Problem) -> Summary:
 
     def blank() -> Summary:
         none, dtype = jnp.int32(0), problem.y0.dtype
-        widths, column = knots.widths(stepper, size), jnp.zeros(sum(capacities), dtype)
+        widths = knots.widths(stepper, size)
+        places = jnp.zeros((sum(capacities), Place.num_columns(stepper.system.paths, size)), dtype)
         rows: Any = (
             jnp.zeros((num_legs, run.num_knots + 1, n), dtype) if n else None for n in widths
         )
@@ -138,7 +141,7 @@ def summary_shapes(run: Run, problem: Problem) -> Summary:
             counts=Counts(none, none, none),
             crossings=jnp.zeros(len(capacities), jnp.int32),
             extent=jnp.zeros(num_legs, dtype),
-            places=Place._make([column] * len(Place._fields)) if capacities else None,
+            places=Place.unpack(places) if capacities else None,
             epochs=None
             if stepper.system.changes is None
             else jnp.zeros(problem.elapsed.shape, dtype),

@@ -21,7 +21,7 @@ from ..._tracing.fusion import stored
 from ..._tracing.vectorise import select
 from .control import Lengths, first_lengths, next_lengths, shortest_length, snap
 from .leg import Knot, Leg
-from .node import Accepted, Node, Sequel
+from .node import Accepted, Agenda, Node, Sequel
 from .state import State, Trial, Verdict, within_budget
 from .step import Stepper, StepResult
 
@@ -111,7 +111,9 @@ class March:
         lengths = first_lengths(system, leg, slope, self.stepper.stagger)
         node = node._replace(memory=self.stepper.first_memory(leg, node))
         if system.changes is not None:
-            node = node._replace(agenda=system.changes.start(leg, node, velocity, lengths.next))
+            node = node._replace(
+                agenda=system.changes.start(system, leg, node, velocity, lengths.next)
+            )
         state = self._at(leg, node, lengths)._replace(increment=velocity)
         is_sound = jnp.all(jnp.isfinite(leg.y0)) & jnp.all(jnp.isfinite(slope))
         status = jnp.where(is_sound, state.status, jnp.int32(Status.NOT_FINITE))
@@ -129,7 +131,9 @@ class March:
             return None if blank is None or flat is None else ravel_pytree(blank)[1](flat)
 
         memory = unravel(self.stepper.blank_memory(len(knot.y)), knot.memory)
-        agenda = unravel(self.stepper.system.blank_agenda(len(knot.y)), knot.agenda)
+        agenda = self.stepper.system.blank_agenda(len(knot.y))
+        if agenda is not None and knot.mark is not None:
+            agenda = Agenda(knot.mark, *unravel(agenda[1:], knot.agenda))
         return Node(knot.t, knot.t_low, knot.y, knot.y_low, knot.jumps_passed, memory, agenda)
 
     def _at(self, leg: Leg, node: Node, lengths: Lengths) -> State:

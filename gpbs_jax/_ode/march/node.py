@@ -22,11 +22,11 @@ class Agenda(NamedTuple):
     """The search for resets."""
 
     @classmethod
-    def of(cls, stage: Int[Array, ""], due: Array, lookout: PyTree) -> "Agenda":
+    def of(cls, stage: Int[Array, ""], due: Array, velocity: Array, lookout: PyTree) -> "Agenda":
         change = jnp.int32(0)
         for i in reversed(range(len(due))):
             change = jnp.where(due[i] != 0, due[i].astype(jnp.int32) * (i + 1), change)
-        return cls(Mark(stage, change), due, lookout)
+        return cls(Mark(stage, change, velocity), due, lookout)
 
 
 class Sequel(NamedTuple):

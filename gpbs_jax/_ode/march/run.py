@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import row
+from ..._rules.path import Paths
 from ..._status import Status
 from ..._tracing.fusion import IS_RECENT, stored
 from ..._tracing.vectorise import select
 from .knots import Keeper
 from .leg import Counts, Leg
 from .loop import March, Reading
-from .state import State, diagnose
+from .state import State
+from .stiffness import diagnose, unless_hopeless
 
 # Outputs are read from a path several at a time: one for this many on the leg, up to the most. That
 # was fastest on 1,000 outputs of 160 segments, and is less where there are more lanes.
@@ -44,6 +46,21 @@ class Place(NamedTuple):
     """Of the change in the event function."""
     jumps_passed: Float[Array, "*n"]
     epoch: Float[Array, "*n"]
+    velocity: Float[Array, "*n v"]
+    """See `Paths.velocity`."""
+
+    @classmethod
+    def unpack(cls, packed: Float[Array, "*n columns"]) -> "Place":
+        scalars, velocity = jnp.split(packed, [len(cls._fields) - 1], axis=-1)
+        return cls._make([*jnp.unstack(scalars, axis=-1), velocity])
+
+    def pack(self) -> Float[Array, "n columns"]:
+        scalars = [jnp.full_like(self.distance, x)[:, None] for x in self[:-1]]
+        return jnp.hstack([*scalars, self.velocity])
+
+    @classmethod
+    def num_columns(cls, paths: Paths, size: int) -> int:
+        return len(cls._fields) - 1 + paths.velocity_size(size)
 
 
 class Watch(Protocol):
@@ -112,6 +129,8 @@ class Run:
     watcher: Watcher | None = None
     num_knots: int = 0
     """For each leg. It must be odd, or zero."""
+    gives_up: bool = False
+    """Whether it may end with `STIFF` before its budget does."""
 
     @property
     def capacities(self) -> tuple[int, ...]:
@@ -119,6 +138,8 @@ class Run:
 
     def start(self, leg: Leg, /) -> Progress:
         state = self.march.start(leg)
+        if self.gives_up:
+            state = state._replace(pace=jnp.zeros(2, leg.y0.dtype))
         search = None if self.watcher is None else self.watcher.start(leg, state)
         keeper = Keeper.start(state) if self.num_knots else None
         return Progress(state, jnp.int32(0), leg.targets.size, search, keeper)
@@ -127,6 +148,8 @@ class Run:
         before, _, _, search, keeper = progress
         is_running = stored(self.is_running(progress))
         state = self.march.step(leg, before, is_running)
+        if self.gives_up:
+            state = unless_hopeless(self.march.stepper.system, leg, before, state)
         is_new = is_running & state.accepted.exists & ~before.holds_target
         if keeper is not None:
             keeper = select(
@@ -186,7 +209,7 @@ class Run:
             > earlier.counts.num_steps - earlier.counts.num_rejected
         )
         return LegSummary(
-            status=jnp.where(has_ended, ending, diagnose(leg, state)),
+            status=jnp.where(has_ended, ending, diagnose(self.march.stepper.system, leg, state)),
             counts=counts,
             surplus=earlier.surplus + state.uncounted(leg.side),
             crossings=earlier.crossings + (0 if search is None else search.counts),

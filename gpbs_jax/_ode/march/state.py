@@ -11,11 +11,6 @@ from .control import Lengths
 from .leg import Counts, Leg, Side, Targets
 from .node import Accepted, Node
 
-# A segment limited by accuracy changes the state by a large share of its size. One that changes it
-# by less than this is limited by something else: by stability, if there were this many rejections
-# too.
-_CREEPING_CHANGE = 0.02
-_STIFF_REJECTIONS = 10
 # An endless leg is given up at this share of its horizon, which no segment from there can reach.
 _LAST_SHARE = 1 / 1024
 
@@ -39,6 +34,8 @@ class State(NamedTuple):
     next_knot: Int[Array, ""] | None = None
     """In a replay."""
     target_epoch: Float[Array, ""] | None = None
+    pace: Float[Array, "2"] | None = None
+    """If the march looks out for stiffness: its time at the last two checks."""
 
     def aimed_at(self, targets: Targets, index: Int[ArrayLike, ""]) -> "State":
         epoch = None if targets.epochs is None else row(targets.epochs, index)
@@ -83,16 +80,3 @@ def within_budget(leg: Leg, state: State) -> State:
     is_lost = leg.side.is_endless & (state.node.t > _LAST_SHARE * leg.side.end)
     is_spent = ((state.counts.num_steps >= budget) | is_lost) & (state.status == Status.SUCCESS)
     return state._replace(status=jnp.where(is_spent, jnp.int32(Status.MAX_STEPS), state.status))
-
-
-def diagnose(leg: Leg, state: State) -> Int[Array, ""]:
-    """The status, with a spent budget put down to its likely cause."""
-    settings, size = leg.settings, jnp.max(jnp.abs(state.node.y))
-    is_creeping = jnp.max(jnp.abs(state.increment)) < _CREEPING_CHANGE * size
-    is_creeping &= (state.status == Status.MAX_STEPS) & (state.lengths.next < settings.max_step)
-    is_creeping &= ~leg.side.is_endless
-    is_too_tight = jnp.min(settings.atol) + settings.rtol * size < jnp.finfo(size.dtype).eps * size
-    is_stiff = state.counts.num_rejected >= _STIFF_REJECTIONS
-    cause = jnp.where(is_stiff, Status.STIFF, Status.MAX_STEPS)
-    cause = jnp.where(is_too_tight, Status.PRECISION, cause).astype(jnp.int32)
-    return jnp.where(is_creeping, cause, state.status)

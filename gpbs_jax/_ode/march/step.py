@@ -1,17 +1,16 @@
 """One guarded trial of one segment. Every driver takes its steps here."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._methods.base import Attempt, Method, in_turn, rms
-from ..._rules.base import BaseRule, Field, Samples, Segment
+from ..._methods.base import Attempt, Method, rms
+from ..._rules.base import Field, Samples, Segment
+from ..._rules.levels import Levels
 from ..._rules.path import Path
 from .control import Stagger
 from .leg import Leg
@@ -22,50 +21,6 @@ from .tolerance import SegmentTolerance
 # A path is swept until its error is likely to be within this share of the tolerance, which is a few
 # times that of a segment's end. It is used if it is within the whole.
 _PATH_GOAL = 0.1
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Levels:
-    """A base rule bound to one segment, as a method sees it: the increment, then any guard."""
-
-    rule: BaseRule
-    field: Field
-    segment: Segment
-    allowed: Float[Array, " d"] | None = None
-    blank: Samples | None = None
-    most: int | None = None
-    """A static bound on the substeps, so that JAX can reverse their loop."""
-    together: bool = False
-    """Whether a table takes its levels side by side."""
-
-    @property
-    def stride(self) -> int:
-        return self.rule.stride
-
-    def table(
-        self, levels: Int[ArrayLike, ""], most: int, /
-    ) -> tuple[Float[Array, "most d"], PyTree]:
-        rule, y = self.rule, self.segment.y
-        if self.together:
-            level = rule.side_by_side(self.field, self.segment, levels, most, self.allowed)
-            samples = None if self.blank is None else level.samples
-            return jnp.hstack([level.increment, level.guard]), samples
-        size = len(y) + (0 if self.allowed is None else rule.num_guards)
-        return in_turn(
-            self._sample, rule.stride, levels, (jnp.zeros((most, size), y.dtype), self.blank)
-        )
-
-    def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
-        return self._staged(n)
-
-    @functools.cached_property
-    def _staged(self) -> Callable[[Int[ArrayLike, ""]], Array]:
-        """So that a method can ask for its shape without tracing the field again."""
-        return jax.jit(lambda n: self._sample(n, None)[0])
-
-    def _sample(self, n: Int[ArrayLike, ""], samples: PyTree) -> tuple[Array, PyTree]:
-        level = self.rule.level(self.field, self.segment, n, self.allowed, samples, self.most)
-        return jnp.concatenate([level.increment, level.guard]), level.samples
 
 
 class Guarded(NamedTuple):
@@ -104,6 +59,17 @@ class StepResult(NamedTuple):
     """The share of this trial that the values alone would not have needed."""
 
 
+class Passage(NamedTuple):
+    """What a change of state does to small errors."""
+
+    push: Callable[[Float[Array, " d"]], Float[Array, " d"]]
+    """Takes a tangent across."""
+    error: Float[Array, " d"]
+    """Of the state before, from the way in which the surface was found."""
+    bias: Float[Array, " d"]
+    """Added to the state after, and much the same every time."""
+
+
 def take_step(
     system: System,
     method: Method,
@@ -115,10 +81,10 @@ def take_step(
     """Try a segment and, if it converges and a path is wanted, find that too."""
     paths = system.paths
     blank = None if wants_path is None else paths.blank_samples(segment.slope)
-    levels = Levels(system.rule, field, segment, blank=blank, together=system.is_flat)
+    levels = system.levels(field, segment, blank)
     guarded = try_segment(levels, method, tolerance)
     attempt, samples = guarded.attempt, guarded.samples
-    evaluations = attempt.substeps + 1
+    evaluations = system.rule.evaluations(attempt.substeps, attempt.levels)
     if wants_path is None:
         return StepResult(attempt, evaluations, None, jnp.bool_(False))
 
@@ -126,10 +92,8 @@ def take_step(
     count = system.linear.count_levels(tolerance.relative)
 
     def find_path() -> tuple[Path, Bool[Array, ""], Int[Array, ""]]:
-        own = levels.table(count, paths.most_levels)[1] if samples is None else samples
         goal = tolerance.scaled(_PATH_GOAL)(attempt.mean)
-        path = paths.refine(field, segment, count, own, attempt.mean, goal, is_wanted)
-        more = paths.evaluations(path, count) + (samples is None) * system.rule.count_samples(count)
+        path, more = paths.find(levels, count, samples, attempt.mean, goal, is_wanted)
         return path, rms(path.doubt / tolerance.if_stalled(attempt.mean)) <= 1, more
 
     no_path = paths.blank(len(segment.y)), jnp.bool_(False), jnp.int32(0)
@@ -162,18 +126,8 @@ class Stepper:
     def first_memory(self, leg: Leg, node: Node, /) -> PyTree:
         return None
 
-    def memory_after(
-        self,
-        leg: Leg,
-        node: Node,
-        push: Callable[[Float[Array, " d"]], Float[Array, " d"]],
-        error: Float[Array, " d"],
-        /,
-    ) -> PyTree:
-        """For a node whose state has just changed, from one that was in doubt by `error`.
-
-        `push` takes a tangent across the change.
-        """
+    def memory_after(self, leg: Leg, node: Node, passage: Passage, /) -> PyTree:
+        """For a node whose state has just changed."""
         return node.memory
 
     def attempt(

@@ -10,12 +10,17 @@ from jaxtyping import Array, Float
 
 from ..._arrays import row
 from ..._methods.base import LinearMethod
-from ..._rules.base import BaseRule, Segment
+from ..._rules.base import Field, Samples, Segment
+from ..._rules.levels import Levels
 from ..._rules.path import Paths
+from ..._rules.recurrence import Recurrence
+from ..._rules.stepped import SteppedPaths
+from ..._rules.sweeps import SweptPaths
 from ..._tracing.function import Function
 from ..._tracing.terms import Terms
 from .leg import Leg
 from .node import Agenda, Node
+from .noise import finite_or_zero
 
 if TYPE_CHECKING:
     from ..events.changes import Changes
@@ -32,7 +37,7 @@ Params = tuple[Float[Array, "2"], tuple[Array, ...]]
 @dataclasses.dataclass(frozen=True)
 class System:
     field: Terms
-    rule: BaseRule
+    rule: Recurrence
     linear: LinearMethod
     """The method behind paths, derivatives and error bars."""
     dtype: np.dtype
@@ -65,18 +70,32 @@ class System:
 
     @property
     def paths(self) -> Paths:
+        if not self.rule.is_explicit:
+            return SteppedPaths(self.linear, self.dtype)
         # A matrix times many vectors costs little more than it does times one.
         maps_nodes = self.field.can_be_mapped and (self.field.has_large_products or self.is_flat)
-        return Paths(self.rule, self.linear, self.dtype, maps_nodes, self.is_flat)
+        return SweptPaths(self.linear, self.dtype, self.rule, maps_nodes, self.is_flat)
 
     @property
     def level_share(self) -> float:
         size = self.rule.parts * self.field.size
         is_cheap = self.field.operations <= _CHEAP_OPERATIONS * size and self.dtype == np.float64
-        return _CHEAP_LEVEL_SHARE if is_cheap else 1.0
+        return _CHEAP_LEVEL_SHARE if is_cheap and self.rule.is_explicit else 1.0
+
+    def levels(self, field: Field, segment: Segment, blank: Samples | None = None) -> Levels:
+        """The field may be that of the state with its derivatives."""
+        rule = self.rule.given(self.jacobian(segment))
+        return Levels(rule, field, segment, blank=blank, together=self.is_flat)
+
+    def jacobian(self, segment: Segment) -> Float[Array, "d d"] | None:
+        """At the start, if the rule needs it. It is never differentiated."""
+        if self.rule.is_explicit:
+            return None
+        t, y, params = lax.stop_gradient((segment.t, segment.y[: self.field.size], segment.params))
+        return finite_or_zero(self.field.jacobian(lambda y: self(t, y, params), y))
 
     def blank_agenda(self, size: int) -> Agenda | None:
-        return None if self.changes is None else self.changes.blank(size, self.dtype)
+        return None if self.changes is None else self.changes.blank(self, size)
 
     def params(self, leg: Leg, node: Node) -> Params:
         return row(leg.side.windows, node.jumps_passed), leg.params

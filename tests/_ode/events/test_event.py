@@ -98,3 +98,19 @@ def test_events_on_both_sides_of_the_start():
 def test_a_bad_event_is_named(bad):
     with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
         gpbs.Event(**{"fn": spring} | bad)
+
+
+def test_an_infinite_end_needs_a_terminal_event():
+    def escape(speed):
+        far = gpbs.Event(lambda t, y, args: y - 1e6)
+        return gpbs.solve(lambda t, y, args: speed, 0, (0, 1, np.inf), events=[far])
+
+    speeds = np.array([1e-12, 1, 1e12, 0, -1])
+    sol = jax.jit(jax.vmap(escape))(speeds)
+    assert list(sol.success) == [True, True, True, False, False]
+    np.testing.assert_allclose(sol.events[0].ts[:3, 0], 1e6 / speeds[:3], rtol=1e-12)
+    assert np.all(np.isnan(sol.ys[:, 2])) and sol.ys[4, 1] == pytest.approx(-1)
+    for ts, terminal in [((0, np.inf), False), ((-np.inf, 0), True)]:
+        with pytest.raises(ValueError, match="ts must be finite"):
+            event = gpbs.Event(lambda t, y, args: y, terminal=terminal)
+            gpbs.solve(lambda t, y, args: y, 1, ts, events=[event])

@@ -1,0 +1,130 @@
+"""The linearly implicit Euler rule, for stiff equations:
+
+    (I - h J) (y_(i+1) - y_i) = h f(t_(i+1), y_i)
+
+J is the Jacobian at the segment's start. The error is a series in h for any fixed J, so derivatives
+hold it fixed: they then solve the variational equations with the same factors.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._arrays import row
+from .._methods.power_series import WIDENING
+from . import linear
+from .base import Field, FirstOrder, Segment, Vector
+from .recurrence import Count, Recurrence
+
+# The field at a segment's ends may differ from what the levels make of it by this many times its
+# uncertainty. On smooth problems it is a few.
+_GREATEST_DEFECT = 100.0
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Registers(NamedTuple):
+    increment: Vector
+    sample: Vector
+    """The state's field for the next substep, or at the end."""
+    inner: Vector
+    """The rates over the second substep and the last but one, combined for the guard."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearlyImplicitEuler(FirstOrder, Recurrence):
+    """The state may be followed by its derivatives, which share its matrix."""
+
+    stride, exponent, num_guards, is_explicit = 2, 1, 1, False
+    most_substeps = WIDENING.counts[-1]
+    # A fast transient may give no sign at the start, and segments grow faster than they are halved.
+    first_share = 2.0**-9
+
+    order: int = 0
+    """Of the derivatives that are taken."""
+    jacobian: Any = None
+    factors: Any = None
+
+    def count(self, level: Any) -> Any:
+        if isinstance(level, int):
+            return WIDENING.counts[level]
+        return row(np.array(WIDENING.counts, np.int32), level)
+
+    def evaluations(self, substeps: Int[Array, ""], levels: Int[Array, ""]) -> Int[Array, ""]:
+        return (1 + self.order) * substeps + levels + 1
+
+    def footprint(self, size: int) -> int:
+        # LAPACK takes one member at a time in any case.
+        return size**2 if size <= linear.MOST_IN_LANES else 2**30
+
+    def differentiated(self, order: int) -> Self:
+        return dataclasses.replace(self, order=order)
+
+    def given(self, jacobian: Float[Array, "d d *lanes"] | None) -> Self:
+        return dataclasses.replace(self, jacobian=jacobian)
+
+    def stepping(self, substep: Segment) -> Self:
+        factors = linear.factorise(self.jacobian, lax.stop_gradient(substep.length))
+        return dataclasses.replace(self, factors=factors)
+
+    def open(self, field: Field, substep: Segment) -> Registers:
+        sample = self._sample(field, substep, 1, substep.y)
+        return Registers(jnp.zeros_like(substep.y), sample, jnp.zeros_like(sample))
+
+    def advance(
+        self, field: Field, n: Count, i: Int[Array, ""], substep: Segment, registers: Registers
+    ) -> tuple[Registers, Vector]:
+        h, rate = substep.length, self.factors.solve(registers.sample[None])[0]
+        step = h * rate
+        if self.order:
+            start = substep._replace(y=substep.y + registers.increment)
+            step = self._with_derivatives(field, start, i, step)
+        increment = registers.increment + step
+        sample = self._sample(field, substep, jnp.minimum(i + 1, n), substep.y + increment)
+        weight = _GOLDEN * (i == 2).astype(h.dtype) + (i == n - 1).astype(h.dtype)
+        return Registers(increment, sample, registers.inner + weight * rate), sample
+
+    def close(self, registers: Registers) -> Vector:
+        return registers.increment
+
+    def guard(self, segment: Segment, registers: Registers, allowed: Vector) -> Array:
+        """The field at the ends must agree with the rates further in.
+
+        Otherwise a jump close to an end would hide: it changes one sample of each level at most,
+        which adds a multiple of h, and extrapolation removes that.
+        """
+        size = len(self.jacobian)
+        defect = _GOLDEN * segment.slope[:size] + registers.sample - registers.inner
+        allowed, span = allowed[:size], jnp.abs(segment.length) / WIDENING.counts[-1]
+        passed_on = linear.times(jnp.abs(self.jacobian).swapaxes(0, 1), allowed[None])[0]
+        # Uneven, so that a flow from one component to another does not cancel.
+        weights = (0.5 + _GOLDEN * np.arange(size) % 1).astype(defect.dtype) / size**0.5
+        weights = weights * span / (allowed + span * passed_on)
+        return jnp.sum(weights * defect)[None] / _GREATEST_DEFECT
+
+    def _sample(self, field: Field, substep: Segment, i: Count, y: Vector) -> Vector:
+        """The state's own field, at the end of substep i."""
+        t = substep.t + jnp.asarray(i, y.dtype) * substep.length
+        sample = field(t, y, substep.params)[: len(self.jacobian)]
+        return lax.stop_gradient(sample) if self.order else sample
+
+    def _with_derivatives(self, field: Field, start: Segment, i: Array, step: Vector) -> Vector:
+        """The state's step, given the derivatives of one that is fully implicit.
+
+        Each Newton iteration serves one more order, and leaves the value alone. Derivatives of the
+        plain rule would see the state a substep late, and keep only third order where it is stiff.
+        """
+        h, size = start.length, len(step)
+
+        def padded(x: Vector) -> Vector:
+            return jnp.concatenate([lax.stop_gradient(x), jnp.zeros_like(start.y[size:])])
+
+        t, step = start.t + i.astype(h.dtype) * h, padded(step)
+        for _ in range(self.order):
+            residual = h * field(t, start.y + step, start.params) - step
+            copies = (residual - padded(residual[:size])).reshape(-1, size, *step.shape[1:])
+            step += self.factors.solve(copies).reshape(step.shape)
+        return step

@@ -1,0 +1,188 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+import gpbs_jax as gpbs
+from benchmarks.stiff_problems import HIRES, ROBER, VDPOL, relaxation
+from tests.problems import assert_all_close, assert_inside_bars, two_derivatives
+
+solve = functools.partial(gpbs.solve, stiff=True)
+
+# From the Bari IVP test set.
+HIRES_END = [7.371312573325668e-4, 1.442485726316185e-4, 5.888729740967575e-5]
+HIRES_END += [1.175651343283149e-3, 2.386356198831331e-3, 6.238968252742796e-3]
+HIRES_END += [2.849998395185769e-3, 2.850001604814231e-3]
+ROBER_END = [2.083340149701255e-8, 8.333360770334713e-14, 0.9999999791665050]
+PUBLISHED = {
+    "ROBER": (ROBER._replace(end=1e11), 0.04, ROBER_END),
+    "VDPOL": (VDPOL, 1e6, [1.706167732170483, -0.8928097010247975]),
+    "HIRES": (HIRES, 280.0, HIRES_END),
+}
+
+
+@pytest.mark.parametrize(("problem", "parameter", "end"), PUBLISHED.values(), ids=PUBLISHED)
+def test_errors_follow_the_tolerance(problem, parameter, end):
+    y0, errors = np.array(problem.y0, float), []
+    for tol in [1e-4, 1e-6, 1e-8, 1e-10]:
+        options = {"rtol": tol, "atol": tol * np.abs(end), "error_bars": False}
+        sol = solve(problem.field, y0, (0, problem.end), parameter, **options)
+        errors.append(np.max(np.abs(sol.ys[1] / np.array(end) - 1)))
+        assert sol.success and errors[-1] < 10 * tol
+    assert errors[-1] < 0.01 * errors[0]
+
+
+def relaxed(rate, ts):
+    return jnp.sin(ts) + jnp.exp(-rate * ts)
+
+
+@pytest.mark.parametrize("count", [9, 400], ids=["side steps", "paths"])
+def test_error_bars_where_extrapolation_loses_order(count):
+    rates, ts = np.geomspace(10, 1e8, 15), np.linspace(0, 10, count)
+
+    @jax.jit
+    def solves(tol):
+        return jax.vmap(lambda rate: solve(relaxation, 1, ts, rate, rtol=tol, atol=tol))(rates)
+
+    for tol in [1e-4, 1e-7, 1e-10]:
+        sol = solves(tol)
+        error = np.abs(sol.ys - jax.vmap(relaxed, (0, None))(rates, ts))[:, 1:]
+        assert np.all(sol.success) and np.max(error) < 10 * tol
+        assert np.mean(error <= 2 * sol.std[:, 1:]) >= 0.9
+        assert np.median(sol.std[:, 1:] / (error + 1e-17)) <= 10
+
+
+def kinetics(t, y, k):
+    slow, fast, back = k * jnp.stack([y[0], y[1] ** 2, y[1] * y[2]])
+    return jnp.stack([back - slow, slow - back - fast, fast])
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_gradients_in_rate_constants(mode):
+    rates, y0 = jnp.array([0.04, 3e7, 1e4]), jnp.array([1.0, 0, 0])
+
+    @jax.jit
+    def variational(t, z):
+        """In the logarithms of the rates."""
+        y, sensitivity = z[:3], z[3:].reshape(3, 3)
+        by_state, by_rates = jax.jacfwd(kinetics, (1, 2))(t, y, rates)
+        return jnp.append(kinetics(t, y, rates), by_state @ sensitivity + by_rates * rates[None])
+
+    options = {"rtol": 1e-9, "atol": 1e-16, "jac": jax.jit(jax.jacfwd(variational, 1))}
+    exact = solve_ivp(variational, (0, 1e4), np.append(y0, np.zeros(9)), "Radau", **options)
+
+    def end(logs):
+        options = {"rtol": 1e-8, "atol": 1e-14, "error_bars": False}
+        sol = solve(kinetics, y0, (0, 1e4), jnp.exp(logs), **options)
+        return sol.ys[1], sol.stats.num_steps
+
+    found, steps = jax.jit(mode(end, has_aux=True))(jnp.log(rates))
+    np.testing.assert_allclose(found, exact.y[3:, -1].reshape(3, 3), rtol=1e-6)
+    assert steps < 1000
+
+
+def test_two_derivatives_in_a_rate_an_amplitude_and_a_time():
+    def solved(x):
+        def field(t, y, args):
+            return -jnp.exp(x[0]) * (y - x[1] * jnp.sin(t))
+
+        return solve(field, 0, jnp.stack([0, x[2]]), error_bars=False).ys[1]
+
+    def exact(x):
+        rate, t = jnp.exp(x[0]), x[2]
+        return x[1] * rate / (1 + rate**2) * (rate * jnp.sin(t) - jnp.cos(t) + jnp.exp(-rate * t))
+
+    found, expected = two_derivatives(solved), two_derivatives(exact)
+    for log_rate in [2.0, 7.0, 16.0]:
+        x = jnp.array([log_rate, 1.3, 4])
+        assert_all_close(found(x), expected(x), 1e-7)
+
+
+def test_events_resets_and_impulses_have_their_gradients():
+    """A fast variable follows a slow one, which is emptied when the fast one reaches a level."""
+
+    def solved(x):
+        speed, level, dose, when = x
+
+        def field(t, y, args):
+            return jnp.stack([y[0] ** 0 * speed, -1e8 * (y[1] - jnp.sin(y[0]))])
+
+        full = gpbs.Event(lambda t, y, args: y[1] - level, 1, reset=lambda t, y, args: 0 * y)
+        sol = solve(
+            field,
+            [0, 0],
+            (0, 2),
+            events=[full],
+            jump_ts=when[None],
+            impulse=lambda i, t, y, args: y.at[0].add(dose),
+            error_bars=False,
+        )
+        return sol.ys[1, 1] + sol.events[0].ts[1]
+
+    def exact(x):
+        speed, level, dose, _ = x
+        period = jnp.arcsin(level) / speed + 1e-8
+        second = 2 * period - dose / speed
+        return jnp.sin(speed * (2 - second - 1e-8)) + second
+
+    x = jnp.array([1.1, 0.8, 0.1, 0.3])
+    found, expected = (jax.jit(jax.value_and_grad(fn))(x) for fn in (solved, exact))
+    assert_all_close(found, expected, 1e-7)
+
+
+def test_a_pytree_in_float32_under_global_control():
+    def field(t, y, args):
+        return {"fast": -1e4 * (y["fast"] - y["slow"]), "slow": -1j * y["slow"]}
+
+    y0 = {"fast": jnp.complex64(0), "slow": jnp.complex64(1)}
+    sol = solve(field, y0, (0, 10), rtol=1e-3, atol=1e-3, error_control="global")
+    assert sol.success and sol.ys["fast"].dtype == jnp.complex64 and sol.stats.num_steps < 1000
+    assert abs(sol.ys["fast"][1] - np.exp(-10j) / (1 - 1e-4j)) < 2e-3
+
+
+def test_a_large_system_in_a_batch():
+    size = 40
+    matrix = (size + 1) ** 2 * (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size))
+
+    def heat(kappa):
+        sol = solve(lambda t, y, args: kappa * matrix @ y, np.ones(size), (0, 1), error_bars=False)
+        return sol.ys[1].sum()
+
+    kappas = np.array([0.1, 0.3])
+    ends = np.array([expm(kappa * matrix).sum(1) for kappa in kappas])
+    found = jax.jit(jax.vmap(jax.value_and_grad(heat)))(kappas)
+    assert_all_close(found, (ends.sum(1), (ends @ matrix).sum(1)), 1e-8)
+
+
+def test_no_jump_hides_near_the_end_of_a_segment():
+    def field(t, y, x):
+        return jnp.stack([jnp.where(t < x, 1, 2), jnp.where(y[1] < 3 - x, 1, 2), -1e6 * y[2]])
+
+    xs = np.random.default_rng(0).uniform(0, 3, 200)
+    sol = jax.jit(jax.vmap(lambda x: solve(field, [0, 0, 1], (0, 3), x, error_bars=False)))(xs)
+    assert np.all(sol.success)
+    np.testing.assert_allclose(sol.ys[:, 1, :2], np.stack([6 - xs, 3 + xs], 1), atol=1e-6)
+
+
+def test_a_growing_mode_is_not_damped():
+    sol = solve(
+        lambda t, y, args: 1e4 * y * (1 - y), 1e-3, (0, 10), first_step=10, rtol=1e-4, atol=1e-4
+    )
+    assert_inside_bars(sol.ys[1], sol.std[1], 1)
+    assert sol.std[1] < 1e-4
+
+
+def test_a_classical_method_uses_the_rules_exponent():
+    sol = solve(relaxation, 1, (0, 10), 1e3, method=gpbs.Polynomial(), rtol=1e-8, error_bars=False)
+    assert sol.ys[1] == pytest.approx(np.sin(10), abs=1e-7) and sol.stats.num_steps < 1000
+
+
+def test_what_it_cannot_do_is_refused():
+    with pytest.raises(ValueError, match="up to 4096 real equations.*sparse"):
+        solve(relaxation, np.zeros(5000), (0, 1), 1.0)
+    with pytest.raises(TypeError, match="Jacobian"):
+        solve(lambda t, y, args: jax.pure_callback(np.negative, y, y), 1.0, (0, 1))
