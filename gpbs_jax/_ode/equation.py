@@ -47,7 +47,8 @@ class Equation(NamedTuple):
 
         def force(t: Array, y: Array) -> Array:
             assert self.velocity_force is not None
-            return flat("velocity_force", self.velocity_force(t, *self.state.unflatten(y), args))
+            q, v = self.state.unflatten(y)
+            return flat("velocity_force", self.velocity_force(t, q, v, args))
 
         functions, params = [], ()
         for term in [field] if self.velocity_force is None else [field, force]:

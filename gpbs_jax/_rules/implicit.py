@@ -21,8 +21,8 @@ from .base import Field, FirstOrder, Segment, Vector
 from .recurrence import Count, Recurrence
 
 # The field at a segment's ends may differ from what the levels make of it by this many times its
-# uncertainty. On smooth problems it is a few.
-_GREATEST_DEFECT = 100.0
+# uncertainty. Any less began to shorten the segments of smooth problems.
+_GREATEST_DEFECT = 10.0
 _GOLDEN = (5**0.5 - 1) / 2
 
 

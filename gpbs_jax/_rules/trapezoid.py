@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,8 +29,8 @@ class Trapezoid:
     sample: Callable[[Float[Array, " m"]], Float[Array, "m d"]]
     ends: tuple[Float[Array, " d"], Float[Array, " d"]]
 
-    stride: ClassVar[int] = 1
-    exponent: ClassVar[int] = 2
+    stride: int = 1
+    exponent: int = 2
 
     def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
         n = jnp.asarray(n, jnp.int32)

@@ -26,6 +26,7 @@ _FIRST_SHARE, _LOOSEST = 16.0, 1e-3
 _LEVEL_SHARE = 1e-3
 # An error as large as the solution says only that the tolerance must fall by this at least.
 _BLIND_SHARE = 1e-4
+_LOST_SHARE = 0.1
 _MOST_SOLVES = 8
 # Under differentiation the mesh is another, so the solve is repeated at this share of the last.
 _DERIVATIVE_SHARE = 0.25
@@ -38,7 +39,7 @@ class _Round(NamedTuple):
     """The sum of the logarithms of its errors, in which a few that are lost count for little."""
     share: Float[Array, ""]
     """Of the tolerance, for the segments of the next solve."""
-    count: Int[Array, ""]
+    solves: Int[Array, ""]
     goes_on: Bool[Array, ""]
 
 
@@ -93,18 +94,21 @@ class GlobalControl:
     def _review(self, inputs: Inputs, last: _Round, outcome: Outcome) -> _Round:
         excess, controls = self._excess(inputs, outcome), inputs.controls
         info, has_ended = jnp.finfo(excess.dtype), outcome.status == Status.SUCCESS
-        worst, miss = jnp.max(excess), jnp.sum(jnp.log(jnp.clip(excess, info.eps, info.max)))
-        is_best = (last.count == 0) | has_ended & ((worst <= 1) | (miss <= last.best_miss))
+        size = jnp.nanmax(jnp.abs(jnp.concatenate([outcome.ys, inputs.y0[None]])), axis=0)
+        relative = controls.rtol + jnp.where(size > 0, controls.atol / size, 0)
+
+        # Errors that approach the size of the solution are all equally bad.
+        ceiling = jnp.clip(_LOST_SHARE / jnp.min(relative), 1, info.max)
+        worst, miss = jnp.max(excess), jnp.sum(jnp.log(jnp.clip(excess, info.eps, ceiling)))
+        is_best = (last.solves == 0) | has_ended & ((worst <= 1) | (miss <= last.best_miss))
         best, best_share, best_miss = select(is_best, (outcome, last.share, miss), last[:3])
 
         # Below this share every segment is already as accurate as rounding allows.
-        size = jnp.nanmax(jnp.abs(jnp.concatenate([outcome.ys, inputs.y0[None]])), axis=0)
-        relative = controls.rtol + jnp.where(size > 0, controls.atol / size, 0)
         least = info.eps / jnp.max(jnp.where(relative < 1 / info.eps, relative, info.eps))
         is_lost = ~(worst * jnp.min(relative) < 1)
         factor = jnp.where(worst < jnp.inf, _AIM / worst, 1)
         share = last.share * jnp.where(is_lost, jnp.minimum(factor, _BLIND_SHARE), factor)
-        goes_on = has_ended & (worst > 1) & (last.share > least) & (last.count + 1 < _MOST_SOLVES)
+        goes_on = has_ended & (worst > 1) & (last.share > least) & (last.solves + 1 < _MOST_SOLVES)
 
         judged = self.judged(inputs, best, outcome.status)
         best = best._replace(
@@ -112,7 +116,7 @@ class GlobalControl:
             stats=jax.tree.map(jnp.add, last.best.stats, outcome.stats),
         )
         share = jnp.maximum(share, least / 2)
-        return _Round(best, best_share, best_miss, share, last.count + 1, goes_on)
+        return _Round(best, best_share, best_miss, share, last.solves + 1, goes_on)
 
 
 @eqx.filter_custom_jvp

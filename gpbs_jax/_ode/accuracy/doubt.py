@@ -35,6 +35,9 @@ TOLERANCE_SHARE = 1 / 256
 _STAGGER = Stagger(first=(5**0.5 - 1) / 2, opening=2**0.5 - 1, later=2**0.5 - 1)
 # Sigma is widened to be safe on every segment. A sum over many needs less of that margin.
 _SIGMA_SHARE = 0.4
+# A stiff series errs most in the fast components, in ways that keep invariants. A random probe would
+# break those and last, so it gets this share. Chosen on HIRES.
+_STIFF_SHARE = 0.08
 # The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
 # benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
 _ROUNDING = 0.7
@@ -111,7 +114,8 @@ class FinerStepper(Stepper):
         )
         rounding += jnp.where(has_underflowed, info.tiny / info.eps, 0)
         remainder = stored(jnp.asarray(attempt.remainder))
-        local = jnp.maximum(_SIGMA_SHARE * attempt.std, remainder) + rounding
+        local = jnp.maximum(_SIGMA_SHARE * attempt.std, remainder)
+        local = (local if system.rule.is_explicit else _STIFF_SHARE * local) + rounding
         # The field's clock may lack digits of the time since t0, and its own arithmetic rounds
         # more.
         clock_error = (

@@ -35,6 +35,8 @@ from .doubt import TOLERANCE_SHARE, FinerStepper
 # it has grown as the other gaps have. So P is widened until it is this share of the largest of
 # them. The limit keeps a chaotic component from spoiling the bars of those that it does not touch.
 _REFERENCE_SHARE, _MOST_GROWTH = 0.02, 8192.0
+# On a mesh that suits derivatives, values are typically this much better. So must the reference be.
+_DIFFERENTIATED_SHARE = 1 / 64
 
 
 class Posterior(NamedTuple):
@@ -94,6 +96,8 @@ class Reference:
         return rows, (rows, summary_shapes(self._run(problem), problem))
 
     def run(self, members: Members[Problem], /) -> tuple[Array, tuple[Array, Summary]]:
+        if self.trajectory.order:
+            members = _tightened(members, _DIFFERENTIATED_SHARE)
         tables, summary = march_legs(
             self._run(members.tree, members.on_cpu), legs_of(members), members.tree.num_legs
         )
@@ -109,9 +113,7 @@ class Reference:
         return self.trajectory.backward(self._solved(members), wanted, bar)
 
     def _solved(self, members: Members[Any]) -> Members[tuple[Problem, Summary]]:
-        problems = members.rearrange(lambda pair: pair[0])
-        finer = problems.tree._replace(settings=problems.tree.settings.tightened(TOLERANCE_SHARE))
-        problems = dataclasses.replace(problems, tree=finer)
+        problems = _tightened(members.rearrange(lambda pair: pair[0]), TOLERANCE_SHARE)
         summary = self.trajectory.run(lax.stop_gradient(problems))[1]
         return problems.rearrange(lambda *pair: pair, problems.holding(summary, varies=True))
 
@@ -120,3 +122,8 @@ class Reference:
         kind = March if problem.knots is None else Replay
         reading = self.trajectory.reading(Reading.PATHS)
         return Run(kind(FinerStepper(system, system.linear), reading), None, self.num_knots)
+
+
+def _tightened(members: Members[Problem], share: float) -> Members[Problem]:
+    finer = members.tree._replace(settings=members.tree.settings.tightened(share))
+    return dataclasses.replace(members, tree=finer)

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ class Pullback(abc.ABC):
 
         return Segment(t, length, y, value, some), finish
 
-    def borrowing(self, is_active: Bool[Array, " lanes"], *values: Any) -> tuple["Pullback", Any]:
+    def borrowing(self, is_active: Bool[Array, " lanes"], *values: Any) -> tuple[Self, Any]:
         """This and some values, with an active lane's numbers in the idle ones.
 
         An idle lane may hold NaN, which a zero cotangent would not keep out of a shared sum.

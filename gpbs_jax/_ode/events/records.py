@@ -73,8 +73,9 @@ class Records:
         time, state = _moving(self.system, event.function, crossing, around)
         std = None
         if finer is not None:
-            *fixed, (params, *rest) = lax.stop_gradient((crossing, finer, around))
-            std = _deviation(Surface(self.system, params, event.function, *rest), *fixed)
+            fixed, (params, consts, size) = lax.stop_gradient((crossing, around))
+            surface = Surface(self.system, params, event.function, consts, size)
+            std = _deviation(surface, fixed, lax.stop_gradient(finer))
             std = jnp.where(is_found, std, jnp.nan)
         return jnp.where(is_found, time, y[0]), jnp.where(is_found, state, y), std
 

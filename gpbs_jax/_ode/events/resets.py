@@ -63,7 +63,7 @@ class Lookout(NamedTuple):
     """The longest recent segment. Those that close in on a jump say nothing of the field."""
     was_rejected: Bool[Array, ""]
     error: Vector
-    """How far the last aimed segment was from the path that it was aimed by."""
+    """How far the last segment was from the path that it was aimed by, if it was."""
 
 
 class Departure(NamedTuple):
@@ -103,7 +103,9 @@ class Resets:
             ages=lookout.ages + lax.stop_gradient(segment.length),
             pace=jnp.maximum(lookout.pace / (1 + 3 * is_aimed), lax.stop_gradient(segment.length)),
             was_rejected=jnp.bool_(False),
-            error=lax.stop_gradient(lookout.aim.increment - segment.increment),
+            error=lax.stop_gradient(
+                jnp.where(is_aimed, lookout.aim.increment - segment.increment, 0)
+            ),
         )
         retry = lookout._replace(aim=aim, was_rejected=~segment.exists)
         node = node._replace(agenda=node.agenda._replace(lookout=select(is_trial, retry, lookout)))
@@ -115,7 +117,7 @@ class Resets:
         afresh = Lengths(jnp.minimum(2 * end.pace, leg.settings.max_step), jnp.zeros_like(length))
         lengths = select(is_there, afresh, lengths._replace(next=length))
 
-        segment = _corrected(leg, segment, jnp.where(is_aimed, end.error, 0))
+        segment = _corrected(leg, segment, end.error)
         segment = segment._replace(exists=segment.exists & ~is_found & ~is_spent)
         status = jnp.where(is_trial & is_spent, jnp.int32(Status.MAX_STEPS), status)
         return Verdict(node, segment, lengths, status), end

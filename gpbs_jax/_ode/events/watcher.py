@@ -78,6 +78,7 @@ class EventWatcher:
         )
         firsts = np.cumsum(capacities, dtype=np.int32) - capacities
         rows = jnp.where(crosses & (slots < capacities), firsts + slots, -1)
+        assert segment.path is not None
         velocities = jax.vmap(self.paths.velocity, (None, 0))(segment.path, shares)
         if segment.sequel is not None:
             # The segment that ends on a reset may be too short to tell.

@@ -79,16 +79,20 @@ def test_derivatives_come_with_the_same_promise():
 
 
 def test_the_refined_solution_measures_the_error_of_a_gradient():
-    def ends(w):
+    def ends(w, tol):
         sol = gpbs.solve_second_order(
-            lambda t, q, args: -(w**2) * q, 1, 0, (0, 100), rtol=1e-4, atol=1e-4
+            lambda t, q, args: -(w**2) * q, 1, 0, (0, 100), rtol=tol, atol=tol
         )
         both = jnp.stack([sol.ys[0][1], sol.refined[0][1]])
-        return both, both
+        return both, (both, sol.std[0][1])
 
-    slopes, values = jax.jit(jax.jacrev(ends, has_aux=True))(1.1)
-    for (own, finer), exact in [(values, np.cos(110)), (slopes, -100 * np.sin(110))]:
-        np.testing.assert_allclose(own - finer, own - exact, rtol=0.2)
+    run, w = jax.jit(jax.vmap(jax.jacrev(ends, has_aux=True), (0, None))), np.linspace(0.7, 2, 32)
+    for tol in [1e-4, 1e-5, 1e-8]:
+        slopes, (values, std) = run(w, tol)
+        assert np.mean(np.abs(values[:, 0] - np.cos(100 * w)) <= 2 * std) >= 0.9
+        for pairs, exact in [(values, np.cos(100 * w)), (slopes, -100 * np.sin(100 * w))]:
+            own, finer = np.median(np.abs(pairs - exact[:, None]), axis=0)
+            assert finer < 0.1 * own
 
 
 def test_bad_error_control():
