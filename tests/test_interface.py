@@ -6,11 +6,12 @@ import pytest
 
 import gpbs_jax as gpbs
 from gpbs_jax import diffrax, plot
+from gpbs_jax._ode.events.event import EventRecord
 
 REQUIRED = inspect.Parameter.empty
 ODE = {"rtol": None, "atol": None, "method": None, "max_steps": 100_000, "t0": None}
 ODE |= {"error_bars": True, "first_step": None, "max_step_size": None, "jump_ts": None}
-ODE |= {"events": (), "dense": False}
+ODE |= {"events": (), "dense": False, "impulse": None, "error_control": "local"}
 TABLEAU = {"sequence": "harmonic", "levels": None, "control": "order"}
 TOLERANCES = {"rtol": None, "atol": None, "method": None}
 
@@ -21,8 +22,11 @@ def required(names):
 
 # The positional arguments in order, then the keyword-only ones.
 SIGNATURES = {
-    gpbs.solve: (required("f y0 ts") | {"args": None}, ODE),
-    gpbs.solve_second_order: (required("accel q0 v0 ts") | {"args": None}, ODE),
+    gpbs.solve: (required("f y0 ts") | {"args": None}, ODE | {"stiff": False}),
+    gpbs.solve_second_order: (
+        required("accel q0 v0 ts") | {"args": None},
+        ODE | {"velocity_force": None},
+    ),
     gpbs.integrate: (
         required("f a b") | {"args": None},
         TOLERANCES | {"max_steps": 8192, "breakpoints": ()},
@@ -33,7 +37,10 @@ SIGNATURES = {
         required("fn inputs") | {"chunk_size": None, "mesh": None, "progress": False},
         {},
     ),
-    gpbs.Event: (required("fn") | {"direction": 0, "terminal": True, "max_count": 16}, {}),
+    gpbs.Event: (
+        required("fn") | {"direction": 0, "terminal": True, "max_count": 16},
+        {"reset": None},
+    ),
     gpbs.PowerSeriesGP: ({}, {}),
     gpbs.Polynomial: (TABLEAU, {}),
     gpbs.Rational: (TABLEAU, {}),
@@ -59,11 +66,14 @@ def test_names_statuses_and_fields():
     names = """Estimate Event Integral MaternGP Polynomial PowerSeriesGP Rational Solution Status
         extrapolate inspect_segment integrate map_ensemble solve solve_second_order"""
     assert set(names.split()) <= set(gpbs.__all__)
+    assert gpbs.__version__[0].isdigit()
     assert callable(plot.extrapolation) and callable(plot.trajectory)
     statuses = "SUCCESS MAX_STEPS STEP_TOO_SMALL NOT_FINITE INVALID_INPUT STIFF PRECISION"
-    assert [gpbs.Status[name] for name in statuses.split()] == list(range(7))
+    statuses += " ENDLESS_RESETS"
+    assert [gpbs.Status[name] for name in statuses.split()] == list(range(8))
     for kind, fields in [
-        (gpbs.Solution, "ts ys std status success stats events evaluate raise_on_failure"),
+        (gpbs.Solution, "ts ys std refined status success stats events evaluate raise_on_failure"),
+        (EventRecord, "ts ys count overflowed directions ts_std"),
         (gpbs.Integral, "value std status success stats raise_on_failure"),
         (gpbs.Estimate, "mean std hs values hyperparameters at"),
     ]:

@@ -67,6 +67,10 @@ class Tolerance(Protocol):
         """A closer figure, which may depend on the state, for declining what is out of reach."""
         ...
 
+    def level_noise(self) -> Float[Array, " d"] | None:
+        """The rounding in one level, where a shorter segment would have no less."""
+        ...
+
     def __call__(self, value: Float[Array, " d"], /) -> Float[Array, " d"]:
         """The positive error allowed in each component, were `value` the result."""
         ...

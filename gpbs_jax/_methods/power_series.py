@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,8 +63,10 @@ class Ladder(NamedTuple):
 # The thresholds took the least work on seven problems. More levels than these amplify rounding by
 # more than they gain in order.
 HARMONIC = Ladder((1, 2, 3, 4, 5, 6, 7), 2, (2e-3, 2e-5, 3e-8, 3e-10), 5)
-# For a series in h. Counts of 2 to 9 would amplify rounding sixty times more than these do.
-WIDENING = Ladder((2, 3, 4, 5, 7, 10, 14, 20), 1, (1e-1, 1e-2, 3e-4, 3e-6, 3e-8), 4)
+# For a series in h. It amplifies rounding 80 times, where counts of 2 to 9 would 5,000 times.
+WIDENING = Ladder((2, 3, 4, 5, 7, 10, 14, 20), 1, (1e-1, 1e-2, 3e-4, 3e-6, 3e-8), 8)
+# The same for float32, which can afford less: 9 times.
+STEEP = Ladder((2, 4, 7, 12, 20), 1, (1e-1, 1e-2), 5)
 
 
 def _mean_weights(x: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:
@@ -109,11 +111,19 @@ def assess(
     stride: int,
     tolerance: Callable[[Array], Array],
     ladder: Ladder = HARMONIC,
+    noise: Float[Array, " d"] | None = None,
 ) -> Attempt:
-    """Fit the rate to a table of the levels, and apply both tests."""
+    """Fit the rate to a table of the levels, and apply both tests.
+
+    What the `noise` in each level could explain is first taken off the differences.
+    """
     mean, differences = _series(values, levels, ladder)
     # Only the mean is differentiated.
     differences, allowed = lax.stop_gradient((differences, tolerance(mean)))
+    if noise is not None:
+        gains = np.linalg.norm(gp.difference_weights(ladder.nodes(len(values))), axis=1)[1:]
+        bounds = gains.astype(mean.dtype)[:, None] * noise[None]
+        differences -= jnp.clip(differences, -bounds, bounds)
     squares = (differences * (1 / allowed)[None]) ** 2
 
     # The rate needs few digits, and XLA:CPU vectorises log and exp only in float32.
@@ -175,7 +185,9 @@ class PowerSeriesGP(LinearMethod):
     marginal likelihood. The number of levels follows the tolerance and the dtype.
     """
 
-    _ladder: ClassVar[Ladder] = HARMONIC
+    @property
+    def _ladder(self) -> Ladder:
+        return HARMONIC
 
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
         levels, ladder = self.count_levels(tolerance.relative), self._ladder
@@ -188,7 +200,9 @@ class PowerSeriesGP(LinearMethod):
         levels = self.count_levels(tolerance.relative)
         values, samples = rule.table(levels, self._most_levels(tolerance.relative.dtype))
         levels = jnp.asarray(levels, jnp.int32)
-        return assess(values, levels, rule.stride, tolerance, self._ladder), samples
+        return assess(
+            values, levels, rule.stride, tolerance, self._ladder, tolerance.level_noise()
+        ), samples
 
     def count_levels(self, relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
         thresholds = self._ladder.thresholds[: self._ladder.most(relative.dtype) - 3]
@@ -229,7 +243,11 @@ class PowerSeriesGP(LinearMethod):
 class StiffSeriesGP(PowerSeriesGP):
     """The same for the linearly implicit rule, whose error is a series in h."""
 
-    _ladder: ClassVar[Ladder] = WIDENING
+    ladder: Ladder = eqx.field(static=True)
+
+    @property
+    def _ladder(self) -> Ladder:
+        return self.ladder
 
 
 class FixedLevels(PowerSeriesGP):

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float, PyTree
 
 from .._flatten import Layout
-from .._methods.power_series import PowerSeriesGP, StiffSeriesGP
 from .._rules.auxiliary import AuxiliaryVelocity
 from .._rules.implicit import LinearlyImplicitEuler
 from .._rules.recurrence import Recurrence
@@ -60,8 +59,7 @@ class Equation(NamedTuple):
                 "stiff=True needs the Jacobian of f, which JAX cannot differentiate (it may use a "
                 "callback). Give it a jax.custom_jvp."
             )
-        linear = PowerSeriesGP() if self.rule.is_explicit else StiffSeriesGP()
-        return System(Terms(tuple(functions)), self.rule, linear, position.dtype), params
+        return System(Terms(tuple(functions)), self.rule, position.dtype), params
 
     def flat_atol(self, atol: PyTree) -> Float[Array, " d"]:
         try:
@@ -91,7 +89,7 @@ def first_order(f: UserField, y0: PyTree, stiff: bool = False) -> tuple[Equation
             f"real equations; got {layout.size}. Use a solver with sparse or matrix-free linear "
             "algebra, such as SciPy's BDF with jac_sparsity, or SUNDIALS' CVODE."
         )
-    rule = LinearlyImplicitEuler() if stiff else ModifiedMidpoint()
+    rule = LinearlyImplicitEuler.of(layout.dtype) if stiff else ModifiedMidpoint()
     return Equation(f, rule, layout, layout, ("f", "y0")), y0
 
 

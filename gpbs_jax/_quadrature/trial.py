@@ -65,6 +65,9 @@ class _FixedTolerance:
     def tightest(self) -> Float[Array, ""]:
         return self.relative
 
+    def level_noise(self) -> None:
+        return None
+
     def __call__(self, value: Float[Array, " d"], /) -> Float[Array, " d"]:
         return self.allowed
 

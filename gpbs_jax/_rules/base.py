@@ -11,6 +11,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._methods.base import LinearMethod
+from .._methods.power_series import PowerSeriesGP
+
 Vector = Float[Array, "d *lanes"]
 Scalar = Float[Array, "*lanes"]
 Samples = Float[Array, "m d *lanes"]
@@ -55,8 +58,13 @@ class BaseRule(abc.ABC):
     first_share: ClassVar[float] = 0.47
     """Of the `time_scale`, for the first trial. From 0.3 to 0.6 made little difference."""
 
+    @property
+    def method(self) -> LinearMethod:
+        """Its own, which paths, derivatives and error bars are built on."""
+        return PowerSeriesGP()
+
     def count(self, level: Any) -> Any:
-        """The substeps of a level, numbered from 0, under the rule's linear method."""
+        """The substeps of a level, numbered from 0, under that method."""
         return self.stride * (level + 1)
 
     def evaluations(self, substeps: Int[Array, ""], levels: Int[Array, ""]) -> Int[Array, ""]:
@@ -74,6 +82,10 @@ class BaseRule(abc.ABC):
     def given(self, jacobian: Float[Array, "d d *lanes"] | None) -> Self:
         """The rule for a segment that starts with this Jacobian. An explicit one gets None."""
         return self
+
+    def noise(self, segment: Segment) -> Vector | None:
+        """The rounding in one level, if it need not shrink with the segment."""
+        return None
 
     def position(self, y: Vector) -> Vector:
         """The part of the state that the field reads."""

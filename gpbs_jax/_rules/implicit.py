@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays import row
-from .._methods.power_series import WIDENING
+from .._methods.base import LinearMethod
+from .._methods.power_series import STEEP, WIDENING, Ladder, StiffSeriesGP
 from . import linear
 from .base import Field, FirstOrder, Segment, Vector
 from .recurrence import Count, Recurrence
@@ -43,15 +44,24 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
     # A fast transient may give no sign at the start, and segments grow faster than they are halved.
     first_share = 2.0**-9
 
+    ladder: Ladder
     order: int = 0
     """Of the derivatives that are taken."""
     jacobian: Any = None
     factors: Any = None
 
+    @classmethod
+    def of(cls, dtype: np.dtype) -> Self:
+        return cls(STEEP if dtype == np.float32 else WIDENING)
+
+    @property
+    def method(self) -> LinearMethod:
+        return StiffSeriesGP(self.ladder)
+
     def count(self, level: Any) -> Any:
         if isinstance(level, int):
-            return WIDENING.counts[level]
-        return row(np.array(WIDENING.counts, np.int32), level)
+            return self.ladder.counts[level]
+        return row(np.array(self.ladder.counts, np.int32), level)
 
     def evaluations(self, substeps: Int[Array, ""], levels: Int[Array, ""]) -> Int[Array, ""]:
         return (1 + self.order) * substeps + levels + 1
@@ -65,6 +75,16 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
 
     def given(self, jacobian: Float[Array, "d d *lanes"] | None) -> Self:
         return dataclasses.replace(self, jacobian=jacobian)
+
+    def noise(self, segment: Segment) -> Vector:
+        """A fast component follows the rounding of the state, and so do its derivatives."""
+        length, y = (jnp.abs(lax.stop_gradient(x)) for x in (segment.length, segment.y))
+        sizes = y.reshape(-1, len(self.jacobian))
+        damping = length * jnp.abs(linear.diagonal(self.jacobian))[None]
+        moved = length * self._passed_on(sizes) / (1 + damping)
+        # What a slow component gets from fast ones cancels, as they settle.
+        noise = jnp.finfo(y.dtype).eps * jnp.where(damping > 1, moved, jnp.minimum(moved, sizes))
+        return jnp.maximum(noise, noise[:1]).ravel()
 
     def stepping(self, substep: Segment) -> Self:
         factors = linear.factorise(self.jacobian, lax.stop_gradient(substep.length))
@@ -98,12 +118,15 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         """
         size = len(self.jacobian)
         defect = _GOLDEN * segment.slope[:size] + registers.sample - registers.inner
-        allowed, span = allowed[:size], jnp.abs(segment.length) / WIDENING.counts[-1]
-        passed_on = linear.times(jnp.abs(self.jacobian).swapaxes(0, 1), allowed[None])[0]
+        allowed, span = allowed[:size], jnp.abs(segment.length) / self.most_substeps
         # Uneven, so that a flow from one component to another does not cancel.
         weights = (0.5 + _GOLDEN * np.arange(size) % 1).astype(defect.dtype) / size**0.5
-        weights = weights * span / (allowed + span * passed_on)
+        weights = weights * span / (allowed + span * self._passed_on(allowed[None])[0])
         return jnp.sum(weights * defect)[None] / _GREATEST_DEFECT
+
+    def _passed_on(self, errors: linear.Vectors) -> linear.Vectors:
+        """The most that errors of these sizes in the state do to the field."""
+        return linear.times(jnp.abs(self.jacobian).swapaxes(0, 1), errors)
 
     def _sample(self, field: Field, substep: Segment, i: Count, y: Vector) -> Vector:
         """The state's own field, at the end of substep i."""

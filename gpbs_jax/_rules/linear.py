@@ -32,13 +32,21 @@ class Inverse(NamedTuple):
 class Factors(NamedTuple):
     """LAPACK's, with lanes first."""
 
+    matrix: Float[Array, "*lanes d d"]
     lu: Float[Array, "*lanes d d"]
     permutation: Int[Array, "*lanes d"]
 
     def solve(self, b: Vectors) -> Vectors:
-        x = jnp.take_along_axis(jnp.moveaxis(b, (0, 1), (-1, -2)), self.permutation[..., None], -2)
+        """Its pivots depend on the units of the state. One refinement makes up for that."""
+        b = jnp.moveaxis(b, (0, 1), (-1, -2))
+        x = self._substitute(b)
+        x += self._substitute(b - jnp.matmul(self.matrix, x, precision="highest"))
+        return jnp.moveaxis(x, (-1, -2), (0, 1))
+
+    def _substitute(self, b: Float[Array, "*lanes d k"]) -> Float[Array, "*lanes d k"]:
+        x = jnp.take_along_axis(b, self.permutation[..., None], -2)
         x = linalg.solve_triangular(self.lu, x, lower=True, unit_diagonal=True)
-        return jnp.moveaxis(linalg.solve_triangular(self.lu, x), (-1, -2), (0, 1))
+        return linalg.solve_triangular(self.lu, x)
 
 
 def factorise(jacobian: Matrix, h: Float[Array, "*lanes"]) -> Inverse | Factors:
@@ -53,10 +61,11 @@ def factorise(jacobian: Matrix, h: Float[Array, "*lanes"]) -> Inverse | Factors:
     if size <= MOST_IN_LANES:
         inverse, is_positive = _invert(matrix)
         return Inverse(stored(jnp.where(is_positive[None, None], inverse, jnp.nan)))
-    lu, pivots, permutation = lax.linalg.lu(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
+    matrix = jnp.moveaxis(matrix, (0, 1), (-2, -1))
+    lu, pivots, permutation = lax.linalg.lu(matrix)
     swaps = jnp.where(pivots == jnp.expand_dims(jnp.arange(size), range(h.ndim)), 1, -1)
     sign = jnp.prod(jnp.sign(jnp.diagonal(lu, 0, -2, -1)) * swaps, axis=-1)
-    return Factors(jnp.where(sign[..., None, None] > 0, lu, jnp.nan), permutation)
+    return Factors(matrix, jnp.where(sign[..., None, None] > 0, lu, jnp.nan), permutation)
 
 
 def times(transposed: Matrix, b: Vectors) -> Vectors:
@@ -64,6 +73,11 @@ def times(transposed: Matrix, b: Vectors) -> Vectors:
     if len(transposed) > MOST_IN_LANES:
         return jnp.einsum("ji...,kj...->ki...", transposed, b, precision="highest")
     return _sum([column[None] * b[:, j, None] for j, column in enumerate(transposed)])
+
+
+def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
+    """By a mask, since a gather would not vectorise across lanes."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), 0)
 
 
 class _Elimination(NamedTuple):
@@ -76,8 +90,9 @@ class _Elimination(NamedTuple):
 def _invert(matrix: Matrix) -> tuple[Matrix, Bool[Array, "*lanes"]]:
     """The transposed inverse, and whether the determinant is positive.
 
-    This is Gauss-Jordan elimination in place, with partial pivoting. Each lane has a pivot of its
-    own, so rows are picked by masks.
+    This is Gauss-Jordan elimination in place. Each lane has a pivot of its own, so rows are picked
+    by masks. An entry is weighed by its mirror image across the diagonal: by its size alone, the
+    units of the state would choose, and a small component could be found from a large one's digits.
     """
     size = len(matrix)
     places = jnp.arange(size, dtype=matrix.dtype)
@@ -86,7 +101,9 @@ def _invert(matrix: Matrix) -> tuple[Matrix, Bool[Array, "*lanes"]]:
     def eliminate(k: Int[Array, ""], state: _Elimination) -> _Elimination:
         a, here = state.matrix, places == k
         column = lax.dynamic_index_in_dim(a, k, 1, keepdims=False, allow_negative_indices=False)
-        sizes = jnp.where(places >= k, jnp.abs(column), -1)
+        own, size_of = stored(row(a, k)), jnp.abs(column)
+        sizes = size_of * (jnp.abs(own) + jnp.finfo(a.dtype).eps * size_of)
+        sizes = jnp.where(places >= k, sizes, -1)
         place = stored(jnp.min(jnp.where(sizes == stored(sizes.max(0))[None], places, size), 0))
         there = places == place[None]
 
@@ -97,7 +114,7 @@ def _invert(matrix: Matrix) -> tuple[Matrix, Bool[Array, "*lanes"]]:
         pivot, column = stored((pivot, column))
         top = functools.reduce(lambda x, i: jnp.where(place[None] == i, a[i], x), range(size), a[0])
         top = stored(jnp.where(here, 1, top) / pivot[None])
-        rest = jnp.where(here[None], 0, jnp.where(there[:, None], stored(row(a, k))[None], a))
+        rest = jnp.where(here[None], 0, jnp.where(there[:, None], own[None], a))
         a = jnp.where(here[:, None], top[None], rest - column[:, None] * top[None])
         sign = jnp.where(place == k, state.sign, -state.sign) * jnp.sign(pivot)
         return _Elimination(a, jnp.where(here, origin[None], origins), sign)

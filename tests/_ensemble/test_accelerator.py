@@ -47,6 +47,24 @@ def test_side_steps_and_gradients_with_each_members_own_levels(as_on_an_accelera
     assert np.all(np.abs(gradient + 1 / (1 + k) ** 2 + 3 / (1 + 3 * k) ** 2) < 10 * tol)
 
 
+def test_the_stiff_rule_and_velocity_forces(as_on_an_accelerator):
+    def one(k):
+        def drag(t, q, v, args):
+            return -k * v
+
+        def follow(t, y, args):
+            return -1e6 * (y - jnp.sin(k * t)) + k * jnp.cos(k * t)
+
+        options = {"ts": (0, 2), "error_bars": False}
+        coasting = gpbs.solve_second_order(lambda *_: 0, 0, 1, velocity_force=drag, **options)
+        return coasting.ys[1][1] + gpbs.solve(follow, 0, stiff=True, **options).ys[1]
+
+    k = np.linspace(0.5, 2, 6)
+    value, gradient = jax.jit(jax.vmap(jax.value_and_grad(one)))(k)
+    np.testing.assert_allclose(value, np.exp(-2 * k) + np.sin(2 * k), atol=1e-9)
+    np.testing.assert_allclose(gradient, 2 * np.cos(2 * k) - 2 * np.exp(-2 * k), atol=1e-8)
+
+
 def count_loops_of_unknown_length(module):
     """A loop of known length compares a counter with a constant, and does nothing else."""
     conditions = re.findall(r"cond \{(.*?)\} do \{", module, re.DOTALL)

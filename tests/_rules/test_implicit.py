@@ -82,7 +82,7 @@ def test_gradients_in_rate_constants(mode):
 
     found, steps = jax.jit(mode(end, has_aux=True))(jnp.log(rates))
     np.testing.assert_allclose(found, exact.y[3:, -1].reshape(3, 3), rtol=1e-6)
-    assert steps < 1000
+    assert steps < 300
 
 
 def test_two_derivatives_in_a_rate_an_amplitude_and_a_time():
@@ -142,6 +142,22 @@ def test_a_pytree_in_float32_under_global_control():
     sol = solve(field, y0, (0, 10), rtol=1e-3, atol=1e-3, error_control="global")
     assert sol.success and sol.ys["fast"].dtype == jnp.complex64 and sol.stats.num_steps < 1000
     assert abs(sol.ys["fast"][1] - np.exp(-10j) / (1 - 1e-4j)) < 2e-3
+
+
+def test_kinetics_in_float32_at_the_default_tolerance():
+    y0, atol = np.float32([1, 0, 0]), np.float32([1e-6, 1e-10, 1e-6])
+    sol = solve(ROBER.field, y0, (0, 1e5), 0.04, atol=atol)
+    assert sol.success and sol.stats.num_steps < 200 and np.all(sol.std[1] < 1e-4 * sol.ys[1])
+    options = {"args": (0.04,), "rtol": 1e-9, "atol": 1e-14}
+    exact = solve_ivp(jax.jit(ROBER.field), (0, 1e5), np.float64(y0), "LSODA", **options).y[:, -1]
+    assert_inside_bars(sol.ys[1], sol.std[1], exact)
+
+
+def test_pivots_keep_the_digits_of_a_slow_component():
+    """In the jumps its rate is a millionth of the other's."""
+    sol = solve(VDPOL.field, np.float32([2, 0]), (0, 2), 1e6, error_bars=False)
+    assert sol.success
+    np.testing.assert_allclose(sol.ys[1], PUBLISHED["VDPOL"][2], rtol=1e-3)
 
 
 def test_a_large_system_in_a_batch():

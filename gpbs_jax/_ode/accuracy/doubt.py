@@ -35,12 +35,14 @@ TOLERANCE_SHARE = 1 / 256
 _STAGGER = Stagger(first=(5**0.5 - 1) / 2, opening=2**0.5 - 1, later=2**0.5 - 1)
 # Sigma is widened to be safe on every segment. A sum over many needs less of that margin.
 _SIGMA_SHARE = 0.4
-# A stiff series errs most in the fast components, in ways that keep invariants. A random probe would
-# break those and last, so it gets this share. Chosen on HIRES.
+# A stiff series errs most in the fast components, in ways that keep invariants. A random probe
+# would break those and last, so it gets this share. Chosen on HIRES.
 _STIFF_SHARE = 0.08
 # The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
 # benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
 _ROUNDING = 0.7
+# The same for a stiff rule, in units of its `noise`.
+_NOISE_SHARE = 0.3
 # The same for a time: a quarter of eps in each sample, averaged over several.
 _CLOCK_ROUNDING = 0.1
 # Probes start at the first segment whose noise is this share of the user's tolerance. That is about
@@ -108,6 +110,8 @@ class FinerStepper(Stepper):
         gains = np.linalg.norm(system.linear.weights(system.dtype), axis=1)
         gain = row(gains.astype(system.dtype), attempt.levels - 1)
         rounding = _ROUNDING * gain * info.eps * jnp.abs(attempt.mean)
+        if (floor := system.rule.given(system.jacobian(segment)).noise(segment)) is not None:
+            rounding += _NOISE_SHARE * gain * floor
         # Underflow rounds too: a component that was not zero may be anything below this.
         has_underflowed = (jnp.abs(node.y + attempt.mean) < info.tiny / info.eps) & (
             (node.y != 0) | (before.spread > 0)
@@ -198,7 +202,9 @@ class FinerStepper(Stepper):
         error = jnp.max(jnp.abs(unsettled) / allowed[None]) / jnp.max(sizes / allowed[None])
         has_faded = jnp.all(spread <= _FADED * jnp.finfo(dtype).eps * jnp.abs(segment.y))
         doubt = Doubt(spread, jnp.where(has_faded, 0, moved), jnp.bool_(True))
-        return _Carried(doubt, finite_or_zero(error) / _PROBE_TOLERANCE)
+        error = finite_or_zero(error) / _PROBE_TOLERANCE
+        # Fresh errors decay too fast for any stiff segment. They may reject one, but not steer.
+        return _Carried(doubt, error if system.rule.is_explicit else jnp.where(error > 1, error, 0))
 
 
 def _probes_of(doubt: Doubt) -> Float[Array, "probes d"]:

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._rules.linear import diagonal
 from ..march.leg import Leg
 from ..march.node import Node
 from ..march.noise import finite_or_zero, noise
@@ -126,7 +127,7 @@ class Directions:
         duration = length + _SHARE_OF_LEG * leg.side.span(node.t + length)
         if (jacobian := self.system.jacobian(self.system.segment(leg, node, length))) is not None:
             # A fast component responds only for as long as it takes to relax.
-            duration /= 1 + duration * jnp.abs(jnp.sum(jacobian * np.eye(len(y), dtype=y.dtype), 0))
+            duration /= 1 + duration * jnp.abs(diagonal(jacobian))
         weights = finite_or_zero(duration / size) * noise(1, y.shape, y.dtype)
         nudge = _nudge(leg) * size * jnp.abs(noise(2, y.shape, y.dtype))
         nudge = jnp.where(y < 0, -nudge, nudge)

@@ -82,6 +82,7 @@ def take_step(
     paths = system.paths
     blank = None if wants_path is None else paths.blank_samples(segment.slope)
     levels = system.levels(field, segment, blank)
+    tolerance = dataclasses.replace(tolerance, noise=levels.rule.noise(segment))
     guarded = try_segment(levels, method, tolerance)
     attempt, samples = guarded.attempt, guarded.samples
     evaluations = system.rule.evaluations(attempt.substeps, attempt.levels)

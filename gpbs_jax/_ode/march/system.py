@@ -38,8 +38,6 @@ Params = tuple[Float[Array, "2"], tuple[Array, ...]]
 class System:
     field: Terms
     rule: Recurrence
-    linear: LinearMethod
-    """The method behind paths, derivatives and error bars."""
     dtype: np.dtype
     changes: "Changes | None" = None
     """The impulses and resets."""
@@ -54,6 +52,10 @@ class System:
 
     def velocity(self, t: Array, y: Float[Array, " d"], params: Params) -> Float[Array, " d"]:
         return self.rule.velocity(y, self(t, self.rule.position(y), params))
+
+    @property
+    def linear(self) -> LinearMethod:
+        return self.rule.method
 
     @property
     def functions(self) -> tuple[Function, ...]:

@@ -14,6 +14,9 @@ from ..._methods.base import Attempt, rms
 # error.
 _STATE_FLOOR = 1.0
 _INCREMENT_FLOOR = 16.0
+# And against a stiff rule's noise, by the size of the dtype. This is enough for guards and paths:
+# the series has its own allowance for it.
+_NOISE_GAINS = {4: 8.0, 8: 32.0}
 # A field can be noisier than that: cos(t) at large t, or a force between two distant bodies. Then
 # the series stalls, and shorter segments hardly help. So a stalled series is always allowed the
 # first of these multiples of eps (by the size of the dtype), about eight times what the levels
@@ -44,6 +47,8 @@ class SegmentTolerance:
     """Levels are chosen as for this share of the tolerance."""
     level_rtol: Float[Array, ""] | None = None
     """It stands for `rtol` in that choice."""
+    noise: Float[Array, " d"] | None = None
+    """As in `BaseRule`."""
 
     @property
     def relative(self) -> Float[Array, ""]:
@@ -67,6 +72,9 @@ class SegmentTolerance:
             self._allowed(increment, max(self.share, _STALLED_SHARE), least),
             self._allowed(increment, self.share, most),
         )
+
+    def level_noise(self) -> Float[Array, " d"] | None:
+        return None if self.noise is None else jnp.pad(self.noise, (0, self.num_free))
 
     def scaled(self, share: float) -> Self:
         return dataclasses.replace(self, share=share * self.share)
@@ -96,5 +104,7 @@ class SegmentTolerance:
         rounding = info.eps * (
             floor * size + _INCREMENT_FLOOR * jnp.abs(lax.stop_gradient(increment))
         )
+        if self.noise is not None:
+            rounding += _NOISE_GAINS[increment.itemsize] * self.noise
         allowed = jnp.maximum(share * asked, rounding) + info.tiny
         return jnp.pad(allowed, (0, self.num_free), constant_values=info.max**0.5)

@@ -160,6 +160,15 @@ def test_switches_in_forward_mode_at_records_and_between_outputs():
     assert_all_close(jax.jit(jax.jacfwd(solved))(x), jax.jacfwd(exact)(x), 1e-8)
 
 
+def test_error_bars_across_an_impulse_between_resets():
+    sol = well(0.5, (0, 4), jump_ts=[2], impulse=lambda i, t, y, args: (y[0], y[1] + 0.5))
+    # From -0.5 at speed 0.5 it takes this long to reach zero.
+    climb = np.sqrt(1.25) - 0.5
+    exact = np.sqrt(1.25) * (2 - climb) - (2 - climb) ** 2 / 2
+    assert sol.success and sol.std[0][1] < 1e-8 and sol.events[0].ts_std[1] < 1e-8
+    assert_inside_bars(sol.ys[0][1], sol.std[0][1], exact)
+
+
 def test_resets_at_one_instant_are_all_made():
     def floor(i):
         def reset(t, y, args):
