@@ -15,6 +15,7 @@ from .._methods.base import Method
 from .._tracing.function import Function
 from .derivatives.backward import pull_back
 from .derivatives.mesh import ProbedStepper
+from .derivatives.steady import SteadyStepper
 from .derivatives.targets import replay_legs
 from .events.watcher import EventWatcher
 from .march.leg import Problem
@@ -117,7 +118,8 @@ class Trajectory:
         probed = tuple(i for i in moved if jnp.finfo(problem.params[i].dtype).eps <= eps)
         if not system.field.pushes(probed):
             probed = tuple(i for i in probed if system.field.pushes((i,)))
-        return ProbedStepper(system, system.linear, probed, self.order)
+        kind = ProbedStepper if rule.is_explicit else SteadyStepper
+        return kind(system, system.linear, probed, self.order)
 
     def _run(self, problem: Problem, on_cpu: bool = True) -> Run:
         reading = Reading.ONLY_PATHS if self.order else Reading.PATHS

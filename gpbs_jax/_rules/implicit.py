@@ -32,7 +32,7 @@ class Registers(NamedTuple):
     sample: Vector
     """The state's field for the next substep, or at the end."""
     inner: Vector
-    """The rates over the second substep and the last but one, combined for the guard."""
+    """For the guard: rates over substeps near the ends, times the segment's length."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,20 +92,23 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
 
     def open(self, field: Field, substep: Segment) -> Registers:
         sample = self._sample(field, substep, 1, substep.y)
-        return Registers(jnp.zeros_like(substep.y), sample, jnp.zeros_like(sample))
+        return Registers(jnp.zeros_like(substep.y), sample, jnp.zeros_like(substep.y))
 
     def advance(
         self, field: Field, n: Count, i: Int[Array, ""], substep: Segment, registers: Registers
     ) -> tuple[Registers, Vector]:
-        h, rate = substep.length, self.factors.solve(registers.sample[None])[0]
-        step = h * rate
+        step = substep.length * self.factors.solve(registers.sample[None])[0]
+        weights = _GOLDEN * (i == 2).astype(step.dtype) + (i == n - 1).astype(step.dtype)
         if self.order:
             start = substep._replace(y=substep.y + registers.increment)
             step = self._with_derivatives(field, start, i, step)
+            # For derivatives, the last rate stands for the field at the end.
+            is_derivative = lax.broadcasted_iota(np.int32, step.shape, 0) >= len(self.jacobian)
+            weights -= (is_derivative & (i == n)).astype(step.dtype)
         increment = registers.increment + step
         sample = self._sample(field, substep, jnp.minimum(i + 1, n), substep.y + increment)
-        weight = _GOLDEN * (i == 2).astype(h.dtype) + (i == n - 1).astype(h.dtype)
-        return Registers(increment, sample, registers.inner + weight * rate), sample
+        inner = registers.inner + jnp.asarray(n, step.dtype) * weights * lax.stop_gradient(step)
+        return Registers(increment, sample, inner), sample
 
     def close(self, registers: Registers) -> Vector:
         return registers.increment
@@ -116,13 +119,13 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         Otherwise a jump close to an end would hide: it changes one sample of each level at most,
         which adds a multiple of h, and extrapolation removes that.
         """
-        size = len(self.jacobian)
-        defect = _GOLDEN * segment.slope[:size] + registers.sample - registers.inner
-        allowed, span = allowed[:size], jnp.abs(segment.length) / self.most_substeps
+        size, span = len(allowed), jnp.abs(segment.length) / self.most_substeps
+        ends = _GOLDEN * segment.slope + _padded(registers.sample, size)
+        defect = (segment.length * ends - registers.inner) / self.most_substeps
+        doubt = allowed + span * self._passed_on(allowed.reshape(-1, len(self.jacobian))).ravel()
         # Uneven, so that a flow from one component to another does not cancel.
         weights = (0.5 + _GOLDEN * np.arange(size) % 1).astype(defect.dtype) / size**0.5
-        weights = weights * span / (allowed + span * self._passed_on(allowed[None])[0])
-        return jnp.sum(weights * defect)[None] / _GREATEST_DEFECT
+        return jnp.sum(weights * defect / doubt)[None] / _GREATEST_DEFECT
 
     def _passed_on(self, errors: linear.Vectors) -> linear.Vectors:
         """The most that errors of these sizes in the state do to the field."""
@@ -140,14 +143,17 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         Each Newton iteration serves one more order, and leaves the value alone. Derivatives of the
         plain rule would see the state a substep late, and keep only third order where it is stiff.
         """
-        h, size = start.length, len(step)
-
-        def padded(x: Vector) -> Vector:
-            return jnp.concatenate([lax.stop_gradient(x), jnp.zeros_like(start.y[size:])])
-
-        t, step = start.t + i.astype(h.dtype) * h, padded(step)
+        h, size, total = start.length, len(step), len(start.y)
+        t, step = start.t + i.astype(h.dtype) * h, _padded(step, total)
         for _ in range(self.order):
             residual = h * field(t, start.y + step, start.params) - step
-            copies = (residual - padded(residual[:size])).reshape(-1, size, *step.shape[1:])
+            residual -= _padded(residual[:size], total)
+            copies = residual.reshape(-1, size, *step.shape[1:])
             step += self.factors.solve(copies).reshape(step.shape)
         return step
+
+
+def _padded(x: Vector, size: int) -> Vector:
+    """Its value alone, followed by zeros."""
+    zeros = jnp.zeros((size - len(x), *x.shape[1:]), x.dtype)
+    return jnp.concatenate([lax.stop_gradient(x), zeros])

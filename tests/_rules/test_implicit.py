@@ -184,6 +184,18 @@ def test_no_jump_hides_near_the_end_of_a_segment():
     np.testing.assert_allclose(sol.ys[:, 1, :2], np.stack([6 - xs, 3 + xs], 1), atol=1e-6)
 
 
+def test_no_jump_hides_in_a_derivative():
+    def end(dose, x):
+        def field(t, y, args):
+            return jnp.stack([dose * (t > x), -1e6 * (y[1] - y[0])])
+
+        return solve(field, [0, 0], (0, 3), error_bars=False).ys[1, 1]
+
+    xs = np.random.default_rng(0).uniform(0, 3, 200)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(end), (None, 0)))(0.0, xs)
+    np.testing.assert_allclose(slopes, 3 - xs - 1e-6, atol=1e-6)
+
+
 def test_a_growing_mode_is_not_damped():
     sol = solve(
         lambda t, y, args: 1e4 * y * (1 - y), 1e-3, (0, 10), first_step=10, rtol=1e-4, atol=1e-4

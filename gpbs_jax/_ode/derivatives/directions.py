@@ -14,7 +14,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -26,7 +25,7 @@ from ..march.system import System
 
 # Larger arrays, such as a network's weights, reach only all together. They then have one direction
 # for all lanes, and still enter one matrix product.
-_LARGEST_BALANCED = 16
+LARGEST_BALANCED = 16
 # The short while is the segment and this share of the leg. Without the second, a response that
 # jumps would look as rough on any segment, however short.
 _SHARE_OF_LEG = 1 / 256
@@ -35,8 +34,6 @@ _SAMPLE_SHARE = (3 - 5**0.5) / 2
 # How the response varies is seen over this share of the tolerance, or this many eps. So
 # little cannot leave the field's domain, and any noise that it finds stays below the tolerance.
 _NUDGE_SHARE, _LEAST_NUDGE = 0.01, 32
-# A steady probe's reach keeps to the powers of this, so that it seldom changes.
-_RUNG = 64.0
 
 Moves = dict[int, Array]
 
@@ -51,22 +48,23 @@ class Directions:
     perturbed: tuple[int, ...]
     order: int
 
-    def of(
-        self,
-        leg: Leg,
-        node: Node,
-        length: Float[Array, ""],
-        gain: Float[Array, ""],
-        may_reach: Bool[Array, ""],
+    def of(self, leg: Leg, reaches: Moves, gain: Float[Array, ""]) -> Moves:
+        """Each perturbed parameter's direction; a small one's is over the gain."""
+
+        def move(i: int, param: Array) -> Array:
+            size = _unless_zero(jnp.maximum(jnp.abs(param), finite_or_zero(reaches[i])))
+            return _scattered(i, size / gain.astype(size.dtype), param)
+
+        return self._large(leg) | {i: move(i, p) for i, p in self._small(leg).items()}
+
+    def reaches(
+        self, leg: Leg, node: Node, length: Float[Array, ""], may_reach: Bool[Array, ""]
     ) -> Moves:
-        """Each perturbed parameter's direction on a segment; a small one's is over the gain."""
-        large, small = self._large(leg), self._small(leg)
-        if not small:
-            return large
+        """Of the small parameters, on a segment. They are not finite where there is no response."""
+        if not (small := self._small(leg)):
+            return {}
         rule, segment = self.system.rule, self.system.segment(leg, node, _SAMPLE_SHARE * length)
-        y = node.y
-        if rule.is_explicit:
-            y += finite_or_zero(segment.length * rule.velocity(node.y, segment.slope))
+        y = node.y + finite_or_zero(segment.length * rule.velocity(node.y, segment.slope))
         rate = self._rate(leg, node, segment.t + segment.length, y, length)
         derivative = jax.grad if self.system.field.pulls(tuple(small)) else jax.jacfwd
         units = {i: _unless_zero(jnp.abs(p)) for i, p in small.items()}
@@ -84,7 +82,7 @@ class Directions:
 
         responses = _each(response, 2 if self.order == 1 else 3)
 
-        def move(i: int, g: Array) -> Array:
+        def reach_of(i: int, g: Array) -> Array:
             # Its variation stands for the size of terms that may have cancelled into noise.
             reach = 1 / (jnp.abs(g[0]) + jnp.abs(g[1] - g[0]) / nudge)
             # If it does not vary it is constant, or a step of rounding. Neither needs a reach.
@@ -95,11 +93,9 @@ class Directions:
                 curvature = jnp.abs(g[2] - g[0]) / nudge
                 reach = jnp.minimum(reach, jnp.sqrt(units[i]) / jnp.sqrt(curvature))
                 reach = jnp.where(may_reach, reach, jnp.minimum(reach, units[i]))
-            reach = reach if rule.is_explicit else _in_rungs(reach)
-            size = _unless_zero(jnp.maximum(jnp.abs(small[i]), finite_or_zero(reach)))
-            return _scattered(i, size / gain.astype(size.dtype), small[i])
+            return reach
 
-        return large | {i: move(i, g) for i, g in responses.items()}
+        return {i: reach_of(i, g) for i, g in responses.items()}
 
     def has_gain(self, leg: Leg) -> bool:
         return len(self._small(leg)) < len(self.perturbed)
@@ -140,7 +136,7 @@ class Directions:
         return rate
 
     def _small(self, leg: Leg) -> Moves:
-        return {i: leg.params[i] for i in self.perturbed if leg.params[i].size <= _LARGEST_BALANCED}
+        return {i: leg.params[i] for i in self.perturbed if leg.params[i].size <= LARGEST_BALANCED}
 
     def _large(self, leg: Leg) -> Moves:
         def move(i: int, size: Array) -> Array:
@@ -168,10 +164,6 @@ def _each(fn: Callable[[Array], Any], count: int) -> Any:
         return jax.tree.map(lambda xs, x: lax.dynamic_update_index_in_dim(xs, x, i, 0), rows, fn(i))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), fill, blank)
-
-
-def _in_rungs(reach: Array) -> Array:
-    return _RUNG ** jnp.floor(jnp.log(reach) / np.log(_RUNG).item())
 
 
 def _scattered(seed: int, size: Array, param: Array) -> Array:

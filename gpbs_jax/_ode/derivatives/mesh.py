@@ -4,10 +4,6 @@ A mesh that suits the state can be far too coarse for its derivatives: at an equ
 has no error at all. So a *probe*, a fixed tangent in the state and the perturbed parameters, takes
 part in error control, with one more derivative for each further order. It is not the caller's
 tangent, so derivatives stay linear and all modes share one mesh.
-
-Where a problem is stiff, any change to the probe starts a fast transient, and one at every node
-would keep all segments short. So there it is *steady*: every order is carried on, and is scaled
-back only against overflow.
 """
 
 import dataclasses
@@ -29,7 +25,7 @@ from ..march.node import Node
 from ..march.noise import finite_or_zero, noise
 from ..march.step import Passage, Stepper, StepResult, take_step
 from ..march.tolerance import SegmentTolerance
-from .directions import Directions, replaced
+from .directions import Directions, Moves, replaced
 
 # Up to this many times the size of the state, a probe must meet the state's own tolerance. That
 # keeps the derivative of a conserved quantity, in which large terms cancel, within 1% over a
@@ -46,11 +42,13 @@ _SHORT, _STRIKES = 2.0**-10, 4
 
 class ProbeMemory(NamedTuple):
     tangents: Float[Array, " n"]
-    """The first derivative, and then the others if the probe is steady."""
+    """The first derivative, and then any others that are carried on."""
     gain: Float[Array, ""]
     """See `Directions.gain`."""
     strikes: Float[Array, ""]
     """Signs that it has magnified rounding. Whole ones are kept, and fractions only in a row."""
+    reaches: Float[Array, " p"] | None = None
+    """Of a steady probe."""
 
     def after(
         self, attempt: Attempt, share_of_leg: Float[Array, ""], is_to_blame: Bool[Array, ""]
@@ -153,11 +151,10 @@ class ProbedStepper(Stepper):
         /,
     ) -> StepResult:
         """The state and its derivatives are one larger system, under the same rule."""
-        system, settings, probe = self.system, leg.settings, node.memory
+        system, settings = self.system, leg.settings
         copies = _Copies(system.rule.parts, self.order + 1)
-        moves = self._directions.of(
-            *lax.stop_gradient((leg, node, length)), probe.gain, probe.strikes < _STRIKES
-        )
+        probe, reaches = self._aimed(*lax.stop_gradient((leg, node, length)))
+        moves = self._directions.of(lax.stop_gradient(leg), reaches, probe.gain)
         # Dividing the rest by the gain multiplies the large parameters' share by it.
         gains = probe.gain ** jnp.arange(1, self.order + 1, dtype=length.dtype)[:, None]
         gains = gains if self._directions.has_gain(leg) else 1
@@ -218,7 +215,12 @@ class ProbedStepper(Stepper):
     @property
     def _carried(self) -> int:
         """How many orders go on from one segment to the next."""
-        return 1 if self.system.rule.is_explicit else self.order
+        return 1
+
+    def _aimed(self, leg: Leg, node: Node, length: Float[Array, ""]) -> tuple[ProbeMemory, Moves]:
+        """The probe at the start of a trial, and the reach of each small parameter."""
+        probe = node.memory
+        return probe, self._directions.reaches(leg, node, length, probe.strikes < _STRIKES)
 
     def _first_tangents(self, leg: Leg, node: Node) -> Float[Array, " n"]:
         size = leg.settings.natural_size(node.y)
@@ -227,11 +229,12 @@ class ProbedStepper(Stepper):
         return jnp.pad(tangent, (0, (self._carried - 1) * len(size)))
 
     def _bounded(self, tangents: Float[Array, " n"], size: Float[Array, " d"]) -> Array:
+        return tangents * (1 / self._excess(tangents, size))
+
+    def _excess(self, tangents: Float[Array, " n"], size: Float[Array, " d"]) -> Float[Array, ""]:
+        """By what factor they are too large for a state of this size, or 1."""
         bounds = _LARGEST_PROBE * jnp.tile(size, self._carried)
-        excess = jnp.max(jnp.where(bounds > 0, jnp.abs(tangents) / bounds, 0), initial=1)
-        if not self.system.rule.is_explicit:
-            excess = jnp.where(excess > jnp.finfo(size.dtype).max ** 0.25, excess, 1)
-        return tangents * (1 / excess)
+        return jnp.max(jnp.where(bounds > 0, jnp.abs(tangents) / bounds, 0), initial=1)
 
 
 def _derivatives(
