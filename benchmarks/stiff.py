@@ -1,6 +1,7 @@
 """Stiff solves beside other libraries, and their error bars: python -m benchmarks.stiff"""
 
 import argparse
+import dataclasses
 
 import diffrax
 import jax
@@ -74,13 +75,15 @@ def contenders(problem, size):
         return np.median(np.max(np.abs(found - truth) / (problem.scale + np.abs(truth)), axis=1))
 
     def contender(solve):
+        @jax.jit
         def run(parameters, tol):
-            one = lambda parameter: solve(problem, parameter, tol)  # noqa: E731
-            return jax.vmap(one)(parameters) if len(parameters) > 1 else one(parameters[0])
+            if len(parameters) == 1:
+                return solve(problem, parameters[0], tol)
+            return jax.vmap(lambda parameter: solve(problem, parameter, tol))(parameters)
 
-        run = jax.jit(run)
-        found = Contender(lambda tol: run(parameters, tol), error)
-        return found.match(TARGET)
+        found = Contender(lambda tol: run(parameters[:CHECKED], tol), error).match(TARGET)
+        every = run.lower(parameters, found.tolerance).compile()
+        return dataclasses.replace(found, run=lambda tol: every(parameters, tol))
 
     def lsoda(tol):
         field, jacobian = compiled(problem.field)
@@ -99,9 +102,10 @@ def speed():
     print("| problem | members | ms | Rodas5P | Kvaerno5 | LSODA | times faster than Rodas5P |")
     print("|---|---|---|---|---|---|---|")
     for problem, size in RACES:
-        *compiled_ones, lsoda = contenders(problem, size)
-        race(compiled_ones, rounds=3)
-        times = [x.best for x in compiled_ones]
+        *fast, slow, lsoda = contenders(problem, size)
+        race(fast)
+        race([slow], rounds=1)
+        times = [x.best for x in (*fast, slow)]
         times.append(seconds(lsoda.run, lsoda.tolerance) * size / min(size, CHECKED))
         cells = " | ".join(f"{1e3 * x:.3g}" if x < 1 else f"{1e3 * x:,.0f}" for x in times)
         print(f"| {problem.name} | {size} | {cells} | {times[1] / times[0]:.3g} |", flush=True)
