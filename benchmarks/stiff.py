@@ -59,8 +59,9 @@ def kvaerno(problem, parameter, tol):
         None,
         jnp.array(problem.y0, float),
         parameter,
-        stepsize_controller=diffrax.PIDController(rtol=tol, atol=problem.scale * tol),
-        max_steps=100_000,
+        # This took a third fewer steps on VDPOL than the default.
+        stepsize_controller=diffrax.PIDController(tol, problem.scale * tol, pcoeff=0.4, icoeff=0.3),
+        max_steps=20_000,
         throw=False,
     ).ys[0]
 

@@ -1,11 +1,13 @@
 """The options that shape a solve's compiled program, and the plan that they lead to."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._methods.base import Method
@@ -20,6 +22,13 @@ from .march.times import Times
 from .plan import Plan
 
 _PAIR = ", where y is (q, v) for solve_second_order"
+# An impulse that indexes a list by its number, or branches on it, is traced once for each jump.
+_NEEDS_A_NUMBER = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+_MOST_SEPARATE_IMPULSES = 64
 
 
 class Choices(NamedTuple):
@@ -108,12 +117,19 @@ class _Tracer(NamedTuple):
         )
 
     def impulse(self, fn: Any, jump_ts: Times) -> Function:
-        def new_state(number: Array, y: PyTree) -> Array:
-            i = number.astype(jnp.int32)
-            t = jnp.asarray(jump_ts.high).at[i].get(mode="promise_in_bounds")
+        times = jnp.asarray(jump_ts.high)
+
+        def at(i: Any, y: PyTree) -> Array:
+            t = times.at[i].get(mode="promise_in_bounds")
             return self.equation.flat_state("impulse", fn(i, t, y, self.args))
 
-        return self._trace(new_state)
+        try:
+            return self._trace(lambda number, y: at(number.astype(jnp.int32), y))
+        except _NEEDS_A_NUMBER:
+            if len(times) > _MOST_SEPARATE_IMPULSES:
+                raise
+        each = [functools.partial(at, i) for i in range(len(times))]
+        return self._trace(lambda number, y: lax.switch(number.astype(jnp.int32), each, y))
 
     def _trace(self, fn: Any, only_watches: bool = False) -> Function:
         state = self.equation.state

@@ -67,8 +67,8 @@ def solve(
         jump_ts: Times at which `f` jumps.
         events: Conditions to record, to stop at, or to reset the state at.
         dense: Whether to keep what `Solution.evaluate` needs.
-        impulse: At `jump_ts[i]` the state becomes `impulse(i, t, y, args)`, where `i` is traced.
-            An output at that very time sees the new state.
+        impulse: At `jump_ts[i]` the state becomes `impulse(i, t, y, args)`. An output at that very
+            time sees the new state. With over 64 jumps, it must accept a traced `i`.
         error_control: With "global", `rtol` and `atol` bound the accumulated error: success means
             that `2 * std <= atol + rtol * abs(y)` at every output.
         stiff: Whether to extrapolate the linearly implicit Euler rule instead. It takes up to 4,096

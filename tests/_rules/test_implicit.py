@@ -204,6 +204,15 @@ def test_a_growing_mode_is_not_damped():
     assert sol.std[1] < 1e-4
 
 
+def test_error_bars_see_an_oscillation_that_grows_below_atol():
+    def field(t, y, args):
+        return 1e4 * ((1 - y @ y) * y + jnp.stack([y[1], -y[0]]))
+
+    sol = solve(field, [1e-30, 1e-30], (0, 0.02))
+    exact = np.array([np.cos(200 - np.pi / 4), -np.sin(200 - np.pi / 4)])
+    assert np.all(np.abs(sol.ys[1] - exact) <= 3 * sol.std[1])
+
+
 def test_a_classical_method_uses_the_rules_exponent():
     sol = solve(relaxation, 1, (0, 10), 1e3, method=gpbs.Polynomial(), rtol=1e-8, error_bars=False)
     assert sol.ys[1] == pytest.approx(np.sin(10), abs=1e-7) and sol.stats.num_steps < 1000

@@ -52,6 +52,8 @@ _NOISY_SHARE = 5.6e-4
 _STALLED_WEIGHT = _NOISY_SHARE / TOLERANCE_SHARE / 2
 # A segment is too long for the tangent map if its finest level changes a probe by this share.
 _PROBE_TOLERANCE = 0.3
+# A mode that grows by this over a stiff segment could be damped by the next few, as they lengthen.
+_GROWTH = 1.2
 # Probes this far below the state's last digit are dropped, so that they stop limiting segments.
 _FADED = 2.0**-10
 
@@ -198,13 +200,20 @@ class FinerStepper(Stepper):
         moved = jnp.where(jnp.abs(moved) < jnp.finfo(dtype).max / 1e4, moved, probes)
         spread = column_norms(moved) / _PROBES**0.5
 
-        sizes = jnp.maximum(jnp.abs(probes), jnp.abs(probes + change)) + local[None]
-        error = jnp.max(jnp.abs(unsettled) / allowed[None]) / jnp.max(sizes / allowed[None])
+        def largest(x: Array) -> Float[Array, ""]:
+            return jnp.max(jnp.abs(x) / allowed[None])
+
+        sizes = jnp.maximum(jnp.abs(probes), jnp.abs(probes + change))
+        if system.rule.is_explicit:
+            error = largest(unsettled) / largest(sizes + local[None])
+        else:
+            # Fresh errors decay too fast for any stiff segment, so only growth steers its length.
+            error = largest(unsettled) / largest(sizes)
+            counts = (largest(sizes) > _GROWTH * largest(probes)) | (error > _PROBE_TOLERANCE)
+            error = jnp.where(counts, error, 0)
         has_faded = jnp.all(spread <= _FADED * jnp.finfo(dtype).eps * jnp.abs(segment.y))
         doubt = Doubt(spread, jnp.where(has_faded, 0, moved), jnp.bool_(True))
-        error = finite_or_zero(error) / _PROBE_TOLERANCE
-        # Fresh errors decay too fast for any stiff segment. They may reject one, but not steer.
-        return _Carried(doubt, error if system.rule.is_explicit else jnp.where(error > 1, error, 0))
+        return _Carried(doubt, finite_or_zero(error) / _PROBE_TOLERANCE)
 
 
 def _probes_of(doubt: Doubt) -> Float[Array, "probes d"]:

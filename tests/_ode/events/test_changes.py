@@ -113,6 +113,19 @@ def test_dense_output_across_impulses():
         assert_all_close(found, exact, 1e-10)
 
 
+def test_an_impulse_may_index_a_list():
+    def end(dose):
+        def add(i, t, y, args):
+            return y + [dose, 2.0, t][i]
+
+        options = {"jump_ts": [2, 1, 3], "impulse": add, "error_bars": False}
+        return gpbs.solve(lambda t, y, args: -y, 0, (0, 4), **options).ys[1]
+
+    found = jax.jit(jax.value_and_grad(end))(0.5)
+    exact = 0.5 * np.exp(-2) + 2 * np.exp(-3) + 3 * np.exp(-1), np.exp(-2)
+    np.testing.assert_allclose(found, exact, rtol=1e-9)
+
+
 def test_bad_impulses():
     with pytest.raises(ValueError, match="impulse needs jump_ts"):
         gpbs.solve(gravity, 1, (0, 1), impulse=burn)
