@@ -21,7 +21,8 @@ from numpy.polynomial import chebyshev
 from .._ensemble.primitive import bind
 from .._rules.path import evaluate_series
 from .accuracy.reference import Reference
-from .march.leg import Knot, Knots, Problem
+from .march.knots import Knot, Knots
+from .march.leg import Problem
 from .march.legs import Summary
 from .march.replay import moving_time
 from .march.times import Times

@@ -110,6 +110,9 @@ class Plan:
         records = ()
         if self.watcher is not None:
             records = Records(self.system, self.watcher, problem)(summary, crossings, at_crossings)
+        dense = None
+        if self.dense:
+            dense = Dense.of(trajectory, t0, fixed, summary, knots, finer_summary)
         return Outcome(
             ys=ys,
             std=std,
@@ -118,9 +121,7 @@ class Plan:
             stats=Stats(*summary.counts),
             events=records,
             crossing_std=None if at_crossings is None else at_crossings.deviation(crossings),
-            dense=Dense.of(trajectory, t0, fixed, summary, knots, finer_summary)
-            if self.dense
-            else None,
+            dense=dense,
         )
 
     @property

@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays import row
 from .._methods.base import LinearMethod
-from .._methods.power_series import STEEP, WIDENING, Ladder, StiffSeriesGP
+from .._methods.ladder import STEEP, WIDENING, Ladder
+from .._methods.power_series import StiffSeriesGP
 from . import linear
 from .base import Field, FirstOrder, Segment, Vector
 from .recurrence import Count, Recurrence

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._ensemble.members import Members, lanes_for
-from ..march.leg import Knot, Knots, Leg
+from ..march.knots import Knot, Knots
+from ..march.leg import Leg
 from ..march.loop import Reading
 from ..march.replay import Replay
 from . import tape

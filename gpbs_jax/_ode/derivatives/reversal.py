@@ -13,7 +13,8 @@ from ..._rules.path import increments
 from ..._rules.recurrence import add
 from ..._tracing.vectorise import select, vectorise
 from ..events.changes import Occasion
-from ..march.leg import Knot, Leg
+from ..march.knots import Knot
+from ..march.leg import Leg
 from ..march.run import outputs_at_once
 from . import tape
 from .pullback import Pullback

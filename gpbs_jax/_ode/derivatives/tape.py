@@ -16,8 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._ensemble.packing import Packed, Packing
 from ..._status import Status
-from ..march.knots import knot_of
-from ..march.leg import Knot, Knots, Leg
+from ..march.keeper import knot_of
+from ..march.knots import Knot, Knots
+from ..march.leg import Leg
 from ..march.replay import Replay, has_reached
 from ..march.state import State
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._ensemble.members import Members
-from ..march.leg import MOST_STEPS, Knots, Leg, Problem, Side, Targets, distances
+from ..march.knots import Knots
+from ..march.leg import MOST_STEPS, Leg, Problem, Side, Targets, distances
 from ..march.legs import Legs, Summary, assemble
 from ..march.replay import moving_time
 from ..march.run import Place

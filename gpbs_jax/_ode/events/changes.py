@@ -18,7 +18,8 @@ from ..._arrays import row
 from ..._status import Status
 from ..._tracing.function import Function
 from ..._tracing.vectorise import select
-from ..march.leg import Leg, Mark
+from ..march.knots import Mark
+from ..march.leg import Leg
 from ..march.loop import March
 from ..march.node import Agenda, Node, Sequel
 from ..march.state import Trial, Verdict

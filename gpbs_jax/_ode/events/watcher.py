@@ -72,10 +72,8 @@ class EventWatcher:
         stop = jnp.min(jnp.where((signs != 0) & (tally.counts + 1 == terminal), ts, jnp.inf))
         crosses = (signs != 0) & (ts <= stop)
 
-        slots, capacities = (
-            leg.earlier.crossings + tally.counts,
-            np.array(self.capacities, np.int32),
-        )
+        slots = leg.earlier.crossings + tally.counts
+        capacities = np.array(self.capacities, np.int32)
         firsts = np.cumsum(capacities, dtype=np.int32) - capacities
         rows = jnp.where(crosses & (slots < capacities), firsts + slots, -1)
         assert segment.path is not None

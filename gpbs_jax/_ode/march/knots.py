@@ -1,83 +1,116 @@
-"""Keep evenly spaced segments of a march of unknown length, in a table of fixed size.
-
-Segment j goes to row j mod N if the stride divides j, and the stride doubles whenever j reaches N
-strides. As N is odd, the rows that this frees are just those that the later segments take.
-"""
+"""Knots: segments that are kept, so that a march can be taken up again from them."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .control import Lengths
-from .leg import Knot, Knots
-from .state import State
-from .step import Stepper
+from ..._arrays import row
+
+# The fields of a knot that come before its state.
+_SCALARS = 8
 
 
-class Keeper(NamedTuple):
-    """What a march needs in order to keep knots."""
+class Mark(NamedTuple):
+    """Where a node stands among the changes of state. An *epoch* lies between two of them."""
 
-    accepted: Int[Array, ""]
-    stride: Int[Array, ""]
-    lengths: Lengths
-    """Those from which the last trial was chosen."""
-    is_due: Bool[Array, ""]
+    stage: Int[Array, ""]
+    """Twice the epoch, and one more after its first segment."""
+    change: Int[Array, ""]
+    """What is due here: 0 for nothing, 1 for an impulse, or 2 + i for reset i.
+
+    That of a reset has the sign of its crossing.
+    """
+    velocity: Float[Array, " v"]
+    """On the way to that crossing; see `Paths.velocity`."""
 
     @classmethod
-    def start(cls, state: State) -> "Keeper":
-        return cls(jnp.int32(0), jnp.int32(1), state.lengths, jnp.bool_(False))
+    def unpack(cls, packed: Float[Array, "columns *lanes"]) -> "Mark":
+        return cls(packed[0].astype(jnp.int32), packed[1].astype(jnp.int32), packed[2:])
 
-    def after(self, lengths: Lengths, is_accepted: Bool[Array, ""], capacity: int) -> "Keeper":
-        is_full = is_accepted & (self.accepted == capacity * self.stride)
-        stride = jnp.where(is_full, 2 * self.stride, self.stride)
-        is_due = is_accepted & (self.accepted & (stride - 1) == 0)
-        return Keeper(self.accepted + is_accepted.astype(jnp.int32), stride, lengths, is_due)
+    def pack(self) -> Float[Array, " columns"]:
+        return jnp.concatenate([jnp.stack(self[:2]).astype(self.velocity.dtype), self.velocity])
 
-    def row(self, state: State, capacity: int) -> tuple[Int[Array, ""], Float[Array, " columns"]]:
-        knot, node = knot_of(state, self.lengths), state.node
-        rest = [x.astype(knot.y.dtype).ravel() for x in jax.tree.leaves((node.agenda, node.memory))]
-        slot = jax.lax.rem(self.accepted - 1, jnp.int32(capacity))
-        return slot, jnp.concatenate([knot.pack(), *rest])
+    @property
+    def epoch(self) -> Int[Array, ""]:
+        return self.stage >> 1
 
-
-def knot_of(state: State, lengths: Lengths) -> Knot:
-    """With no memory, and only the mark of its agenda."""
-    node, segment = state.node, state.accepted
-    sweeps = jnp.zeros_like(node.jumps_passed) if segment.path is None else segment.path.sweeps
-    return Knot(
-        node.t,
-        node.t_low,
-        node.jumps_passed,
-        segment.length,
-        segment.ends_on_jump,
-        sweeps,
-        lengths.next,
-        lengths.ideal,
-        node.y,
-        node.y_low,
-        None if node.agenda is None else node.agenda.mark.pack(),
-        None,
-        None,
-    )
+    def precedes(self, is_later: Bool[Array, "*n"], epochs: Float[Array, "*n"]) -> Array:
+        """Whether targets belong to segments from this node on, given whether their times do."""
+        own = self.epoch.astype(epochs.dtype)
+        return jnp.where(epochs == own, is_later | (self.stage & 1 == 0), epochs > own)
 
 
-def widths(stepper: Stepper, size: int) -> list[int]:
-    """The columns of each part of `Knots`."""
-    memory, agenda = jax.eval_shape(
-        lambda: (stepper.blank_memory(size), stepper.system.blank_agenda(size))
-    )
-    parts = [None, None, memory] if agenda is None else [agenda[0], agenda[1:], memory]
-    return [Knot.num_columns(size), *(sum(x.size for x in jax.tree.leaves(y)) for y in parts)]
+class Knot(NamedTuple):
+    """An accepted segment, with all that a march needs to take it again and go on."""
+
+    t: Float[Array, ""]
+    t_low: Float[Array, ""]
+    jumps_passed: Int[Array, ""]
+    length: Float[Array, ""]
+    ends_on_jump: Bool[Array, ""]
+    sweeps: Int[Array, ""]
+    next_length: Float[Array, ""]
+    ideal_length: Float[Array, ""]
+    y: Float[Array, " d"]
+    y_low: Float[Array, " d"]
+    packed_mark: Float[Array, " c"] | None
+    agenda: Float[Array, " a"] | None
+    """The rest of the node's, flattened."""
+    memory: Float[Array, " m"] | None
+    """The stepper's, flattened."""
+
+    @classmethod
+    def unpack(
+        cls,
+        packed: Float[Array, "columns *lanes"],
+        mark: Array | None = None,
+        agenda: Array | None = None,
+        memory: Array | None = None,
+    ) -> "Knot":
+        t, t_low, passed, length, ends_on_jump, sweeps, *lengths = jnp.unstack(packed[:_SCALARS])
+        passed, sweeps = passed.astype(jnp.int32), sweeps.astype(jnp.int32)
+        states = jnp.split(packed[_SCALARS:], 2)
+        scalars = t, t_low, passed, length, ends_on_jump > 0, sweeps, *lengths
+        return cls._make([*scalars, *states, mark, agenda, memory])
+
+    @property
+    def mark(self) -> Mark | None:
+        return None if self.packed_mark is None else Mark.unpack(self.packed_mark)
+
+    def precedes(self, times: Float[Array, "*n"], epochs: Float[Array, "*n"] | None) -> Array:
+        """Whether targets belong to segments from this one on. At a node they belong behind it."""
+        is_later = (times - self.t) - self.t_low > 0
+        if self.mark is None or epochs is None:
+            return is_later
+        return self.mark.precedes(is_later, epochs) & (self.t < jnp.inf)
+
+    def pack(self) -> Float[Array, "columns *lanes"]:
+        """Those up to the state, as one row. Every array costs XLA kernels of its own."""
+        scalars = jnp.stack([x.astype(self.y.dtype) for x in self[:_SCALARS]])
+        return jnp.concatenate([scalars, self.y, self.y_low])
+
+    @staticmethod
+    def num_columns(size: int) -> int:
+        return _SCALARS + 2 * size
 
 
-def in_order(table: Float[Array, "n columns"], keeper: Keeper, widths: list[int]) -> Knots:
-    segments = keeper.stride * jnp.arange(len(table) + 1, dtype=jnp.int32)
-    unused = jnp.zeros_like(table[0]).at[0].set(jnp.inf)
-    rows = jnp.where(
-        (segments < keeper.accepted)[:, None], table[segments % len(table)], unused[None]
-    )
-    rows, *rest = jnp.split(rows, np.cumsum(widths[:-1]), axis=1)
-    return Knots(keeper.stride, rows, *(x if x.size else None for x in rest))
+class Knots(NamedTuple):
+    """Evenly spaced segments of a march. `t` is infinite in unused rows, and so in the last."""
+
+    stride: Int[Array, ""]
+    """The segments from one to the next."""
+    rows: Float[Array, "n columns"]
+    marks: Float[Array, "n c"] | None
+    agendas: Float[Array, "n a"] | None
+    memories: Float[Array, "n m"] | None
+    """Last, because differentiation adds them."""
+
+    def knot(self, index: Int[Array, ""]) -> Knot:
+        return Knot.unpack(*jax.tree.map(lambda rows: row(rows, index), self[1:]))
+
+    @property
+    def columns(self) -> Knot:
+        """Every knot, along the last axis."""
+        return Knot.unpack(*jax.tree.map(lambda rows: jnp.moveaxis(rows, -1, 0), self[1:]))

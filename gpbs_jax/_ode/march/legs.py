@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int
 from ..._ensemble.lanes import run_lanes
 from ..._ensemble.members import Members, lanes_for
 from ..._status import Status
-from . import knots
-from .leg import Counts, Earlier, Knots, Leg, Problem, Side, Targets, distances
+from .keeper import in_order, knot_widths
+from .knots import Knots
+from .leg import Counts, Earlier, Leg, Problem, Side, Targets, distances
 from .run import LegSummary, Place, Run, Tables
 
 Legs = Callable[[Int[Array, ""]], Members[Leg]]
@@ -75,8 +76,7 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
     like = jax.eval_shape(legs, jnp.int32(0))
     count, size, dtype = like.size, like.tree.y0.shape[-1], like.tree.y0.dtype
     stepper, capacities = run.march.stepper, run.capacities
-    widths, has_epochs = knots.widths(stepper, size), stepper.system.changes is not None
-
+    widths, has_epochs = knot_widths(stepper, size), stepper.system.changes is not None
     lanes = lanes_for(stepper.system.rule.footprint(size))
 
     def table(rows: int, columns: int) -> Array | None:
@@ -112,7 +112,7 @@ def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
 
     kept = None
     if run.num_knots:
-        each = jax.vmap(jax.vmap(lambda rows, keeper: knots.in_order(rows, keeper, widths)))
+        each = jax.vmap(jax.vmap(lambda rows, keeper: in_order(rows, keeper, widths)))
         kept = each(tables.knots.reshape(count, num_legs, run.num_knots, -1), done.keeper)
     first, last = done.status[:, 0], done.status[:, -1]
     status = jnp.where(first != Status.SUCCESS, first, last)
@@ -131,7 +131,7 @@ def summary_shapes(run: Run, problem: Problem) -> Summary:
 
     def blank() -> Summary:
         none, dtype = jnp.int32(0), problem.y0.dtype
-        widths = knots.widths(stepper, size)
+        widths = knot_widths(stepper, size)
         places = jnp.zeros((sum(capacities), Place.num_columns(stepper.system.paths, size)), dtype)
         rows: Any = (
             jnp.zeros((num_legs, run.num_knots + 1, n), dtype) if n else None for n in widths
@@ -142,9 +142,7 @@ def summary_shapes(run: Run, problem: Problem) -> Summary:
             crossings=jnp.zeros(len(capacities), jnp.int32),
             extent=jnp.zeros(num_legs, dtype),
             places=Place.unpack(places) if capacities else None,
-            epochs=None
-            if stepper.system.changes is None
-            else jnp.zeros(problem.elapsed.shape, dtype),
+            epochs=jnp.zeros(problem.elapsed.shape, dtype) if stepper.system.changes else None,
             knots=Knots(jnp.zeros(num_legs, jnp.int32), *rows) if run.num_knots else None,
         )
 

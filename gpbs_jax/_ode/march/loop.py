@@ -20,7 +20,8 @@ from ..._status import Status
 from ..._tracing.fusion import stored
 from ..._tracing.vectorise import select
 from .control import Lengths, first_lengths, next_lengths, shortest_length, snap
-from .leg import Knot, Leg
+from .knots import Knot
+from .leg import Leg
 from .node import Accepted, Agenda, Node, Sequel
 from .state import State, Trial, Verdict, within_budget
 from .step import Stepper, StepResult

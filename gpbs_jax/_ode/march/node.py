@@ -9,7 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from ..._arrays import row
 from ..._rules.path import Path, increments
 from ..._tracing.vectorise import select
-from .leg import Mark, Side
+from .knots import Mark
+from .leg import Side
 
 
 class Agenda(NamedTuple):

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._tracing.vectorise import select
 from .control import Lengths
-from .leg import Knot, Leg, Side
+from .knots import Knot
+from .leg import Leg, Side
 from .loop import March
 from .node import Node
 from .state import State

@@ -12,7 +12,7 @@ from ..._rules.path import Paths
 from ..._status import Status
 from ..._tracing.fusion import IS_RECENT, stored
 from ..._tracing.vectorise import select
-from .knots import Keeper
+from .keeper import Keeper
 from .leg import Counts, Leg
 from .loop import March, Reading
 from .state import State
