@@ -245,7 +245,10 @@ def on_path(
 
 
 def _size(node: Node, segment: Accepted) -> Float[Array, " d"]:
-    return jnp.abs(node.y) + jnp.abs(segment.increment)
+    """Of what is rounded along a path, which may come back to where it began."""
+    assert segment.path is not None
+    halfway = segment.length * (segment.path.coefficients[0] + segment.path.tilt)
+    return jnp.abs(node.y) + jnp.maximum(jnp.abs(segment.increment), jnp.abs(halfway))
 
 
 def _jostled(t: Float[Array, ""], y: Float[Array, " d"], size: Array) -> tuple[Array, Array]:

@@ -79,6 +79,16 @@ def test_a_ball_bounces_twelve_times():
     assert np.all(tops.count == 11)
 
 
+def test_another_event_on_the_same_surface_misses_no_bounce():
+    rng = np.random.default_rng(1)
+    for drop, restitution in zip(
+        rng.uniform(0.5, 2, (50, 8)), rng.uniform(0.6, 0.9, (50, 8)), strict=True
+    ):
+        time, speed = bounce(drop, restitution, 12)
+        sol = balls(drop, restitution, np.zeros(8), np.outer(time + 0.7 * speed / G, [0, 1]))
+        assert np.all(sol.events[0].count == 12) and np.all(sol.events[1].count == 12)
+
+
 def test_endless_bouncing_says_so_and_keeps_what_it_reached():
     restitution = np.tile([0.0, 0.1, 0.8, 0.99], 2)
     drop, floor = np.ones(8), np.repeat([0.0, 3.0], 4)
