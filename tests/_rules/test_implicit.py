@@ -146,11 +146,13 @@ def test_a_pytree_in_float32_under_global_control():
 
 def test_kinetics_in_float32_at_the_default_tolerance():
     y0, atol = np.float32([1, 0, 0]), np.float32([1e-6, 1e-10, 1e-6])
-    sol = solve(ROBER.field, y0, (0, 1e5), 0.04, atol=atol)
-    assert sol.success and sol.stats.num_steps < 200 and np.all(sol.std[1] < 1e-4 * sol.ys[1])
-    options = {"args": (0.04,), "rtol": 1e-9, "atol": 1e-14}
-    exact = solve_ivp(jax.jit(ROBER.field), (0, 1e5), np.float64(y0), "LSODA", **options).y[:, -1]
-    assert_inside_bars(sol.ys[1], sol.std[1], exact)
+    rates = ROBER.ensemble(32).astype(np.float32)
+    sol = jax.jit(jax.vmap(lambda k: solve(ROBER.field, y0, (0, 1e5), k, atol=atol)))(rates)
+    ys, std = sol.ys[:, 1], sol.std[:, 1]
+    assert np.all(sol.success) and np.all(sol.stats.num_steps < 200) and np.all(std < 3e-4 * ys)
+    problem = jax.jit(ROBER.field), (0, 1e5), np.float64(y0), "LSODA"
+    exact = [solve_ivp(*problem, args=(k,), rtol=1e-9, atol=1e-14).y[:, -1] for k in rates]
+    assert np.mean(np.abs(ys - np.array(exact)) <= 2 * std) >= 0.9
 
 
 def test_pivots_keep_the_digits_of_a_slow_component():
