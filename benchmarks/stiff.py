@@ -61,7 +61,7 @@ def kvaerno(problem, parameter, tol):
         parameter,
         # This took a third fewer steps on VDPOL than the default.
         stepsize_controller=diffrax.PIDController(tol, problem.scale * tol, pcoeff=0.4, icoeff=0.3),
-        max_steps=20_000,
+        max_steps=100_000,
         throw=False,
     ).ys[0]
 
