@@ -1,5 +1,8 @@
 """Small operations on arrays that several parts of the package need."""
 
+import functools
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,6 +14,11 @@ def row(rows: Array | np.ndarray, index: Int[ArrayLike, ""]) -> Array:
     if len(rows) == 1:
         return jnp.asarray(rows[0])
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def add_up(terms: Iterable[Array]) -> Array:
+    """Their sum in this order, with no leading zero for XLA to add."""
+    return functools.reduce(jnp.add, terms)
 
 
 def column_norms(rows: Float[Array, "n d"]) -> Float[Array, " d"]:

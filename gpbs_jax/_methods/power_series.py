@@ -1,6 +1,5 @@
 """The default method: a GP that knows the base rule's error is a power series in h^2."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._arrays import row
+from .._arrays import add_up, row
 from .._gp import power_series as gp
 from .._tracing.fusion import stored
 from .base import Attempt, LinearMethod, Posterior, Rule, SampledRule, Tolerance, tabulate
@@ -54,21 +53,17 @@ def _series(
     most = len(values)
     changes = [values[j] - values[j - 1] for j in range(1, most)]
     of_mean = row(tails(_mean_weights(ladder.nodes(most))), levels - 1)
-    mean = values[0] + _sum([of_mean[j] * change for j, change in enumerate(changes)][::-1])
+    mean = values[0] + add_up([of_mean[j] * change for j, change in enumerate(changes)][::-1])
     rows = tails(gp.difference_weights(ladder.nodes(most)))
     differences = [
         jnp.where(
             jnp.less(j, levels),
-            _sum([w * x for w, x in zip(rows[j, :j], changes, strict=False)]),
+            add_up([w * x for w, x in zip(rows[j, :j], changes, strict=False)]),
             0,
         )
         for j in range(1, most)
     ]
     return stored((mean, jnp.stack(differences)))
-
-
-def _sum(terms: list[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)
 
 
 def assess(

@@ -12,7 +12,7 @@ from jax import lax
 from jax.scipy import linalg
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import row
+from .._arrays import add_up, row
 from .._tracing.fusion import stored
 
 # Up to this size, inverses in lanes took less time than LAPACK on one member at a time.
@@ -72,7 +72,7 @@ def times(transposed: Matrix, b: Vectors) -> Vectors:
     """The products of a matrix with each of some vectors."""
     if len(transposed) > MOST_IN_LANES:
         return jnp.einsum("ji...,kj...->ki...", transposed, b, precision="highest")
-    return _sum([column[None] * b[:, j, None] for j, column in enumerate(transposed)])
+    return add_up([column[None] * b[:, j, None] for j, column in enumerate(transposed)])
 
 
 def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
@@ -125,8 +125,4 @@ def _invert(matrix: Matrix) -> tuple[Matrix, Bool[Array, "*lanes"]]:
     columns = [
         jnp.where(places[:, None] == origins[None, None, j], a[None, :, j], 0) for j in range(size)
     ]
-    return _sum(columns), sign > 0
-
-
-def _sum(terms: list[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)
+    return add_up(columns), sign > 0

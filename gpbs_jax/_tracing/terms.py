@@ -1,7 +1,6 @@
 """A sum of traced functions, which can do whatever all of them can."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import add_up
 from .function import Function
 
 
@@ -20,7 +20,7 @@ class Terms:
     functions: tuple[Function, ...]
 
     def __call__(self, *inputs: Any) -> Array:
-        return functools.reduce(jnp.add, (function(*inputs) for function in self.functions))
+        return add_up(function(*inputs) for function in self.functions)
 
     def pushes(self, indices: tuple[int, ...]) -> bool:
         return all(function.pushes(indices) for function in self.functions)

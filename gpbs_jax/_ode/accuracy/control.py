@@ -26,6 +26,7 @@ _FIRST_SHARE, _LOOSEST = 16.0, 1e-3
 _LEVEL_SHARE = 1e-3
 # An error as large as the solution says only that the tolerance must fall by this at least.
 _BLIND_SHARE = 1e-4
+# Errors above this share of the solution are all equally bad.
 _LOST_SHARE = 0.1
 _MOST_SOLVES = 8
 # Under differentiation the mesh is another, so the solve is repeated at this share of the last.
@@ -97,7 +98,6 @@ class GlobalControl:
         size = jnp.nanmax(jnp.abs(jnp.concatenate([outcome.ys, inputs.y0[None]])), axis=0)
         relative = controls.rtol + jnp.where(size > 0, controls.atol / size, 0)
 
-        # Errors that approach the size of the solution are all equally bad.
         ceiling = jnp.clip(_LOST_SHARE / jnp.min(relative), 1, info.max)
         worst, miss = jnp.max(excess), jnp.sum(jnp.log(jnp.clip(excess, info.eps, ceiling)))
         is_best = (last.solves == 0) | has_ended & ((worst <= 1) | (miss <= last.best_miss))
