@@ -138,5 +138,6 @@ class _Tracer(NamedTuple):
             state.size,
             state.dtype,
             self.consts[only_watches],
+            is_exact=True,
         )
         return function

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .checks import note_failure, without_checks
 from .hoist import hoist
-from .jaxprs import apply, equations, interpret, nested, plain_shapes, reaches, replay
+from .jaxprs import apply, equations, interpret, needs_x64, nested, plain_shapes, reaches, replay
 from .operations import INDEXING, cost, is_check, is_named_axis, is_observable, is_write
 from .rewrite import is_large_product
 from .whole import Mapping
@@ -33,10 +33,12 @@ class Function:
 
     @classmethod
     def trace(
-        cls, fn: Callable[..., Array], *shapes: jax.ShapeDtypeStruct
+        cls, fn: Callable[..., Array], *shapes: jax.ShapeDtypeStruct, is_exact: bool = False
     ) -> tuple[Self, tuple[Array, ...]]:
         """The function and its consts. Its first argument has the precision of the problem."""
-        closed, consts = hoist(_without_references(jax.make_jaxpr(fn)(*shapes)), shapes[0].dtype)
+        closed = jax.make_jaxpr(fn)(*shapes)
+        with jax.enable_x64(needs_x64(closed)):
+            closed, consts = hoist(_without_references(closed), shapes[0].dtype, is_exact)
         if axes := sorted({str(e.name) for e in closed.effects if is_named_axis(e)}):
             raise NotImplementedError(
                 f"A field, event or integrand cannot communicate over the named axis "
@@ -214,11 +216,15 @@ class Function:
 
 
 def trace(
-    fn: Callable[[Array, Array], Array], size: int, dtype: Any, earlier: tuple[Array, ...] = ()
+    fn: Callable[[Array, Array], Array],
+    size: int,
+    dtype: Any,
+    earlier: tuple[Array, ...] = (),
+    is_exact: bool = False,
 ) -> tuple[Function, tuple[Array, ...]]:
     """Trace a function of a time and a flat state. Its consts are added to the `earlier` ones."""
     shapes = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((size,), dtype)
-    function, consts = Function.trace(fn, *shapes)
+    function, consts = Function.trace(fn, *shapes, is_exact=is_exact)
     return dataclasses.replace(function, first=len(earlier)), (*earlier, *consts)
 
 

@@ -6,6 +6,7 @@ It costs little, and inside the job a failed member's NaN is kept out of the oth
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -17,7 +18,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .jaxprs import apply, interpret, nested
-from .operations import ARITHMETIC, LAYOUT, is_named_axis
+from .operations import ARITHMETIC, LAYOUT, is_named_axis, is_smooth
 from .rewrite import is_large_product
 from .widen import Widening, held, narrowed
 
@@ -52,8 +53,11 @@ class _Step:
     leaves: bool = False
 
 
-def hoist(closed: Any, dtype: Any) -> tuple[Any, tuple[Array, ...]]:
-    """A jaxpr of (*consts, *arguments), rewritten, and its consts, none narrower than `dtype`."""
+def hoist(closed: Any, dtype: Any, is_exact: bool = False) -> tuple[Any, tuple[Array, ...]]:
+    """A jaxpr of (*consts, *arguments), rewritten, and its consts, none narrower than `dtype`.
+
+    Say `is_exact` if even the last digit of its result may be compared with something.
+    """
     steps: list[_Step] = []
     args = [_Node(aval, is_fixed=False, can_leave=False) for aval in closed.in_avals]
     results = _inline(closed, args, steps)
@@ -63,11 +67,11 @@ def hoist(closed: Any, dtype: Any) -> tuple[Any, tuple[Array, ...]]:
 
     outside, _ = _needed(steps, sources, [], lambda step: True)
     values = _run(outside, {}, sources, lambda step, inputs: apply(step.equation, inputs))
-    widening = Widening(np.dtype(dtype))
+    widening, exact = Widening(np.dtype(dtype)), _exact(inside, results if is_exact else [])
 
     def rule(step: _Step, inputs: list[Any]) -> list[Any]:
         is_fixed = all(x.is_fixed for x in step.inputs) and any(x.has_source for x in step.inputs)
-        return widening.apply(step.equation, inputs, is_fixed)
+        return Widening(widening.state, step in exact).apply(step.equation, inputs, is_fixed)
 
     def rest(*inputs: Array) -> list[Array]:
         nodes = [*sources, *args]
@@ -85,6 +89,11 @@ def _inline(closed: Any, args: list[_Node], steps: list[_Step]) -> list[_Node]:
     def rule(equation: Any, inputs: list[_Node]) -> list[_Node]:
         if equation.primitive.name == "jit":
             return _inline(equation.params["jaxpr"], inputs, steps)
+        if _is_expandable(equation):
+            expand = jax.make_jaxpr(
+                functools.partial(equation.primitive.to_lojax, **equation.params)
+            )
+            return _inline(expand(*(x.aval for x in equation.invars)), inputs, steps)
         steps.append(_step(equation, inputs))
         return steps[-1].outputs
 
@@ -93,6 +102,26 @@ def _inline(closed: Any, args: list[_Node], steps: list[_Step]) -> list[_Node]:
         for var, x in zip(closed.jaxpr.constvars, closed.consts, strict=True)
     ]
     return interpret(closed.jaxpr, consts + args, rule, lambda x: _Node(None, value=x))
+
+
+def _is_expandable(equation: Any) -> bool:
+    """Whether it stands for plain operations, as `searchsorted` does, and has no rule to lose."""
+    return equation.primitive.name == "call_hi_primitive" and all(
+        isinstance(x.aval, jax.core.ShapedArray) and jnp.issubdtype(x.aval.dtype, jnp.integer)
+        for x in equation.outvars
+    )
+
+
+def _exact(steps: list[_Step], results: list[_Node]) -> set[_Step]:
+    """The steps whose last digit could be magnified, or could reach these results."""
+    matter, exact = set(results), set()
+    for step in reversed(steps):
+        # What a loop or a branch does with its own last digits is not known here.
+        if any(x in matter for x in step.outputs) or step.equation.primitive.name not in ARITHMETIC:
+            exact.add(step)
+        if step in exact or not is_smooth(step.equation):
+            matter.update(step.inputs)
+    return exact
 
 
 def _step(equation: Any, inputs: list[_Node]) -> _Step:

@@ -8,6 +8,8 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 T = TypeVar("T")
 
+_WIDE = frozenset({"complex128", "float64", "int64", "uint64"})
+
 
 def varies_between_devices(aval: Any) -> frozenset[Any]:
     """The mesh axes over which a value varies, inside `shard_map`."""
@@ -23,6 +25,14 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of a jaxpr, those of its inner jaxprs included."""
     for equation in jaxpr.eqns:
         yield from nested(equation)
+
+
+def needs_x64(jaxpr: Any) -> bool:
+    """Whether 64-bit types are on, or were in a block of the function that was traced."""
+    avals = (x.aval for equation in equations(jaxpr) for x in equation.outvars)
+    return jax.dtypes.canonicalize_dtype(float) == "float64" or any(
+        str(getattr(aval, "dtype", "")) in _WIDE for aval in avals
+    )
 
 
 def nested(equation: Any) -> Iterator[Any]:

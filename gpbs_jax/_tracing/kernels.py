@@ -28,7 +28,8 @@ _WRITES = frozenset({"dynamic_update_slice", *(("scatter", "scatter-add") if IS_
 _PLAIN = (
     ELEMENTWISE
     | LAYOUT
-    | {"concatenate", "iota", "optimization_barrier", "pad", "rev", "stack", "tile"}
+    | {"bitcast_convert_type", "concatenate", "iota", "optimization_barrier"}
+    | {"pad", "rev", "stack", "tile"}
 )
 _REDUCTIONS = frozenset({"argmax", *spell.FOLDS})
 # Larger arrays gain from threads. From 4,096 numbers, XLA gives a reduction to a library.

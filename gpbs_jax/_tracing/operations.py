@@ -3,22 +3,25 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
+
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
 ELEMENTWISE = _names(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
-    convert_element_type copy cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag
-    integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not one_minus_square or
-    pow real rem round rsqrt select_n shift_left shift_right_logical sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor"""
+    """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi cbrt
+    ceil clamp complex conj convert_element_type copy cos cosh cospi div eq eq_to erf erf_inv erfc
+    exp exp2 exp2m1 expm1 floor fma fmuladd ge gt imag integer_pow is_finite le le_to log log1p log2
+    log2p1 logistic lt lt_to max min mul ne neg not one_minus_square or polynomial pow real rem
+    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi
+    sqrt square stop_gradient sub tan tanh tanpi xor"""
 )
 
 _BASIC = _names(
-    """abs add add_any and eq ge gt integer_pow le lt max min mul ne neg not or select_n sign square
-    sub"""
+    """abs add add_any and eq eq_to fma fmuladd ge gt integer_pow le le_to lt lt_to max min mul ne
+    neg not or select_n sign square sub"""
 )
 
 # These compute nothing: they pick, repeat or relabel numbers.
@@ -39,15 +42,34 @@ ARITHMETIC = (
     | INDEXING
     | _names(
         """argmax argmin bessel_i0e bessel_i1e bitcast_convert_type clz concatenate
-        conv_general_dilated cumlogsumexp cummax cummin cumprod cumsum digamma dot_general eq_to fft
-        iota le_to lgamma lt_to nextafter pad population_count reduce_and reduce_max reduce_min
-        reduce_or reduce_precision reduce_prod reduce_sum reduce_xor rev shift_right_arithmetic sort
-        stack tile top_k"""
+        conv_general_dilated cumlogsumexp cummax cummin cumprod cumsum digamma dot_general fft iota
+        lgamma nextafter pad population_count reduce_and reduce_max reduce_min reduce_or
+        reduce_precision reduce_prod reduce_sum reduce_xor rev sort stack tile top_k"""
+    )
+)
+
+# These have no jump, and no edge to their domain, that could magnify the last digit of an operand.
+_SMOOTH = (
+    LAYOUT
+    | INDEXING
+    | _names(
+        """abs add add_any asinh atan complex concatenate conj conv_general_dilated cos cosh cumsum
+        div dot_general erf erfc exp exp2 expm1 imag integer_pow logistic max min mul neg
+        optimization_barrier pad polynomial real reduce_max reduce_min reduce_prod reduce_sum rev
+        select_n sin sinh square stack sub tanh tile"""
     )
 )
 
 # These can be batched one at a time, if all that they hold can.
 SEPARABLE = ARITHMETIC | _names("cond custom_jvp_call jit optimization_barrier remat2 scan while")
+
+# These only call a jaxpr, which is the parameter of this name.
+CALLS = {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
 
 # JAX does not export the classes of its effects.
 _PRIVATE_EFFECTS = _names("AccumEffect InternalMutableArrayEffect ReadEffect WriteEffect")
@@ -70,6 +92,12 @@ def cost(equation: Any) -> float:
     is_basic = name in _BASIC or name not in ELEMENTWISE
     weight = 1 if is_basic else 3 if name in ("div", "rsqrt", "sqrt") else 15
     return weight * max(x.aval.size for x in (*equation.invars, *equation.outvars))
+
+
+def is_smooth(equation: Any) -> bool:
+    """Whether it keeps a change in the last digit of a float as small as that."""
+    gives_floats = (jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in equation.outvars)
+    return equation.primitive.name in _SMOOTH and all(gives_floats)
 
 
 def is_named_axis(effect: Any) -> bool:

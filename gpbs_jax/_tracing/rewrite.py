@@ -5,6 +5,9 @@ scalar library call, a matrix product for each lane, and a division for each com
 replacements, and their derivatives, differ only in rounding over the dtype's whole range: none of
 their intermediate results overflows or underflows unless the final one does.
 
+A last digit is enough to turn a comparison or a floor, as in `a / max(a) >= 1`. So a power or a
+quotient that leads to one is kept *exact*.
+
 The types that shard_map gave the field are dropped on the way, as a job is traced without them.
 """
 
@@ -28,35 +31,38 @@ from .jaxprs import apply, interpret, plain_shapes, varies_between_devices
 _SMALL_PRODUCT = 256
 # Up to this exponent, repeated multiplication is good to about ten roundings.
 _LARGEST_EXPONENT = 8
+# These take one operation, which is correctly rounded.
+_EXACT_EXPONENTS = (-1, 0, 0.5, 1, 2)
 # XLA works on narrower floats in float32 and rounds once, which several operations cannot imitate.
 _FLOATS = (np.float32, np.float64)
 
 
-def evaluate(jaxpr: Any, consts: Sequence[Any], *args: Any) -> list[Any]:
-    return interpret(jaxpr, [*consts, *args], apply_rewritten, lambda literal: literal)
+def evaluate(jaxpr: Any, consts: Sequence[Any], *args: Any, is_exact: bool = False) -> list[Any]:
+    rule = functools.partial(apply_rewritten, is_exact=is_exact)
+    return interpret(jaxpr, [*consts, *args], rule, lambda literal: literal)
 
 
-def apply_rewritten(equation: Any, args: list[Any]) -> list[Any]:
+def apply_rewritten(equation: Any, args: list[Any], is_exact: bool) -> list[Any]:
     name, params = equation.primitive.name, equation.params
     if name == "jit":
-        return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, *args)
+        return evaluate(params["jaxpr"].jaxpr, params["jaxpr"].consts, *args, is_exact=is_exact)
     if name == "reshard" and params["dst_sharding"].mesh.are_all_axes_manual:
         # JAX adds these to constants inside shard_map, where they move nothing.
         return args
     if any(varies_between_devices(var.aval) for var in equation.outvars if _is_array(var)):
-        return _as_on_one_device(equation, args)
-    return _rewrite(equation, args)
+        return _as_on_one_device(equation, args, is_exact)
+    return _rewrite(equation, args, is_exact)
 
 
 def _is_array(var: Any) -> bool:
     return isinstance(var.aval, jax.core.ShapedArray)
 
 
-def _as_on_one_device(equation: Any, args: list[Any]) -> list[Any]:
+def _as_on_one_device(equation: Any, args: list[Any], is_exact: bool) -> list[Any]:
     """Apply an equation traced inside shard_map without the types that it was given there."""
 
     def replay(closed: Any) -> Callable[..., list[Any]]:
-        return functools.partial(evaluate, closed.jaxpr, closed.consts)
+        return functools.partial(evaluate, closed.jaxpr, closed.consts, is_exact=True)
 
     def retrace(param: Any) -> Any:
         if hasattr(param, "consts"):
@@ -67,7 +73,7 @@ def _as_on_one_device(equation: Any, args: list[Any]) -> list[Any]:
         return args
     if equation.primitive.name != "custom_jvp_call":
         params = {name: retrace(param) for name, param in equation.params.items()}
-        return _rewrite(equation.replace(params=params), args)
+        return _rewrite(equation.replace(params=params), args, is_exact)
 
     def rule(primals: Any, tangents: Any) -> Any:
         avals = [var.aval for var in equation.invars]
@@ -80,12 +86,17 @@ def _as_on_one_device(equation: Any, args: list[Any]) -> list[Any]:
     return call(*args)
 
 
-def _rewrite(equation: Any, args: list[Any]) -> list[Any]:
+def _rewrite(equation: Any, args: list[Any], is_exact: bool) -> list[Any]:
     name = equation.primitive.name
-    if name == "pow" and _is_half_integer(args[1]) and jnp.result_type(args[0]) in _FLOATS:
+    is_power = name == "pow" and _is_half_integer(args[1]) and jnp.result_type(args[0]) in _FLOATS
+    if is_power and (not is_exact or args[1] in _EXACT_EXPONENTS):
         return [_half_power(args[0], float(args[1]))]
     if name == "div" and _is_shared_divisor(equation):
-        return [_divide(args[0], args[1], equation.outvars[0].aval.shape)]
+        shape = equation.outvars[0].aval.shape
+        if is_exact:
+            # Before JAX 0.12, XLA itself multiplies by the reciprocal of a broadcast divisor.
+            return apply(equation, [args[0], stored(jnp.broadcast_to(args[1], shape))])
+        return [_divide(args[0], args[1], shape)]
     if name == "dot_general" and (product := _small_product(equation, *args)) is not None:
         return [product]
     return apply(equation, args)
@@ -164,10 +175,16 @@ def is_large_product(equation: Any) -> bool:
 def _small_product(equation: Any, left: Array, right: Array) -> Array | None:
     (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
     out = equation.outvars[0].aval
-    if is_large_product(equation) or not left.dtype == right.dtype == out.dtype:
+    if (
+        is_large_product(equation)
+        or len({out.dtype, *(jax.typeof(x).dtype for x in (left, right))}) > 1
+    ):
         return None
     if out.dtype.itemsize < np.dtype(_FLOATS[0]).itemsize:
         return None
+
+    # Either may be a literal.
+    left, right = jnp.asarray(left), jnp.asarray(right)
 
     def spread(x: Array, batch: Sequence[int], summed: Sequence[int], first_free: int) -> Array:
         """Lay x out along (summed axes, result axes)."""

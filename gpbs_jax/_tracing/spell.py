@@ -118,6 +118,9 @@ def scatter(equation: Any) -> Spelling:
     """One that sets or adds to whole rows, picked along the leading axes, becomes a loop."""
     if equation.primitive.name not in ("scatter", "scatter-add"):
         return None
+    # `x.at[i].apply(fn)` is a scatter too, with a function of its own.
+    if equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None:
+        return None
     table, indices, rows = (x.aval for x in equation.invars)
     numbers, depth, batch = (
         equation.params["dimension_numbers"],

@@ -45,6 +45,8 @@ class Widening:
     """Applies equations to values of which some may be `Wide`."""
 
     state: np.dtype
+    is_exact: bool = True
+    """As in `rewrite.py`."""
 
     def dtype(self, dtype: Any) -> Any:
         """The dtype in which one is held."""
@@ -70,18 +72,19 @@ class Widening:
         if has_wide and name in ("cond", "scan", "while"):
             method = {"cond": self._cond, "scan": self._scan, "while": self._while}[name]
             return method(equation, args)
-        if name in _AT_ANY_WIDTH:
+        if name in _AT_ANY_WIDTH and params.get("update_jaxpr") is None:
             is_narrow = any(self.dtype(x.aval.dtype) != x.aval.dtype for x in equation.outvars)
             # A narrow result that depends on the state is as coarse as the user has made it.
             if (is_fixed or not any(map(_may_be_state, args))) if is_narrow else has_wide:
                 return self._arithmetic(equation, args)
-        return apply_rewritten(equation, list(map(narrowed, args)))
+        return apply_rewritten(equation, list(map(narrowed, args)), self.is_exact)
 
     def _arithmetic(self, equation: Any, args: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, dict(equation.params)
         for key in _DTYPE_PARAMS & params.keys():
             params[key] = None if params[key] is None else self.dtype(params[key])
-        results = apply_rewritten(equation.replace(params=params), list(map(self.array, args)))
+        args = list(map(self.array, args))
+        results = apply_rewritten(equation.replace(params=params), args, self.is_exact)
         if name == "convert_element_type" or name not in LAYOUT:
             pairs = zip(results, equation.outvars, strict=True)
             results = [
@@ -98,7 +101,7 @@ class Widening:
             return list(map(self.array, self._run(closed, args[1:])))
 
         if equation.params.get("branches_platforms") is not None:
-            return apply_rewritten(equation, list(map(narrowed, args)))
+            return apply_rewritten(equation, list(map(narrowed, args)), self.is_exact)
         calls = [functools.partial(branch, closed) for closed in equation.params["branches"]]
         return held(lax.switch(args[0], calls), equation.outvars)
 

@@ -3,6 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gpbs_jax._tracing.function import trace
+from gpbs_jax._tracing.jaxprs import equations
+from gpbs_jax._tracing.kernels import in_kernels
+from gpbs_jax._tracing.operations import SEPARABLE
 from gpbs_jax._tracing.rewrite import evaluate
 from gpbs_jax._tracing.vectorise import vectorise
 
@@ -98,3 +102,54 @@ def test_narrow_floats_are_left_alone(dtype):
     closed = jax.make_jaxpr(fn)(X.astype(dtype))
     rewritten = jax.make_jaxpr(lambda x: evaluate(closed.jaxpr, (), x))(X.astype(dtype))
     assert str(rewritten) == str(closed)
+
+
+def as_a_field(fn, x, is_exact=False):
+    """Alone, and in lanes as a job runs it."""
+    function, consts = trace(lambda t, y: fn(y), len(x), x.dtype, is_exact=is_exact)
+
+    def run(y):
+        mapped = vectorise(lambda y: function(0.0, y, consts), True, 32)
+        return function(0.0, y, consts), mapped(jnp.tile(y[:, None], 32))[:, 0]
+
+    return jax.jit(lambda y: in_kernels(run, y, spells_products=True))(x)
+
+
+@pytest.mark.parametrize(
+    ("fn", "expected"),
+    [
+        (lambda a: jnp.where(a / a.max() >= 1, 1.0, 0), [0, 1, 0]),
+        (lambda a: jnp.floor(7 * a / a[1]), [1, 7, 3]),
+        (lambda a: (a / a.max()).astype(int) * a, [0, 49, 0]),
+        (lambda a: jnp.sign(1 - (a / a.max())[::-1]), [1, 0, 1]),
+        (lambda a: jnp.arccos(a / a.max())[1] * a, [0, 0, 0]),
+        (lambda a: jax.lax.cond(a[0] > 0, jnp.floor, jnp.ceil, a / a.max()), [0, 1, 0]),
+        (lambda a: jnp.where((a + 3) ** -2.0 > 0.01, 1.0, 0), [0, 0, 0]),
+    ],
+)
+def test_no_last_digit_is_magnified(fn, expected):
+    for found in as_a_field(fn, jnp.array([7.0, 49, 21])):
+        np.testing.assert_array_equal(found, expected)
+
+
+def test_a_new_state_keeps_its_last_digit():
+    for found in as_a_field(lambda a: a / a.max(), jnp.array([7.0, 49, 21]), is_exact=True):
+        assert found[1] == 1
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        lambda y: jnp.dot(3.0, y[0]) * y + jnp.dot(y[1], 2.0) + jnp.vdot(2.0, y[2]),
+        lambda y: (y.at[0].apply(jnp.cos) * y + jnp.sin(y) * y) ** 3 * (y - 1) * (y + 2) - y * y,
+        lambda y: y.at[jnp.array([0, 2])].apply(jnp.exp).at[1].mul(3).at[0].min(0.5),
+        lambda y: jnp.interp(y, jnp.arange(5.0), jnp.arange(5.0) ** 2),
+        lambda y: jax.scipy.special.gammaln(y + 1) + jax.scipy.special.erfinv(y / 9),
+    ],
+    ids=["literal products", "apply", "other scatters", "interp", "special functions"],
+)
+def test_rare_spellings_keep_their_meaning_and_their_lanes(fn):
+    for found in as_a_field(fn, X[1:4]):
+        np.testing.assert_allclose(found, fn(X[1:4]), rtol=1e-14)
+    function = trace(lambda t, y: fn(y), 3, X.dtype)[0]
+    assert {x.primitive.name for x in equations(function.jaxpr)} <= SEPARABLE
