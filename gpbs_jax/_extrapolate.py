@@ -14,6 +14,7 @@ from ._flatten import Layout, stack_lists
 from ._methods.base import Method, Posterior
 from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
+from ._tracing.jit import cached_jit
 
 # A change beyond this share of the digits may be the table's own rounding: a finite difference with
 # a step of 1e-5 has no more.
@@ -102,7 +103,7 @@ def _check_steps(hs: Any) -> None:
             raise ValueError(f"hs must be distinct, but {steps} holds a duplicate.")
 
 
-@eqx.filter_jit
+@cached_jit
 def _extrapolate(hs: Array, values: PyTree, method: Method, exponent: Any) -> Estimate:
     layout = Layout.of(jax.tree.map(lambda x: x[0], values))
     order = jnp.argsort(hs, descending=True)

@@ -25,11 +25,6 @@ def stack_lists(tree: PyTree) -> PyTree:
     )
 
 
-def trace_floats(tree: PyTree) -> PyTree:
-    """Make Python floats arrays, so that new values do not recompile. Integers stay static."""
-    return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, tree)
-
-
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where each leaf of a PyTree sits in a real vector. A complex leaf takes two stretches."""

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ._extrapolate import Estimate, extrapolate
-from ._flatten import Layout, trace_floats
+from ._flatten import Layout
 from ._methods.base import Attempt, Method, Rule
 from ._methods.power_series import PowerSeriesGP
 from ._ode import inputs as ode_inputs
@@ -25,6 +25,7 @@ from ._quadrature.goal import tolerance
 from ._quadrature.integrate import integrate
 from ._quadrature.trial import trapezoid, try_segment
 from ._rules.base import Segment
+from ._tracing.jit import cached_jit, with_floats_traced
 
 # More than the default method uses on an ODE, whose levels are 1, 2, 3, ... strides.
 _HARMONIC_LEVELS = 12
@@ -93,7 +94,7 @@ def inspect_segment(
         )
         if any(not isinstance(x, jax.core.Tracer) and jnp.isinf(x) for x in (request.a, request.b)):
             raise ValueError("a and b must be finite to be one segment.")
-        return _inspect_integral(request)
+        return with_floats_traced(lambda x: _inspect_integral(request._replace(args=x)), args)
 
     equation, y0 = (first_order if solver is solve else second_order)(f, *state)
     no_jumps: Any = None
@@ -101,10 +102,10 @@ def inspect_segment(
     controls = ode_inputs.check_controls(equation.state.dtype, given)
     if len(controls.ts.high) != 2:
         raise ValueError("ts must hold the two ends of the segment.")
-    return _inspect_ode(equation, y0, trace_floats(args), controls, method)
+    return with_floats_traced(lambda x: _inspect_ode(equation, y0, x, controls, method), args)
 
 
-@eqx.filter_jit
+@cached_jit
 def _inspect_integral(request: quadrature_inputs.Request) -> Inspection:
     integrand, layout, problem = quadrature_inputs.flatten(request)
     # The outer half of an arm twice as long: a segment like any in the interior.
@@ -131,7 +132,7 @@ def _inspect_integral(request: quadrature_inputs.Request) -> Inspection:
     return _record(attempt, rule, layout, request.method)
 
 
-@eqx.filter_jit
+@cached_jit
 def _inspect_ode(
     equation: Equation, y0: PyTree, args: PyTree, controls: Any, method: Method
 ) -> Inspection:
@@ -152,7 +153,7 @@ def _record(attempt: Attempt, rule: Rule, layout: Layout, method: Method) -> Ins
     counts = attempt.counts
     if counts is None:
         counts = rule.stride * jnp.arange(1, _HARMONIC_LEVELS + 1, dtype=jnp.int32)
-    is_used = jnp.arange(len(counts)) < attempt.levels
+    is_used = jnp.arange(len(counts), dtype=jnp.int32) < attempt.levels
     values = lax.map(rule, jnp.where(is_used, counts, rule.stride))
     return Inspection(
         levels=attempt.levels,

@@ -3,6 +3,7 @@
 import enum
 import warnings
 
+import jax
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Int
@@ -89,8 +90,14 @@ def raise_on_failure(status: Int[Array, "*batch"]) -> None:
 
 
 def warn_on_failure(status: Int[Array, "*batch"], stacklevel: int = 3) -> None:
-    """Warn of a failure whose status is concrete. The default points at an entry point's caller."""
+    """Warn of a failure whose status is concrete. The default points at an entry point's caller.
+
+    Under `jax.debug_nans`, one that comes from a NaN is raised.
+    """
     if not isinstance(status, Tracer) and (failure := describe_failure(status)):
+        looks_for_nans = jax.config.jax_debug_nans  # pyright: ignore[reportAttributeAccessIssue]
+        if looks_for_nans and np.any(np.asarray(status) == Status.NOT_FINITE):
+            raise FloatingPointError(failure)
         warnings.warn(failure, RuntimeWarning, stacklevel=stacklevel)
 
 

@@ -1,5 +1,6 @@
 """Map a function over an ensemble of any size, in chunks and across devices."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -14,6 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._status import warn_on_failure
+from .._tracing.jit import cached_jit
 
 # Large enough that little is lost while a chunk's last members finish, and small enough to keep the
 # work arrays of an orbit with a few outputs within some tens of megabytes.
@@ -56,6 +58,8 @@ def map_ensemble(
 
     size = shapes[0][0]
     is_staged = any(isinstance(x, Tracer) for x in (jnp.add(0, 0), *jax.tree.leaves(arrays)))
+    if jax.export.is_symbolic_dim(size):
+        raise ValueError("map_ensemble needs the number of members. For a symbolic one, use vmap.")
     if progress and size and not is_staged:
         chunk_size = chunk_size or min(_CHUNK_SIZE, math.ceil(size / (_UPDATES * mesh.size)))
         results = _with_progress(fn, arrays, static, size, int(chunk_size), mesh)
@@ -82,7 +86,7 @@ def _default_mesh(arrays: PyTree) -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("members",), axis_types=(AxisType.Auto,))
 
 
-@eqx.filter_jit
+@functools.partial(cached_jit, always_traces=True)
 def _mapped(
     fn: Callable[[Any], PyTree],
     arrays: PyTree,

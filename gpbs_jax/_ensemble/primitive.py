@@ -14,10 +14,11 @@ merged into one axis of members for the job to schedule. The others vary only th
 in `jacfwd`, and become a plain vmap that shares one mesh.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -27,7 +28,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .._tracing.jaxprs import varies_between_devices
+from .._tracing.jaxprs import needs_x64, varies_between_devices
 from .._tracing.kernels import in_kernels
 from .audit import audits, outlive
 from .members import Members
@@ -87,6 +88,8 @@ class _Operand(NamedTuple):
 
 
 _POINT, _OUTPUT = -2, -1
+# Members in each part of a batch of unknown size: a few turns of the lanes, and little padding.
+_CHUNK = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +104,8 @@ class _Form:
     operands: tuple[_Operand, ...]
     """The leaves of p come first."""
     results: tuple[_Operand, ...]
+    has_x64: bool
+    """When it was bound. A job is traced at lowering, by when a user's block may have ended."""
 
     @property
     def order(self) -> int:
@@ -132,7 +137,8 @@ def _bind(job: Job, inputs: PyTree) -> Any:
     shapes, result_treedef = jax.tree.flatten(job.result_shapes(inputs))
     operands = tuple(_Operand(_POINT, i, ()) for i in range(len(leaves)))
     results = tuple(_Operand(_OUTPUT, i, ()) for i in range(len(shapes)))
-    form = _Form(job, treedef, len(leaves), tuple(shapes), (), operands, results)
+    has_x64 = any(needs_x64(function.jaxpr) for function in job.functions)
+    form = _Form(job, treedef, len(leaves), tuple(shapes), (), operands, results, has_x64)
     return result_treedef.unflatten(_job_p.bind(*vary_together(leaves), form=form))
 
 
@@ -171,6 +177,9 @@ def _abstract_eval(*avals: Any, form: _Form) -> tuple[list[ShapedArray], frozens
 
 def _batch(args: Sequence[Array], dims: Sequence[Any], *, form: _Form) -> tuple[Any, list[int]]:
     size = next(x.shape[d] for x, d in zip(args, dims, strict=True) if d is not None)
+    args = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(args, dims, strict=True)]
+    if jax.export.is_symbolic_dim(size):
+        return _in_chunks(args, dims, form, size), [0] * len(form.results)
     form = dataclasses.replace(
         form,
         sizes=(size, *form.sizes),
@@ -180,8 +189,21 @@ def _batch(args: Sequence[Array], dims: Sequence[Any], *, form: _Form) -> tuple[
         ),
         results=tuple(x._replace(levels=(True, *x.levels)) for x in form.results),
     )
-    args = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(args, dims, strict=True)]
     return _job_p.bind(*args, form=form), [0] * len(form.results)
+
+
+def _in_chunks(args: Sequence[Array], dims: Sequence[Any], form: _Form, size: Any) -> list[Array]:
+    """Lanes need a number of members, which a program for `jax.export` may leave open."""
+    axes = [None if d is None else 0 for d in dims]
+
+    def chunk(ids: Array) -> list[Array]:
+        own = [x if d is None else x[ids] for x, d in zip(args, dims, strict=True)]
+        return _batch(own, axes, form=form)[0]
+
+    count = (size + _CHUNK - 1) // _CHUNK
+    ids = jnp.minimum(jnp.arange(count * _CHUNK), jnp.asarray(size) - 1).reshape(count, _CHUNK)
+    rows, columns = jnp.divmod(jnp.arange(size), _CHUNK)
+    return [x[rows, columns] for x in jax.lax.map(chunk, ids)]
 
 
 def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tuple[Any, list[Any]]:
@@ -194,7 +216,8 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: _Form) -> tupl
     if perturbed := tuple(x.leaf for x, _ in moved if x.slot == _POINT):
         form = dataclasses.replace(form, job=form.job.refined(perturbed))
     if form.order == 0:
-        shapes = form.job.result_shapes(form.treedef.unflatten(_one_member(form, args)))
+        with _own_rules(form):
+            shapes = form.job.result_shapes(form.treedef.unflatten(_one_member(form, args)))
         leaves, summary = tuple(jax.tree.leaves(shapes)), shapes[1]
         results = tuple(form.results[0]._replace(leaf=i) for i in range(len(leaves)))
         form = dataclasses.replace(form, shapes=leaves, results=results)
@@ -279,9 +302,7 @@ def _evaluate(*args: Array, form: _Form, on_cpu: bool) -> list[Array]:
         flags = tuple(map(varies, point))
         return Members(form.treedef.unflatten(leaves), flags, math.prod(form.sizes), on_cpu)
 
-    # The user's own functions were traced earlier, under the user's own rules.
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        out = _contract(form, members, args)
+    out = _contract(form, members, args)
     return [
         _unmerge(form, x, y) if varies(x) else y for x, y in zip(form.results, out, strict=True)
     ]
@@ -342,6 +363,24 @@ def _unmerge(form: _Form, x: _Operand, value: Array) -> Array:
     return value if all(x.levels) else value.sum([i for i, has in enumerate(x.levels) if not has])
 
 
+@contextlib.contextmanager
+def _own_rules(form: _Form) -> Iterator[None]:
+    """The user's functions were traced earlier, under the user's own."""
+    with (
+        jax.enable_x64(form.has_x64),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+    ):
+        yield
+
+
+def _execute(*args: Array, form: _Form) -> list[Array]:
+    """Outside any `jit`, as when JAX runs a program again to find a NaN."""
+    with _own_rules(form), jax.debug_nans(False), jax.debug_infs(False):
+        return jax.jit(functools.partial(_job_p.bind, form=form))(*args)
+
+
 def _lowering(on_cpu: bool) -> Any:
     def lower(ctx: Any, *args: Any, form: _Form) -> Any:
         # A job never communicates, so it has no use for shard_map's record of what varies between
@@ -354,14 +393,15 @@ def _lowering(on_cpu: bool) -> Any:
         if on_cpu:
             own = not any(function.has_large_products for function in form.job.functions)
             evaluate = functools.partial(in_kernels, evaluate, spells_products=own)
-        results = mlir.lower_fun(evaluate, multiple_results=True)(inner, *args)
+        with _own_rules(form):
+            results = mlir.lower_fun(evaluate, multiple_results=True)(inner, *args)
         ctx.set_tokens_out(inner.tokens_out)
         return results
 
     return lower
 
 
-_job_p.def_impl(functools.partial(_evaluate, on_cpu=False))
+_job_p.def_impl(_execute)
 _job_p.def_effectful_abstract_eval(_abstract_eval)
 batching.primitive_batchers[_job_p] = _batch
 ad.primitive_jvps[_job_p] = _jvp

@@ -53,9 +53,8 @@ class Interval(eqx.Module):
     def evaluate(self, t: Times, with_std: bool) -> tuple[Rows, Rows | None]:
         elapsed, extent = t.since(self.t0), lax.stop_gradient(self.extent)[:, None]
         # An event's reported time may lie a rounding error beyond the end that it set.
-        slack = (
-            2 * jnp.finfo(extent.dtype).eps * (jnp.abs(elapsed) + jnp.abs(t.high) * (t.low == 0))
-        )
+        rounded = jnp.abs(elapsed) + jnp.where(t.low == 0, jnp.abs(t.high), 0)
+        slack = 2 * jnp.finfo(extent.dtype).eps * rounded
         along = self.directions[:, None] * elapsed[None]
         is_inside = (along >= 0) & (along <= extent + slack[None]) & (extent >= 0)
         inside = jnp.clip(

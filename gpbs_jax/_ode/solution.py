@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._flatten import Layout
 from .._stats import Stats
 from .._status import Status, raise_on_failure
+from .._tracing.jit import cached_jit
 from .dense import Interval
 from .events.event import EventRecord
 from .inputs import as_numbers
@@ -61,7 +62,7 @@ class Solution(eqx.Module):
         return state if std is None else (state, self._layout.unflatten_sizes(std))
 
 
-@eqx.filter_jit
+@cached_jit
 def _evaluate(dense: Interval, t: Times, with_std: bool) -> tuple[Array, Array | None]:
     flat = dense.evaluate(jax.tree.map(jnp.ravel, t), with_std)
     return jax.tree.map(lambda x: x.reshape(*t.high.shape, x.shape[-1]), flat)

@@ -7,10 +7,9 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._flatten import trace_floats
 from .._methods.base import Method
 from .._status import warn_on_failure
-from .._tracing.jit import cached_jit
+from .._tracing.jit import cached_jit, with_floats_traced
 from .accuracy.control import GlobalControl
 from .choices import Choices
 from .equation import Equation, UserField, VelocityForce, first_order, second_order
@@ -128,7 +127,7 @@ def _solve(
     may_be_endless = any(event.terminal for event in choices.events)
     controls = check_controls(equation.state.dtype, given, may_be_endless)
     ts = as_numbers("ts", given.ts)
-    solution = _compiled(equation, y0, trace_floats(args), ts, controls, choices)
+    solution = with_floats_traced(lambda x: _compiled(equation, y0, x, ts, controls, choices), args)
     warn_on_failure(solution.status, stacklevel=4)
     return solution
 

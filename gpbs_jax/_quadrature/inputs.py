@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._flatten import Layout, stack_lists, trace_floats
+from .._flatten import Layout, stack_lists
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .arms import Integrand, Setup, cut
@@ -22,7 +22,7 @@ DEFAULT_MAX_STEPS = 8192
 
 
 class Request(NamedTuple):
-    """The user's arguments, with every number an array so that new values do not recompile."""
+    """The user's arguments, with their numbers as arrays so that new values do not recompile."""
 
     f: Callable[[Any, Any], PyTree]
     a: Float[Array, ""]
@@ -76,7 +76,7 @@ def check(
         f,
         _real(a),
         _real(b),
-        trace_floats(args),
+        args,
         points,
         None if rtol is None else _real(rtol),
         jax.tree.map(_real, atol),

@@ -11,7 +11,7 @@ from .._ensemble.primitive import bind
 from .._methods.base import Method
 from .._stats import Stats
 from .._status import Status, raise_on_failure, warn_beyond_precision, warn_on_failure
-from .._tracing.jit import cached_jit
+from .._tracing.jit import cached_jit, with_floats_traced
 from . import inputs
 from .job import Quadrature
 
@@ -82,7 +82,7 @@ def integrate(
         max_steps=max_steps,
         breakpoints=breakpoints,
     )
-    result = _integrate(request)
+    result = with_floats_traced(lambda x: _integrate(request._replace(args=x)), args)
     if isinstance(rtol, float):
         warn_beyond_precision(rtol, jax.tree.leaves(result.std)[0].dtype)
     warn_on_failure(result.status)

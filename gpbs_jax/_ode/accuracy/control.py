@@ -56,7 +56,8 @@ class GlobalControl:
     def search(self, inputs: Inputs) -> _Round:
         def solve_again(last: _Round) -> _Round:
             # Under vmap this also runs for members that have finished. No budget means no work.
-            controls = inputs.controls._replace(max_steps=inputs.controls.max_steps * last.goes_on)
+            budget = jnp.where(last.goes_on, inputs.controls.max_steps, 0)
+            controls = inputs.controls._replace(max_steps=budget)
             outcome = self.solve(inputs._replace(controls=controls), last.share)
             return self._review(inputs, last, outcome)
 
