@@ -7,6 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+# Their table then takes at least 5 GB in float64.
+_MOST_KEPT = 10**8
+
 
 class _UnlessReset(int):
     """The default for `terminal`, which can be told from a True that was given."""
@@ -68,6 +71,12 @@ class Event(eqx.Module):
             )
         if not isinstance(self.max_count, int) or self.max_count < 1:
             raise ValueError(f"max_count must be a positive integer; got {self.max_count!r}.")
+        for name, count in {"max_count": self.max_count, "terminal": terminal}.items():
+            if count > _MOST_KEPT:
+                raise ValueError(
+                    f"{name} may be at most {_MOST_KEPT:,}, since memory is set aside for so many "
+                    f"crossings; got {count}. Those beyond max_count are still counted."
+                )
 
 
 class EventRecord(eqx.Module):

@@ -94,7 +94,10 @@ def test_events_on_both_sides_of_the_start():
     np.testing.assert_allclose(sol.ys[0], [np.cos(5), np.cos(1), np.nan], atol=1e-10)
 
 
-@pytest.mark.parametrize("bad", [{"direction": 2}, {"max_count": 0}, {"fn": 1}])
+@pytest.mark.parametrize(
+    "bad",
+    [{"direction": 2}, {"max_count": 0}, {"max_count": 10**10}, {"terminal": 10**10}, {"fn": 1}],
+)
 def test_a_bad_event_is_named(bad):
     with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
         gpbs.Event(**{"fn": spring} | bad)
