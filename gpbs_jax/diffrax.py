@@ -1,6 +1,7 @@
 """A solver for `diffrax.diffeqsolve`. It needs the `diffrax` extra."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, legendre
 
 from ._flatten import Layout
 from ._methods.base import rms
@@ -32,6 +33,9 @@ _GUARD_MARGIN = 10.0
 # times the error of a step. This share of the difference counts as error, and all of it if it is
 # gross.
 _DEFECT_SHARE = 1e-4
+# In units of eps times the time. Constant steps gather a rounding each, which mostly cancel.
+_KNOT_MARGIN = 32
+_TERM_OR_NOISE = diffrax.AbstractTerm, diffrax.AbstractBrownianPath
 
 
 class _Interpolation(diffrax.AbstractLocalInterpolation):
@@ -89,7 +93,8 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
         solver_state: None,
         made_jump: Any,
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, diffrax.RESULTS]:
-        layout, control, rule = Layout.of(y0), terms.contr(t0, t1), ModifiedMidpoint()
+        layout, rule = Layout.of(y0), ModifiedMidpoint()
+        rate, missed = _control_rate(terms, t0, t1, self.levels)
         y, method = layout.flatten(y0), FixedLevels(self.levels)
         paths = SweptPaths(method, layout.dtype, rule)
 
@@ -98,13 +103,16 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
 
         def field(share: Array, y: Array, _: None) -> Array:
             """The field, with the step as the unit of time."""
-            t = jnp.minimum(t0 + share.astype(jnp.result_type(t0, float)) * (t1 - t0), t1)
-            return layout.flatten(terms.vf_prod(t, unflatten(y), args, control))
+            share = share.astype(jnp.result_type(t0, float))
+            t = jnp.minimum(t0 + share * (t1 - t0), t1)
+            return layout.flatten(terms.vf_prod(t, unflatten(y), args, rate(share)))
 
         zero, most = jnp.zeros((), y.dtype), rule.stride * self.levels
         segment = Segment(zero, zero + 1, y, field(zero, y, None), None)
         levels = Levels(rule, field, segment, blank=paths.blank_samples(y), most=most)
         increment, error = _step(levels, paths)
+        if missed is not None:
+            error += jnp.abs(lax.stop_gradient(layout.flatten(terms.vf_prod(t0, y0, args, missed))))
 
         def side_step(share: Float[Array, ""]) -> Float[Array, " d"]:
             shorter = Levels(rule, field, segment._replace(length=share), most=most)
@@ -119,6 +127,49 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
             "coefficients": unflatten(jnp.matmul(to_series, data, precision="highest")),
         }
         return unflatten(y + increment), unflatten(error), dense, None, diffrax.RESULTS.successful
+
+
+def _control_rate(
+    terms: Any, t0: Any, t1: Any, levels: int
+) -> tuple[Callable[..., PyTree], PyTree]:
+    """The control's derivative in the share of a step, and the change that is not seen in that.
+
+    The second is a jump in the control, or a bend that the step is too long for. It is spread over
+    the step, and counts as error.
+    """
+    chord = terms.contr(t0, t1)
+    if _follows_chords(terms):
+        return lambda _: chord, None
+    info = jnp.finfo(jnp.result_type(t0, float))
+    t0, t1 = jnp.asarray(t0, info.dtype), jnp.asarray(t1, info.dtype)
+    # A step may end on a knot, or a few roundings past it, and must see its own side's slope.
+    margin = _KNOT_MARGIN * info.eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
+    margin = lax.stop_gradient(jnp.minimum(margin, (t1 - t0) / 4))
+
+    def derivative(share: Float[Array, ""]) -> PyTree:
+        t = t0 + share * (t1 - t0)
+        t += lax.stop_gradient(jnp.clip(t, t0 + margin, t1 - margin) - t)
+        return jax.jvp(lambda t: terms.contr(t0, t), (t,), (t1 - t0,))[1]
+
+    nodes, weights = legendre.leggauss(levels)
+
+    def rest(whole: Array, rates: Array) -> Array:
+        return whole - jnp.tensordot(
+            jnp.asarray(weights / 2, rates.dtype), rates, 1, precision="highest"
+        )
+
+    missed = jax.tree.map(
+        rest, chord, lax.map(derivative, jnp.asarray((nodes + 1) / 2, info.dtype))
+    )
+    return lambda share: jax.tree.map(jnp.add, derivative(share), missed), missed
+
+
+def _follows_chords(term: Any) -> bool:
+    """Whether its control is the time itself, or is a Brownian path, which has no derivative."""
+    parts = jax.tree.leaves(term, lambda x: x is not term and isinstance(x, _TERM_OR_NOISE))
+    parts = [x for x in parts if isinstance(x, _TERM_OR_NOISE)]
+    is_plain = isinstance(term, diffrax.ODETerm | diffrax.AbstractBrownianPath)
+    return is_plain or bool(parts) and all(map(_follows_chords, parts))
 
 
 def _step(levels: Levels, paths: SweptPaths) -> tuple[Float[Array, " d"], Float[Array, " d"]]:

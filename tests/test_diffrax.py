@@ -3,6 +3,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 from gpbs_jax.diffrax import BulirschStoer
 from tests.problems import apocentre, gravity, kepler
@@ -94,3 +96,35 @@ def test_a_field_that_calls_back():
         diffrax.ODETerm(field), BulirschStoer(), 0, 1, 0.5, jnp.ones(2), saveat=saveat
     )
     np.testing.assert_allclose(sol.ys[:, 0], np.exp([-0.3, -1]), atol=1e-9)
+
+
+def controlled(control, controller, dt0=None, ts=(1.0,)):
+    """dy = diag(y1, y0) dX."""
+    term = diffrax.ControlTerm(lambda t, y, args: jnp.diag(y[::-1]), control)
+    options = {"stepsize_controller": controller, "saveat": diffrax.SaveAt(ts=jnp.array(ts))}
+    return diffrax.diffeqsolve(term, BulirschStoer(), 0, 1, dt0, jnp.ones(2), **options).ys
+
+
+KNOTS = jnp.linspace(0, 1, 5)
+SERIES = jnp.stack([KNOTS, jnp.sin(5 * KNOTS)], 1)
+
+
+def test_a_control_is_followed_between_the_ends_of_a_step():
+    control = diffrax.CubicInterpolation(
+        KNOTS, diffrax.backward_hermite_coefficients(KNOTS, SERIES)
+    )
+    found = controlled(control, diffrax.PIDController(rtol=1e-8, atol=1e-8), ts=(0.4, 1))
+    rate = jax.jit(lambda t: control.derivative(t))
+    exact = solve_ivp(
+        lambda t, y: y[::-1] * rate(t), (0, 1), [1, 1], "DOP853", [0.4, 1], rtol=1e-11, atol=1e-11
+    )
+    np.testing.assert_allclose(found, exact.y.T, atol=2e-6)
+    np.testing.assert_allclose(found[1], [1.64772, -1.58845], atol=1e-5)
+
+
+def test_a_step_from_knot_to_knot_takes_its_own_slope():
+    found = controlled(diffrax.LinearInterpolation(KNOTS, SERIES), diffrax.ConstantStepSize(), 0.25)
+    exact = np.ones(2)
+    for a, b in np.diff(SERIES, axis=0):
+        exact = expm(np.array([[0, a], [b, 0]])) @ exact
+    np.testing.assert_allclose(found[0], exact, atol=1e-9)
