@@ -68,7 +68,7 @@ class Tolerance(Protocol):
         ...
 
     def level_noise(self) -> Float[Array, " d"] | None:
-        """The rounding in one level, where a shorter segment would have no less."""
+        """The rounding in one level, beyond that of the result's own digits."""
         ...
 
     def __call__(self, value: Float[Array, " d"], /) -> Float[Array, " d"]:
@@ -91,8 +91,11 @@ class Attempt(NamedTuple):
     """Zero if the method declines a tolerance that it cannot reach."""
     counts: Int[Array, " most"] | None = None
     """The n of each level, then padding, for inspection. None stands for 1, 2, 3, ... strides."""
-    has_stalled: Bool[ArrayLike, ""] = False
-    """Whether the last level changed the mean as much as the one before: noise, or a jump."""
+    has_stalled: Bool[ArrayLike, ""] | None = None
+    """Whether the last level changed the mean as much as the one before: noise, or a jump.
+
+    None if the method cannot tell.
+    """
     remainder: Float[ArrayLike, " d"] = 0.0
     """If so, the likely error of the mean, which `std` does not model."""
 

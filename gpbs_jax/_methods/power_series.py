@@ -81,11 +81,12 @@ def assess(
     mean, differences = _series(values, levels, ladder)
     # Only the mean is differentiated.
     differences, allowed = lax.stop_gradient((differences, tolerance(mean)))
+    sizes = jnp.abs(differences)
     if noise is not None:
         gains = np.linalg.norm(gp.difference_weights(ladder.nodes(len(values))), axis=1)[1:]
-        bounds = gains.astype(mean.dtype)[:, None] * noise[None]
-        differences -= jnp.clip(differences, -bounds, bounds)
-    squares = (differences * (1 / allowed)[None]) ** 2
+        sizes -= gains.astype(mean.dtype)[:, None] * noise[None]
+        sizes = jnp.where(sizes < 0, 0, sizes)
+    squares = (sizes * (1 / allowed)[None]) ** 2
 
     # The rate needs few digits, and XLA:CPU vectorises log and exp only in float32.
     k = levels.astype(jnp.float32)
@@ -103,10 +104,11 @@ def assess(
     before = row(power, levels - 3)
     has_stalled = last * row(x, levels - 2) ** 2 > _STALLED_RATIO**2 * before
     # Changes of one sign (so differences of opposite signs) come from a jump or a kink, and about k
-    # more are to come. Changes that alternate are noise.
+    # more are to come. As much again lies between a jump and the nearest sample, which no level
+    # sees. Changes that alternate are noise.
     difference = row(differences, levels - 2)
     is_drifting = difference * jnp.sign(row(differences, levels - 3)) < 0
-    remainder = jnp.where(is_drifting, k, _NOISE_SHARE) * row(np.cumprod(x), levels - 2)
+    remainder = jnp.where(is_drifting, 2 * k, _NOISE_SHARE) * row(np.cumprod(x), levels - 2)
     return Attempt(
         mean=mean,
         std=allowed * spread.astype(mean.dtype) * scales,
@@ -115,7 +117,7 @@ def assess(
         substeps=ladder.total(stride, levels),
         levels=levels,
         has_stalled=has_stalled,
-        remainder=jnp.where(has_stalled, remainder.astype(mean.dtype) * jnp.abs(difference), 0),
+        remainder=jnp.where(has_stalled, remainder.astype(mean.dtype) * row(sizes, levels - 2), 0),
     )
 
 

@@ -93,7 +93,8 @@ class TableauMethod(Method):
         powers = sequence.astype(float) ** rule.exponent
         weights = jnp.asarray(_weights(1 / powers, 0.0), dtype)
         # No shorter segment would remove this much of the change, so it is not held against one.
-        rounding = jnp.asarray(_NOISE * jnp.finfo(dtype).eps * _amplification(powers), dtype)
+        gains, noise = jnp.asarray(_amplification(powers), dtype), tolerance.level_noise()
+        rounding, noise = _NOISE * jnp.finfo(dtype).eps * gains, 0 if noise is None else noise
 
         def unfinished(state: _Levels) -> Array:
             if self.control == "order":
@@ -104,7 +105,8 @@ class TableauMethod(Method):
             row = self.next_row(state.row, rule(counts[state.size]), weights[state.size])
             change = row[-1] - state.row[-1]
             allowed = jnp.maximum(tolerance(row[-1]), rounding[state.size] * jnp.abs(row[-1]))
-            return _Levels(state.size + 1, row, change, rms(change / allowed))
+            size = jnp.maximum(jnp.abs(change) - gains[state.size] * noise, 0)
+            return _Levels(state.size + 1, row, change, rms(size / allowed))
 
         zero = jnp.zeros(jax.eval_shape(rule, counts[0]).shape, dtype)
         start = _Levels(jnp.int32(0), [zero] * most, zero, jnp.zeros((), dtype))

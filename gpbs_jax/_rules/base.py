@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._methods.base import LinearMethod
 from .._methods.power_series import PowerSeriesGP
+from .linear import Resolvent
 
 Vector = Float[Array, "d *lanes"]
 Scalar = Float[Array, "*lanes"]
@@ -79,13 +80,17 @@ class BaseRule(abc.ABC):
         """The rule for a march whose derivatives are taken, up to this order."""
         return self
 
-    def given(self, jacobian: Float[Array, "d d *lanes"] | None) -> Self:
-        """The rule for a segment that starts with this Jacobian. An explicit one gets None."""
+    def given(self, resolvent: Resolvent | None) -> Self:
+        """The rule for a segment, from the Jacobian at its start. An explicit one gets None."""
         return self
 
-    def noise(self, segment: Segment) -> Vector | None:
-        """The rounding in one level, if it need not shrink with the segment."""
-        return None
+    def noise(self, segment: Segment) -> Vector:
+        """The rounding in one level that need not shrink with the segment."""
+        return jnp.zeros_like(segment.y)
+
+    def uncancelled(self) -> Self:
+        """The same, but for an `euler_step` that takes sizes to a bound on the increment."""
+        return self
 
     def position(self, y: Vector) -> Vector:
         """The part of the state that the field reads."""
@@ -94,6 +99,10 @@ class BaseRule(abc.ABC):
     @abc.abstractmethod
     def velocity(self, y: Vector, slope: Vector) -> Vector:
         """The time derivative of the whole state."""
+
+    @abc.abstractmethod
+    def euler_step(self, y: Vector, slope: Vector, length: Scalar) -> Vector:
+        """The increment if the field kept this value."""
 
     @abc.abstractmethod
     def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
@@ -164,6 +173,9 @@ class FirstOrder(BaseRule):
     def velocity(self, y: Vector, slope: Vector) -> Vector:
         return slope
 
+    def euler_step(self, y: Vector, slope: Vector, length: Scalar) -> Vector:
+        return length * slope
+
     def mean_velocity(
         self, y: Array, length: Array, one: Array, once: Array, twice: Array
     ) -> list[Float[Array, "m e"]]:
@@ -180,6 +192,9 @@ class SecondOrder(BaseRule):
 
     def velocity(self, y: Vector, slope: Vector) -> Vector:
         return jnp.concatenate([y[len(y) // 2 :], slope])
+
+    def euler_step(self, y: Vector, slope: Vector, length: Scalar) -> Vector:
+        return length * jnp.concatenate([y[len(y) // 2 :] + length / 2 * slope, slope])
 
     def mean_velocity(
         self, y: Array, length: Array, one: Array, once: Array, twice: Array

@@ -12,19 +12,24 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from .._arrays import row
 from .._methods.base import LinearMethod
 from .._methods.ladder import STEEP, WIDENING, Ladder
 from .._methods.power_series import StiffSeriesGP
+from .._tracing.vectorise import select
 from . import linear
-from .base import Field, FirstOrder, Segment, Vector
+from .base import Field, FirstOrder, Scalar, Segment, Vector
 from .recurrence import Count, Recurrence
 
 # The field at a segment's ends may differ from what the levels make of it by this many times its
 # uncertainty. Any less began to shorten the segments of smooth problems.
 _GREATEST_DEFECT = 10.0
+# Beside a fast equilibrium a substep starts a little way off it, where the field is huge and its
+# rounding swamps the slow rates. Newton's method comes back. Over fifteen decades of rates, this
+# many more iterations took fewer calls than one or two.
+_REFINEMENTS = 3
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -48,8 +53,9 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
     ladder: Ladder
     order: int = 0
     """Of the derivatives that are taken."""
-    jacobian: Any = None
-    factors: Any = None
+    resolvent: Any = None
+    solve: Any = None
+    """For the substeps of one level."""
 
     @classmethod
     def of(cls, dtype: np.dtype) -> Self:
@@ -65,7 +71,8 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         return row(np.array(self.ladder.counts, np.int32), level)
 
     def evaluations(self, substeps: Int[Array, ""], levels: Int[Array, ""]) -> Int[Array, ""]:
-        return (1 + self.order) * substeps + levels + 1
+        refinements = _REFINEMENTS * self.resolvent.is_ill_conditioned.astype(jnp.int32)
+        return (1 + self.order + refinements) * substeps + levels + 1
 
     def footprint(self, size: int) -> int:
         # LAPACK takes one member at a time in any case.
@@ -74,8 +81,12 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
     def differentiated(self, order: int) -> Self:
         return dataclasses.replace(self, order=order)
 
-    def given(self, jacobian: Float[Array, "d d *lanes"] | None) -> Self:
-        return dataclasses.replace(self, jacobian=jacobian)
+    @property
+    def jacobian(self) -> linear.Matrix:
+        return self.resolvent.jacobian
+
+    def given(self, resolvent: linear.Resolvent | None) -> Self:
+        return dataclasses.replace(self, resolvent=resolvent)
 
     def noise(self, segment: Segment) -> Vector:
         """A fast component follows the rounding of the state, and so do its derivatives."""
@@ -87,9 +98,14 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         noise = jnp.finfo(y.dtype).eps * jnp.where(damping > 1, moved, jnp.minimum(moved, sizes))
         return jnp.maximum(noise, noise[:1]).ravel()
 
+    def euler_step(self, y: Vector, slope: Vector, length: Scalar) -> Vector:
+        return length * self._solved(self.resolvent, slope)
+
+    def uncancelled(self) -> Self:
+        return self.given(self.resolvent._replace(transposed=jnp.abs(self.resolvent.transposed)))
+
     def stepping(self, substep: Segment) -> Self:
-        factors = linear.factorise(self.jacobian, lax.stop_gradient(substep.length))
-        return dataclasses.replace(self, factors=factors)
+        return dataclasses.replace(self, solve=self.resolvent.at(lax.stop_gradient(substep.length)))
 
     def open(self, field: Field, substep: Segment) -> Registers:
         sample = self._sample(field, substep, 1, substep.y)
@@ -98,7 +114,7 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
     def advance(
         self, field: Field, n: Count, i: Int[Array, ""], substep: Segment, registers: Registers
     ) -> tuple[Registers, Vector]:
-        step = substep.length * self.factors.solve(registers.sample[None])[0]
+        step = substep.length * self.solve(registers.sample[None])[0]
         weights = _GOLDEN * (i == 2).astype(step.dtype) + (i == n - 1).astype(step.dtype)
         if self.order:
             start = substep._replace(y=substep.y + registers.increment)
@@ -106,6 +122,7 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
             # For derivatives, the last rate stands for the field at the end.
             is_derivative = lax.broadcasted_iota(np.int32, step.shape, 0) >= len(self.jacobian)
             weights -= (is_derivative & (i == n)).astype(step.dtype)
+        step = self._refined(field, substep._replace(y=substep.y + registers.increment), i, step)
         increment = registers.increment + step
         sample = self._sample(field, substep, jnp.minimum(i + 1, n), substep.y + increment)
         inner = registers.inner + jnp.asarray(n, step.dtype) * weights * lax.stop_gradient(step)
@@ -138,6 +155,25 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         sample = field(t, y, substep.params)[: len(self.jacobian)]
         return lax.stop_gradient(sample) if self.order else sample
 
+    def _refined(self, field: Field, start: Segment, i: Array, step: Vector) -> Vector:
+        """The step after more Newton iterations, where a fast equilibrium needs them."""
+        h, is_due = start.length, self.resolvent.is_ill_conditioned
+        t = start.t + i.astype(h.dtype) * h
+
+        def iterate(_: Array, step: Vector) -> Vector:
+            residual = h * field(t, start.y + step, start.params) - step
+            return step + self._solved(self.solve, residual)
+
+        def refined() -> Vector:
+            return select(is_due, lax.fori_loop(0, _REFINEMENTS, iterate, step), step)
+
+        return lax.cond(jnp.any(self.resolvent.may_be_ill_conditioned), refined, lambda: step)
+
+    def _solved(self, solve: linear.Solver, residual: Vector) -> Vector:
+        """For the state and each of its derivatives."""
+        copies = residual.reshape(-1, len(self.jacobian), *residual.shape[1:])
+        return solve(copies).reshape(residual.shape)
+
     def _with_derivatives(self, field: Field, start: Segment, i: Array, step: Vector) -> Vector:
         """The state's step, given the derivatives of one that is fully implicit.
 
@@ -148,9 +184,7 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         t, step = start.t + i.astype(h.dtype) * h, _padded(step, total)
         for _ in range(self.order):
             residual = h * field(t, start.y + step, start.params) - step
-            residual -= _padded(residual[:size], total)
-            copies = residual.reshape(-1, size, *step.shape[1:])
-            step += self.factors.solve(copies).reshape(step.shape)
+            step += self._solved(self.solve, residual - _padded(residual[:size], total))
         return step
 
 

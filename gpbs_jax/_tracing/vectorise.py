@@ -77,6 +77,25 @@ def vectorise(
     return mapped
 
 
+def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """True wherever the flag is, and maybe elsewhere. Lanes share it, so they can branch on it."""
+    return _staged_any(flag)
+
+
+@jax.jit
+def _staged_any(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    return flag
+
+
+def rarely(flag: Bool[Array, ""], fn: Callable[[], Any], otherwise: PyTree) -> Any:
+    """A `cond` that is skipped when no lane takes it, even on an accelerator, which must wait."""
+
+    def in_lanes() -> Any:
+        return lax.cond(flag, fn, lambda: otherwise)
+
+    return lax.cond(in_any_lane(flag), in_lanes, lambda: otherwise)
+
+
 def _run(closed: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value]:
     rule = functools.partial(_equation, lanes=lanes)
     return interpret(closed.jaxpr, [*map(Value, closed.consts), *args], rule, Value)
@@ -84,6 +103,8 @@ def _run(closed: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value]:
 
 def _equation(equation: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value]:
     name, params = equation.primitive.name, equation.params
+    if name == "jit" and params["name"] == "_staged_any":
+        return [Value(jnp.any(args[0].array))]
     if name == "jit" and not Mapping.of(equation) and any(x.has_lanes for x in args):
         return _run(params["jaxpr"], args, lanes)
     if marks := Mapping.within(equation):

@@ -41,7 +41,7 @@ _STIFF_SHARE = 0.08
 # The rounding in one level, in units of eps times its increment. Chosen on the tuned families of
 # benchmarks/calibration.py, at tolerances that rounding does not let a solve reach.
 _ROUNDING = 0.7
-# The same for a stiff rule, in units of its `noise`.
+# The same for a noisy field or a stiff rule, in units of the noise at the floor.
 _NOISE_SHARE = 0.3
 # The same for a time: a quarter of eps in each sample, averaged over several.
 _CLOCK_ROUNDING = 0.1
@@ -100,20 +100,20 @@ class FinerStepper(Stepper):
         length: Float[Array, ""],
         serial: Int[Array, ""],
         wants_path: Bool[Array, ""] | None,
+        may_be_noisy: Bool[Array, ""],
         /,
     ) -> StepResult:
         system, before = self.system, node.memory
         segment = system.segment(leg, node, length)
         tolerance = self.tolerance(leg, node.y).scaled(TOLERANCE_SHARE)
-        trial = take_step(system, self.method, system, segment, tolerance, wants_path)
+        trial = take_step(system, self.method, system, segment, tolerance, wants_path, may_be_noisy)
         attempt, info = trial.attempt, jnp.finfo(length.dtype)
 
         # By how much extrapolation amplifies independent errors in the levels.
         gains = np.linalg.norm(system.linear.weights(system.dtype), axis=1)
         gain = row(gains.astype(system.dtype), attempt.levels - 1)
         rounding = _ROUNDING * gain * info.eps * jnp.abs(attempt.mean)
-        if (floor := system.rule.given(system.jacobian(segment)).noise(segment)) is not None:
-            rounding += _NOISE_SHARE * gain * floor
+        rounding += _NOISE_SHARE * gain * trial.floor.noise
         # Underflow rounds too: a component that was not zero may be anything below this.
         has_underflowed = (jnp.abs(node.y + attempt.mean) < info.tiny / info.eps) & (
             (node.y != 0) | (before.spread > 0)

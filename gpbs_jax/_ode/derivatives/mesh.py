@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._methods.base import Attempt
 from ..._rules.base import Segment
 from ..._rules.path import Path
 from ..._tracing.fusion import stored
@@ -34,9 +33,9 @@ _LARGEST_PROBE = 16.0
 # Levels are chosen as for this share of the tolerance, by the size of the dtype, since that is
 # about what the probe asks. In float32 more levels would only amplify rounding.
 _LEVEL_SHARES = {4: 1.0, 8: 1 / 32}
-# Noise shows as a stalled series on a segment below this share of the leg, and a step of rounding
-# on one below its square. Parameters stop reaching after this many steps, or its square of noisy
-# segments in a row. Smooth problems stall by chance on about one segment in twenty.
+# Noise shows as a floor or a stalled series on a segment below this share of the leg, and a step of
+# rounding on one below its square. Parameters stop reaching after this many steps, or its square of
+# noisy segments in a row. Smooth problems stall by chance on about one segment in twenty.
 _SHORT, _STRIKES = 2.0**-10, 4
 
 
@@ -51,9 +50,10 @@ class ProbeMemory(NamedTuple):
     """Of a steady probe."""
 
     def after(
-        self, attempt: Attempt, share_of_leg: Float[Array, ""], is_to_blame: Bool[Array, ""]
+        self, trial: StepResult, share_of_leg: Float[Array, ""], is_to_blame: Bool[Array, ""]
     ) -> "ProbeMemory":
-        is_noisy = is_to_blame & attempt.has_stalled & (share_of_leg < _SHORT)
+        has_noise = trial.floor.is_reached | jnp.asarray(trial.attempt.has_stalled)
+        is_noisy = is_to_blame & has_noise & (share_of_leg < _SHORT)
         strike = jnp.where(share_of_leg < _SHORT**2, 1, 1 / _STRIKES).astype(self.strikes.dtype)
         strikes = jnp.where(is_noisy, self.strikes + strike, jnp.floor(self.strikes))
         return self._replace(gain=jnp.where(strikes < _STRIKES, self.gain, 1), strikes=strikes)
@@ -148,6 +148,7 @@ class ProbedStepper(Stepper):
         length: Float[Array, ""],
         serial: Int[Array, ""],
         wants_path: Bool[Array, ""] | None,
+        may_be_noisy: Bool[Array, ""],
         /,
     ) -> StepResult:
         """The state and its derivatives are one larger system, under the same rule."""
@@ -185,16 +186,15 @@ class ProbedStepper(Stepper):
             y,
             segment.length * system.rule.velocity(y, segment.slope),
         )
-        trial = take_step(system, self.method, field, segment, tolerance, wants_path)
+        trial = take_step(system, self.method, field, segment, tolerance, wants_path, may_be_noisy)
 
         attempt, path = trial.attempt, trial.path
         increment, *changes = copies.split(attempt.mean)
-        squares = (
-            lax.stop_gradient(attempt.std * (1 / tolerance(attempt.mean))).reshape(*copies, -1) ** 2
-        )
-        squares = squares.sum(2).sum(0)
+        errors = attempt.std + jnp.where(trial.floor.is_reached, trial.floor.noise, 0)
+        errors = lax.stop_gradient(errors * (1 / tolerance(attempt.mean)))
+        squares = (errors.reshape(*copies, -1) ** 2).sum(2).sum(0)
         own_share = jnp.sqrt((self.order + 1) * squares[0] / squares.sum()).astype(jnp.float32)
-        probe = probe.after(attempt, length / leg.side.span(node.t + length), ~(own_share > 0.5))
+        probe = probe.after(trial, length / leg.side.span(node.t + length), ~(own_share > 0.5))
         # A segment that the probe has shortened counts for the share that it is of the state's own.
         share = own_share ** (1 / attempt.order.astype(jnp.float32))
         if path is not None:

@@ -92,7 +92,7 @@ class Pullback(abc.ABC):
             bar = jax.tree.map(jnp.zeros_like, samples) if samples_bar is None else samples_bar
             return add(total, pull((cotangent, bar))[0])
         rule = self.system.rule.given(
-            self.over_lanes(lambda x, _: self.system.jacobian(x), segment)
+            self.over_lanes(lambda x, _: self.system.resolvent(x), segment)
         )
         weights = jnp.asarray(self.system.linear.weights(dtype).T, dtype)[:, self.levels - 1]
 

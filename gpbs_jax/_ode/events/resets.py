@@ -18,7 +18,6 @@ from ..._rules.path import Paths
 from ..._status import Status
 from ..._tracing.function import Function
 from ..._tracing.vectorise import select
-from ..march.control import Lengths
 from ..march.leg import Leg
 from ..march.node import Accepted, Node
 from ..march.state import Trial, Verdict
@@ -114,7 +113,9 @@ class Resets:
         is_closing = lookout.was_rejected & segment.exists
         length = jnp.where(is_closing, jnp.fmin(lengths.next, nearest), lengths.next)
         is_there = is_aimed & segment.exists
-        afresh = Lengths(jnp.minimum(2 * end.pace, leg.settings.max_step), jnp.zeros_like(length))
+        afresh = lengths._replace(
+            next=jnp.minimum(2 * end.pace, leg.settings.max_step), ideal=jnp.zeros_like(length)
+        )
         lengths = select(is_there, afresh, lengths._replace(next=length))
 
         segment = _corrected(leg, segment, end.error)

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._methods.base import Attempt
+from ..._tracing.fusion import stored
 from .leg import Leg, Side
 from .node import Node
 from .system import System
@@ -54,6 +55,13 @@ class Lengths(NamedTuple):
     next: Float[Array, ""]
     ideal: Float[Array, ""]
     """The length that would have met the target error on the last accepted segment."""
+    signs_of_noise: Int[Array, ""]
+    """In the last trials: none, one, or two if they ended in a rejection or at the floor."""
+
+    @property
+    def may_be_noisy(self) -> Bool[Array, ""]:
+        """Whether the next trial is to measure it. On Kepler orbits one sign comes too often."""
+        return self.signs_of_noise > 1
 
 
 def first_lengths(system: System, leg: Leg, slope: Array, stagger: Stagger) -> Lengths:
@@ -66,7 +74,7 @@ def first_lengths(system: System, leg: Leg, slope: Array, stagger: Stagger) -> L
     guess = jnp.where(is_informative, system.rule.first_share * time_scale, _BLIND_START * span)
     length = stagger.first * jnp.where(settings.first_step > 0, settings.first_step, guess)
     length = jnp.minimum(length, settings.max_step)
-    return Lengths(lax.stop_gradient(length), jnp.zeros_like(length))
+    return Lengths(lax.stop_gradient(length), jnp.zeros_like(length), jnp.int32(0))
 
 
 def snap(leg: Leg, t: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, ""]:
@@ -81,6 +89,14 @@ def snap(leg: Leg, t: Float[Array, ""], length: Float[Array, ""]) -> Float[Array
     return jnp.where(snapped > length / 2, snapped, length)
 
 
+def is_snapped(clock: Float[Array, ""], length: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether every substep of the default method is a whole number of the clock's ticks."""
+    clock, length = (jnp.abs(lax.stop_gradient(x)) for x in (clock, length))
+    substep = length / _COMMON_MULTIPLE[length.itemsize]
+    far = clock + length
+    return jnp.abs(((far + substep) - far) - substep) <= 4 * jnp.finfo(length.dtype).eps * substep
+
+
 def next_lengths(
     leg: Leg,
     lengths: Lengths,
@@ -88,24 +104,34 @@ def next_lengths(
     attempt: Attempt,
     is_accepted: Bool[Array, ""],
     was_cut: Bool[Array, ""],
+    most_growth: Float[Array, ""],
 ) -> Lengths:
     """Halve a rejected segment; after an accepted one, let its error set the next length."""
     length = lax.stop_gradient(length)
+    has_stalled = stored(jnp.asarray(attempt.has_stalled is not None and attempt.has_stalled))
     # In float32, because XLA:CPU vectorises log and exp only there.
     excess = lax.stop_gradient(attempt.error / _TARGET_ERROR).astype(jnp.float32)
     order = jnp.asarray(attempt.order, jnp.float32)
     factor = jnp.exp(-jnp.log(excess) / order).astype(length.dtype)
-    factor = jnp.where(attempt.has_stalled, jnp.maximum(factor, _STALLED_GROWTH), factor)
-    ideal = length * jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _GREATEST_GROWTH))
+    factor = jnp.where(has_stalled, jnp.maximum(factor, _STALLED_GROWTH), factor)
+    factor = jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _GREATEST_GROWTH))
+    ideal = length * jnp.minimum(factor, most_growth)
 
     # The ideal length falls steadily into a pericentre and rises out of it: expect the same again.
     has_trend = (lengths.ideal > 0) & ~jnp.isinf(order)
-    proposed = ideal * jnp.where(has_trend, jnp.clip(ideal / lengths.ideal, *_TREND_RANGE), 1)
+    trend = jnp.where(has_trend, jnp.clip(ideal / lengths.ideal, *_TREND_RANGE), 1)
+    # Noise makes the ideal length a mere multiple of this one, so a fall would feed on itself.
+    proposed = ideal * jnp.where(has_stalled, jnp.maximum(trend, 1), trend)
     # A segment that was cut short says little about the next one.
     proposed = jnp.where(was_cut & (ideal >= length), jnp.maximum(ideal, lengths.next), proposed)
+    # A rejection is put down to truncation if the series converged, only not far enough.
+    is_sign = ~is_accepted & ~((attempt.error > 1) & (attempt.error < jnp.inf))
+    is_sign |= has_stalled | (attempt.has_stalled is None)
+    is_second = is_sign & ~is_accepted & (lengths.signs_of_noise > 0) | (most_growth < jnp.inf)
     return Lengths(
         jnp.minimum(jnp.where(is_accepted, proposed, length / 2), leg.settings.max_step),
         jnp.where(is_accepted & ~was_cut, ideal, lengths.ideal),
+        jnp.where(is_second, 2, is_sign.astype(jnp.int32)),
     )
 
 

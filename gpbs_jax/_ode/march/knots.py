@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import row
 
-# The fields of a knot that come before its state.
+# The columns of a knot that come before its state. XLA:CPU fuses a stack of no more than eight, so
+# `ends_on_jump` and `signs_of_noise` share one.
 _SCALARS = 8
 
 
@@ -53,6 +54,7 @@ class Knot(NamedTuple):
     sweeps: Int[Array, ""]
     next_length: Float[Array, ""]
     ideal_length: Float[Array, ""]
+    signs_of_noise: Int[Array, ""]
     y: Float[Array, " d"]
     y_low: Float[Array, " d"]
     packed_mark: Float[Array, " c"] | None
@@ -69,11 +71,15 @@ class Knot(NamedTuple):
         agenda: Array | None = None,
         memory: Array | None = None,
     ) -> "Knot":
-        t, t_low, passed, length, ends_on_jump, sweeps, *lengths = jnp.unstack(packed[:_SCALARS])
-        passed, sweeps = passed.astype(jnp.int32), sweeps.astype(jnp.int32)
+        t, t_low, passed, length, flags, sweeps, *lengths = jnp.unstack(packed[:_SCALARS])
+        passed, flags, sweeps = (x.astype(jnp.int32) for x in (passed, flags, sweeps))
         states = jnp.split(packed[_SCALARS:], 2)
-        scalars = t, t_low, passed, length, ends_on_jump > 0, sweeps, *lengths
+        scalars = t, t_low, passed, length, flags & 1 > 0, sweeps, *lengths, flags >> 1
         return cls._make([*scalars, *states, mark, agenda, memory])
+
+    @property
+    def lengths(self) -> tuple[Array, Array, Array]:
+        return self.next_length, self.ideal_length, self.signs_of_noise
 
     @property
     def mark(self) -> Mark | None:
@@ -88,7 +94,9 @@ class Knot(NamedTuple):
 
     def pack(self) -> Float[Array, "columns *lanes"]:
         """Those up to the state, as one row. Every array costs XLA kernels of its own."""
-        scalars = jnp.stack([x.astype(self.y.dtype) for x in self[:_SCALARS]])
+        flags = self.ends_on_jump.astype(jnp.int32) + 2 * self.signs_of_noise
+        scalars = self._replace(ends_on_jump=flags)[:_SCALARS]
+        scalars = jnp.stack([x.astype(self.y.dtype) for x in scalars])
         return jnp.concatenate([scalars, self.y, self.y_low])
 
     @staticmethod

@@ -71,7 +71,9 @@ class March:
 
         # Compute the levels, condition on them, and compare sigma with the tolerance.
         wants_path = self._wants_path(is_trial, to_target <= length)
-        result = self.stepper.attempt(leg, node, length, state.counts.num_steps, wants_path)
+        may_be_noisy = is_trial & state.lengths.may_be_noisy
+        serial = state.counts.num_steps
+        result = self.stepper.attempt(leg, node, length, serial, wants_path, may_be_noisy)
         increment = result.attempt.mean
         is_finite = stored(jnp.all(jnp.isfinite(node.y + increment)))
         converged = is_finite & (result.attempt.error <= 1)
@@ -81,8 +83,11 @@ class March:
         # Accept the segment and choose the next length, or halve this one.
         rest = ends_on_jump, result.memory, result.path, result.has_path
         accepted = Accepted(converged, length, increment, *rest)
-        lengths = next_lengths(leg, state.lengths, length, result.attempt, converged, is_cut)
+        lengths = next_lengths(
+            leg, state.lengths, length, result.attempt, converged, is_cut, result.floor.most_growth
+        )
         is_too_short = lengths.next <= shortest_length(node.t, leg.side)
+        is_too_short |= result.floor.hides_singularity(node.t, length)
         has_failed = jnp.where(is_trial, is_too_short & ~(converged & is_cut), ~is_finite)
         has_arrived = jnp.where(is_trial, converged & ends_on_target, is_finite)
         verdict = Verdict(node, accepted, lengths, _status(result, has_failed, is_finite))
@@ -125,7 +130,7 @@ class March:
         node = self.node_at(knot)
         if knot.memory is None:
             node = node._replace(memory=self.stepper.first_memory(leg, node))
-        return self._at(leg, node, Lengths(knot.next_length, knot.ideal_length))
+        return self._at(leg, node, Lengths(*knot.lengths))
 
     def node_at(self, knot: Knot) -> Node:
         def unravel(blank: PyTree, flat: Array | None) -> PyTree:

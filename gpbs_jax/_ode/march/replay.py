@@ -47,7 +47,7 @@ class Replay(March):
         state = state._replace(
             node=select(is_there, known, node),
             accepted=segment._replace(exists=segment.exists & ~moves_on),
-            lengths=select(is_there, Lengths(knot.next_length, knot.ideal_length), state.lengths),
+            lengths=select(is_there, Lengths(*knot.lengths), state.lengths),
             next_knot=following,
         )
         return super().step(leg, state, may_step, _knot(leg, following))

@@ -15,6 +15,7 @@ from ..._rules.path import Path
 from .control import Stagger
 from .leg import Leg
 from .node import Node
+from .rounding import NOISE_EVALUATIONS, Floor, find_floor
 from .system import System
 from .tolerance import SegmentTolerance
 
@@ -41,7 +42,6 @@ def try_segment(levels: Levels, method: Method, tolerance: SegmentTolerance) -> 
     allowed = tolerance(segment.length * rule.velocity(segment.y, segment.slope))
     tolerance = dataclasses.replace(tolerance, num_free=rule.num_guards)
     attempt, samples = method.survey(dataclasses.replace(levels, allowed=allowed), tolerance)
-    attempt = tolerance.relieve(attempt)
     remainder = jnp.broadcast_to(attempt.remainder, attempt.mean.shape)[:size]
     guard = jnp.max(jnp.abs(lax.stop_gradient(attempt.mean[size:])), initial=0)
     attempt = attempt._replace(mean=attempt.mean[:size], std=attempt.std[:size])
@@ -53,6 +53,7 @@ class StepResult(NamedTuple):
     evaluations: Int[Array, ""]
     path: Path | None
     has_path: Bool[Array, ""]
+    floor: Floor
     memory: PyTree = None
     """What the stepper would carry on from the segment's end."""
     surplus: Float[Array, ""] | None = None
@@ -77,17 +78,21 @@ def take_step(
     segment: Segment,
     tolerance: SegmentTolerance,
     wants_path: Bool[Array, ""] | None,
+    may_be_noisy: Bool[Array, ""],
 ) -> StepResult:
     """Try a segment and, if it converges and a path is wanted, find that too."""
     paths = system.paths
     blank = None if wants_path is None else paths.blank_samples(segment.slope)
     levels = system.levels(field, segment, blank)
-    tolerance = dataclasses.replace(tolerance, noise=levels.rule.noise(segment))
+    floor = find_floor(levels, tolerance, may_be_noisy, wants_path is not None and wants_path)
+    tolerance = dataclasses.replace(tolerance, noise=floor.noise)
     guarded = try_segment(levels, method, tolerance)
     attempt, samples = guarded.attempt, guarded.samples
-    evaluations = system.rule.evaluations(attempt.substeps, attempt.levels)
+    attempt = attempt._replace(error=jnp.where(floor.rejects, jnp.inf, attempt.error))
+    evaluations = levels.rule.evaluations(attempt.substeps, attempt.levels)
+    evaluations += NOISE_EVALUATIONS * may_be_noisy.astype(evaluations.dtype)
     if wants_path is None:
-        return StepResult(attempt, evaluations, None, jnp.bool_(False))
+        return StepResult(attempt, evaluations, None, jnp.bool_(False), floor)
 
     is_wanted = wants_path & (attempt.error <= 1)
     count = system.linear.count_levels(tolerance.relative)
@@ -95,11 +100,11 @@ def take_step(
     def find_path() -> tuple[Path, Bool[Array, ""], Int[Array, ""]]:
         goal = tolerance.scaled(_PATH_GOAL)(attempt.mean)
         path, more = paths.find(levels, count, samples, attempt.mean, goal, is_wanted)
-        return path, rms(path.doubt / tolerance.if_stalled(attempt.mean)) <= 1, more
+        return path, rms(path.doubt / tolerance(attempt.mean)) <= 1, more
 
     no_path = paths.blank(len(segment.y)), jnp.bool_(False), jnp.int32(0)
     path, has_path, more = lax.cond(is_wanted, find_path, lambda: no_path)
-    return StepResult(attempt, evaluations + more, path, has_path)
+    return StepResult(attempt, evaluations + more, path, has_path, floor)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,12 +143,15 @@ class Stepper:
         length: Float[Array, ""],
         serial: Int[Array, ""],
         wants_path: Bool[Array, ""] | None,
+        may_be_noisy: Bool[Array, ""],
         /,
     ) -> StepResult:
         """`serial` counts the trials before this one. Without `wants_path`, no path is compiled."""
         segment = self.system.segment(leg, node, length)
         tolerance = self.tolerance(leg, node.y)
-        return take_step(self.system, self.method, self.system, segment, tolerance, wants_path)
+        return take_step(
+            self.system, self.method, self.system, segment, tolerance, wants_path, may_be_noisy
+        )
 
     def num_columns(self, size: int, /) -> int:
         return size

@@ -12,6 +12,7 @@ from ..._arrays import row
 from ..._methods.base import LinearMethod
 from ..._rules.base import Field, Samples, Segment
 from ..._rules.levels import Levels
+from ..._rules.linear import Resolvent
 from ..._rules.path import Paths
 from ..._rules.recurrence import Recurrence
 from ..._rules.stepped import SteppedPaths
@@ -86,7 +87,7 @@ class System:
 
     def levels(self, field: Field, segment: Segment, blank: Samples | None = None) -> Levels:
         """The field may be that of the state with its derivatives."""
-        rule = self.rule.given(self.jacobian(segment))
+        rule = self.rule.given(self.resolvent(segment))
         return Levels(rule, field, segment, blank=blank, together=self.is_flat)
 
     def jacobian(self, segment: Segment) -> Float[Array, "d d"] | None:
@@ -95,6 +96,12 @@ class System:
             return None
         t, y, params = lax.stop_gradient((segment.t, segment.y[: self.field.size], segment.params))
         return finite_or_zero(self.field.jacobian(lambda y: self(t, y, params), y))
+
+    def resolvent(self, segment: Segment) -> Resolvent | None:
+        if (jacobian := self.jacobian(segment)) is None:
+            return None
+        length, y = lax.stop_gradient((segment.length, segment.y[: len(jacobian)]))
+        return Resolvent.of(jacobian, length / self.rule.stride, y)
 
     def blank_agenda(self, size: int) -> Agenda | None:
         return None if self.changes is None else self.changes.blank(self, size)
