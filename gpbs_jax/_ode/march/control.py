@@ -126,7 +126,7 @@ def next_lengths(
     proposed = jnp.where(was_cut & (ideal >= length), jnp.maximum(ideal, lengths.next), proposed)
     # A rejection is put down to truncation if the series converged, only not far enough.
     is_sign = ~is_accepted & ~((attempt.error > 1) & (attempt.error < jnp.inf))
-    is_sign |= has_stalled | (attempt.has_stalled is None)
+    is_sign |= has_stalled | (attempt.has_stalled is None) | lengths.may_be_noisy
     is_second = is_sign & ~is_accepted & (lengths.signs_of_noise > 0) | (most_growth < jnp.inf)
     return Lengths(
         jnp.minimum(jnp.where(is_accepted, proposed, length / 2), leg.settings.max_step),

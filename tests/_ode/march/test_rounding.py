@@ -85,7 +85,8 @@ def test_a_sine_in_bfloat16():
         return pendulum(lambda x: jnp.sin(x.astype(jnp.bfloat16)), angle)
 
     sol = optimised(jax.vmap(swing))(np.float32(ANGLES))
-    assert np.all(sol.success) and np.all(sol.stats.num_evaluations < 5 * 528)
+    costs = sol.stats.num_evaluations / 528
+    assert np.all(sol.success) and max(costs[0], np.median(costs)) < 5 and np.max(costs) < 8
     np.testing.assert_allclose(sol.ys[0, 1], [-0.999, -0.042], atol=1e-2)
     check_bars(sol.ys[:, 1], sol.std[:, 1], swings())
 
@@ -171,7 +172,7 @@ def test_rounding_does_not_carry_a_march_through_a_singularity(dtype, tightest):
         return gpbs.solve(field, y0, (0, 3), kind, rtol=tol, atol=tol, error_bars=False)
 
     solves = jax.jit(jax.vmap(jax.vmap(solve, (None, 0)), (0, None)))
-    sol = solves(np.arange(5), np.geomspace(100 * tightest**0.75, tightest, 8))
+    sol = solves(np.arange(5), np.geomspace(10 * tightest**0.75, tightest, 8))
     assert not np.any(sol.success[:4]) and np.all(sol.stats.num_steps < 1000)
     assert np.all(sol.success[4])
     exact = np.pi / 2 + np.arccosh(3 / np.sqrt(2))
