@@ -21,6 +21,15 @@ def add_up(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def with_tangent(value: Array, like: Array) -> Array:
+    """The value of the first, with the derivatives of the second."""
+    return lax.stop_gradient(value) + (like - lax.stop_gradient(like))
+
+
 def column_norms(rows: Float[Array, "n d"]) -> Float[Array, " d"]:
     """Scaled so that the squares neither overflow nor underflow."""
     unit = jnp.max(jnp.abs(rows), axis=0) + jnp.finfo(rows.dtype).tiny

@@ -16,8 +16,6 @@ from ._methods.base import Attempt, Method, Rule
 from ._methods.power_series import PowerSeriesGP
 from ._ode import inputs as ode_inputs
 from ._ode.equation import Equation, first_order, second_order
-from ._ode.march import step
-from ._ode.march.tolerance import SegmentTolerance
 from ._ode.solve import solve, solve_second_order
 from ._quadrature import arms, panel
 from ._quadrature import inputs as quadrature_inputs
@@ -25,6 +23,9 @@ from ._quadrature.goal import tolerance
 from ._quadrature.integrate import integrate
 from ._quadrature.trial import trapezoid, try_segment
 from ._rules.base import Segment
+from ._schemes import extrapolated
+from ._schemes.system import Params
+from ._schemes.tolerance import SegmentTolerance
 from ._tracing.jit import cached_jit, with_floats_traced
 
 # More than the default method uses on an ODE, whose levels are 1, 2, 3, ... strides.
@@ -138,15 +139,15 @@ def _inspect_ode(
 ) -> Inspection:
     (system, params), y = equation.system(args), equation.state.flatten(y0)
     start, end = controls.ts.part(0), controls.ts.part(1)
-    params = jnp.sort(controls.ts.high), params
-    slope = system(start.high, system.rule.position(y), params)
-    levels = system.levels(system, Segment(start.high, end.since(start), y, slope, params))
-    tolerance = SegmentTolerance(
-        y, controls.rtol, equation.flat_atol(controls.atol), level_share=system.level_share
+    params = Params(jnp.sort(controls.ts.high), params)
+    scheme, slope = (
+        extrapolated.Extrapolated(equation.rule, method),
+        system(start.high, system.position(y), params),
     )
-    return _record(
-        step.try_segment(levels, method, tolerance).attempt, levels, equation.state, method
-    )
+    levels = scheme.levels(system, Segment(start.high, end.since(start), y, slope, params))
+    tolerance = SegmentTolerance(y, controls.rtol, equation.flat_atol(controls.atol))
+    tried = extrapolated.try_segment(levels, method, scheme.with_levels(system, tolerance))
+    return _record(tried.attempt, levels, equation.state, method)
 
 
 def _record(attempt: Attempt, rule: Rule, layout: Layout, method: Method) -> Inspection:

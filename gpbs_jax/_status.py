@@ -44,8 +44,8 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The function gave NaN or infinity where no shorter segment could avoid it, or the initial "
-        "state held one. Check the inputs for NaN, and the function's domain (sqrt, log, division) "
-        "near the last point reached."
+        "state or an event's parameter held one. Check the inputs for NaN, and the function's "
+        "domain (sqrt, log, division) near the last point reached."
     ),
     Status.INVALID_INPUT: (
         "A traced argument is invalid: a NaN time or limit, a negative or NaN tolerance, or a step "
@@ -63,7 +63,8 @@ _MESSAGES = {
     Status.ENDLESS_RESETS: (
         "An event's resets come ever closer together without end, as when a ball bounces to rest "
         "or a state chatters across a surface. Stop before then with a terminal event or a count, "
-        "and go on with equations for the motion along the surface."
+        "and go on with equations for the motion along the surface. If the state starts on that "
+        "surface, give the event a direction, so that the side of the wall is known."
     ),
 }
 

@@ -16,13 +16,13 @@ from numpy.polynomial import chebyshev, legendre
 from ._flatten import Layout
 from ._methods.base import rms
 from ._methods.power_series import FixedLevels
-from ._ode.march.step import try_segment
-from ._ode.march.tolerance import SegmentTolerance
 from ._rules.base import Segment
 from ._rules.levels import Levels
 from ._rules.path import evaluate_series
 from ._rules.sweeps import SweptPaths
 from ._rules.symmetric import ModifiedMidpoint
+from ._schemes.extrapolated import try_segment
+from ._schemes.tolerance import SegmentTolerance
 
 __all__ = ["BulirschStoer"]
 

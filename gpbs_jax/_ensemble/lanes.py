@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._tracing.fusion import stored
+from .._tracing.fusion import IS_RECENT, in_loop, stored
 from .._tracing.vectorise import select
 from .members import Members
 from .packing import Packed, Packing
@@ -42,9 +42,7 @@ class Loop(Protocol[Inputs, State]):
 
     def summary(self, inputs: Inputs, state: State, /) -> PyTree: ...
 
-
-class WritingLoop(Loop[Inputs, State], Protocol):
-    """A loop that stops running now and then, to write rows of some tables."""
+    # The rest is for a loop that stops running now and then, to write rows of some tables.
 
     @property
     def writes_often(self) -> bool:
@@ -153,6 +151,8 @@ class _Lanes:
 
     def step(self, inputs: Any, pool: _Pool) -> _Pool:
         states, running = self.states.unpack(pool.states), self.is_running(pool.states)
+        if IS_RECENT and self.members.on_cpu:
+            inputs = in_loop(inputs, pool.states[0])
         states = self.mapped(self.loop.step)(inputs, states, active=running)
         return pool._replace(states=self.states.pack(states))
 

@@ -106,6 +106,7 @@ class _Form:
     results: tuple[_Operand, ...]
     has_x64: bool
     """When it was bound. A job is traced at lowering, by when a user's block may have ended."""
+    own: tuple[int, ...]
 
     @property
     def order(self) -> int:
@@ -122,23 +123,27 @@ _job_p = Primitive("gpbs_job")
 _job_p.multiple_results = True
 
 
-def bind(job: Job, inputs: PyTree) -> Any:
-    """One member's result. Stop the gradient of the inputs unless the job is differentiable."""
+def bind(job: Job, inputs: PyTree, own: tuple[int, ...] = ()) -> Any:
+    """One member's result. Stop the gradient of the inputs unless the job is differentiable.
+
+    The leaves that are numbered in `own` vary between members if any does. Calls that differ only
+    in those are then one program, which is traced and compiled once.
+    """
     flags = []
     for audit in audits(job, inputs):
         inputs, more = audit.report(_bind(audit, jax.lax.stop_gradient(inputs)), inputs)
         flags += more
-    (first, *rest), treedef = jax.tree.flatten(_bind(job, inputs))
+    (first, *rest), treedef = jax.tree.flatten(_bind(job, inputs, own))
     return treedef.unflatten([functools.reduce(outlive, flags, first), *rest])
 
 
-def _bind(job: Job, inputs: PyTree) -> Any:
+def _bind(job: Job, inputs: PyTree, own: tuple[int, ...] = ()) -> Any:
     leaves, treedef = jax.tree.flatten(inputs)
     shapes, result_treedef = jax.tree.flatten(job.result_shapes(inputs))
     operands = tuple(_Operand(_POINT, i, ()) for i in range(len(leaves)))
     results = tuple(_Operand(_OUTPUT, i, ()) for i in range(len(shapes)))
     has_x64 = any(needs_x64(function.jaxpr) for function in job.functions)
-    form = _Form(job, treedef, len(leaves), tuple(shapes), (), operands, results, has_x64)
+    form = _Form(job, treedef, len(leaves), tuple(shapes), (), operands, results, has_x64, own)
     return result_treedef.unflatten(_job_p.bind(*vary_together(leaves), form=form))
 
 
@@ -178,6 +183,10 @@ def _abstract_eval(*avals: Any, form: _Form) -> tuple[list[ShapedArray], frozens
 def _batch(args: Sequence[Array], dims: Sequence[Any], *, form: _Form) -> tuple[Any, list[int]]:
     size = next(x.shape[d] for x, d in zip(args, dims, strict=True) if d is not None)
     args = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(args, dims, strict=True)]
+    if any(d is not None for d in dims[: form.num_inputs]):
+        shared = [i for i in form.own if dims[i] is None]
+        args = [jax.lax.broadcast(x, (size,)) if i in shared else x for i, x in enumerate(args)]
+        dims = [0 if i in shared else d for i, d in enumerate(dims)]
     if jax.export.is_symbolic_dim(size):
         return _in_chunks(args, dims, form, size), [0] * len(form.results)
     form = dataclasses.replace(

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from .._tracing.vectorise import reversible_loop
+
 
 class Rule(Protocol):
     """A base rule bound to one segment of length H."""
@@ -43,15 +45,21 @@ def tabulate(
     sample: Callable[[Int[Array, ""], PyTree], tuple[Float[Array, " d"], PyTree]],
     levels: Int[ArrayLike, ""],
     blank: tuple[Float[Array, "most d"], PyTree],
+    most: int | None = None,
 ) -> tuple[Float[Array, "most d"], PyTree]:
-    """A `table`, one level after another. `sample(j, samples)` adds those of level j, from 0."""
+    """A `table`, one level after another. `sample(j, samples)` adds those of level j, from 0.
+
+    Given the `most` levels, JAX can reverse the loop.
+    """
 
     def add_level(j: Int[Array, ""], table: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         value, samples = sample(jnp.asarray(j, jnp.int32), table[1])
         rows = lax.dynamic_update_index_in_dim(table[0], value, j, 0, allow_negative_indices=False)
         return rows, samples
 
-    return lax.fori_loop(0, levels, add_level, blank)
+    if most is None or isinstance(levels, int):
+        return lax.fori_loop(0, levels, add_level, blank)
+    return reversible_loop(add_level, levels, most, blank)
 
 
 class Tolerance(Protocol):
@@ -96,8 +104,6 @@ class Attempt(NamedTuple):
 
     None if the method cannot tell.
     """
-    remainder: Float[ArrayLike, " d"] = 0.0
-    """If so, the likely error of the mean, which `std` does not model."""
 
 
 class Posterior(eqx.Module):

@@ -30,8 +30,6 @@ _CALIBRATION = 4.0
 # In an accepted series each level changes the mean by under a tenth of what the one before did.
 # With noise it is about twice as much.
 _STALLED_RATIO = 0.4
-# Independent noise in the levels moves the mean by this share of what it adds to the last change.
-_NOISE_SHARE = 0.6
 
 
 def _mean_weights(x: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:
@@ -103,12 +101,6 @@ def assess(
     disagreement = basis * jnp.sqrt(last)
     before = row(power, levels - 3)
     has_stalled = last * row(x, levels - 2) ** 2 > _STALLED_RATIO**2 * before
-    # Changes of one sign (so differences of opposite signs) come from a jump or a kink, and about k
-    # more are to come. As much again lies between a jump and the nearest sample, which no level
-    # sees. Changes that alternate are noise.
-    difference = row(differences, levels - 2)
-    is_drifting = difference * jnp.sign(row(differences, levels - 3)) < 0
-    remainder = jnp.where(is_drifting, 2 * k, _NOISE_SHARE) * row(np.cumprod(x), levels - 2)
     return Attempt(
         mean=mean,
         std=allowed * spread.astype(mean.dtype) * scales,
@@ -117,7 +109,6 @@ def assess(
         substeps=ladder.total(stride, levels),
         levels=levels,
         has_stalled=has_stalled,
-        remainder=jnp.where(has_stalled, remainder.astype(mean.dtype) * row(sizes, levels - 2), 0),
     )
 
 

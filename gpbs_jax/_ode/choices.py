@@ -1,6 +1,5 @@
 """The options that shape a solve's compiled program, and the plan that they lead to."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,12 +11,12 @@ from jaxtyping import Array, PyTree
 
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
+from .._schemes.base import Scheme
 from .._tracing.function import Function, trace
 from .equation import Equation, check_signature
-from .events.changes import Changes
 from .events.event import Event
-from .events.resets import Resets
-from .events.watcher import EventWatcher, Watched
+from .events.search import Watched
+from .events.watcher import EventWatcher
 from .march.times import Times
 from .plan import Plan
 
@@ -38,10 +37,13 @@ class Choices(NamedTuple):
     error_bars: bool
     dense: bool
     error_control: str
+    is_sorted: bool = False
+    most_inputs: int = 0
+    """These two are as in `Trajectory`."""
 
     def checked(self, has_jumps: bool) -> "Choices":
         method = PowerSeriesGP() if self.method is None else self.method
-        if not isinstance(method, Method):
+        if not isinstance(method, Method | Scheme):
             raise TypeError(f"method must be an instance, such as PowerSeriesGP(); got {method!r}.")
         events = [self.events] if isinstance(self.events, Event) else self.events or ()
         if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
@@ -72,21 +74,12 @@ class Choices(NamedTuple):
         system, params = equation.system(args)
         tracer = _Tracer(equation, args, [params, ()])
         watched = tuple(tracer.event(i, event) for i, event in enumerate(self.events))
-        resetting = [(i, x) for i, x in enumerate(watched) if x.has_reset]
-        resets = impulse = None
-        if resetting:
-            resets = Resets(
-                tuple(x.function for _, x in resetting),
-                tuple(x.direction for _, x in resetting),
-                tuple(tracer.reset(i, self.events[i]) for i, _ in resetting),
-            )
+        impulse = None
         if self.impulse is not None and len(jump_ts.high):
             impulse = tracer.impulse(self.impulse, jump_ts)
-        if resets is not None or impulse is not None:
-            system = dataclasses.replace(system, changes=Changes(impulse, resets))
-        watcher = EventWatcher(watched, system.paths) if watched else None
-        method = system.linear if type(self.method) is PowerSeriesGP else self.method
-        return Plan(system, method, watcher, self.error_bars, self.dense), *tracer.consts
+        watcher = EventWatcher(watched, impulse) if watched or impulse else None
+        options = self.error_bars, self.dense, self.is_sorted, self.most_inputs
+        return Plan(system, equation.scheme(self.method), watcher, *options), *tracer.consts
 
 
 class _Tracer(NamedTuple):
@@ -105,16 +98,15 @@ class _Tracer(NamedTuple):
                 )
             return value.astype(t.dtype)
 
+        def new_state(t: Array, y: PyTree) -> Array:
+            assert event.reset is not None
+            return self.equation.flat_state(f"events[{i}].reset", event.reset(t, y, self.args))
+
         terminal, has_reset = int(event.terminal or 0), event.reset is not None
         function = self._trace(value, only_watches=not has_reset)
         capacity = max(event.max_count, terminal)
-        return Watched(function, int(event.direction), terminal, capacity, has_reset)
-
-    def reset(self, i: int, event: Any) -> Function:
-        name = f"events[{i}].reset"
-        return self._trace(
-            lambda t, y: self.equation.flat_state(name, event.reset(t, y, self.args))
-        )
+        reset = self._trace(new_state) if has_reset else None
+        return Watched(function, int(event.direction), terminal, capacity, reset)
 
     def impulse(self, fn: Any, jump_ts: Times) -> Function:
         times = jnp.asarray(jump_ts.high)

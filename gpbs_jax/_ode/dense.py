@@ -7,8 +7,7 @@ segments as before, so it reads the same paths, and it inherits every derivative
 import abc
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,14 +17,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
-from .._ensemble.primitive import bind
 from .._rules.path import evaluate_series
-from .accuracy.reference import Reference
 from .march.knots import Knot, Knots
-from .march.leg import Problem
 from .march.legs import Summary
+from .march.problem import Problem, Settings
 from .march.replay import moving_time
 from .march.times import Times
+from .route import solved
+from .siblings import Siblings, finer_trajectory
 from .trajectory import Trajectory
 
 # On each leg. One evaluation then costs a segment or two, or 1% of a long solve.
@@ -35,7 +34,6 @@ _FEW_TIMES = 64
 # A table samples each segment so many times. A path has no more coefficients than this.
 _SAMPLES = 17
 
-T = TypeVar("T")
 Rows = Float[Array, "n d"]
 
 
@@ -77,7 +75,9 @@ class Dense(Interval):
     knots: Knots
     states: Float[Array, "legs n d"]
     """Those at the knots, with their derivatives."""
+    siblings: Siblings | None
     finer_knots: Knots | None
+    """With an axis of siblings before that of legs."""
 
     @classmethod
     def of(
@@ -87,42 +87,43 @@ class Dense(Interval):
         problem: Problem,
         summary: Summary,
         states: Rows,
+        siblings: Siblings | None,
         finer: Summary | None,
     ) -> "Dense":
         assert summary.knots is not None
+        watcher = trajectory.watcher and trajectory.watcher.for_replay()
         return cls(
             t0,
             problem.sides.direction,
             summary.extent,
-            dataclasses.replace(trajectory, watcher=None, dense_knots=0, gives_up=False),
+            dataclasses.replace(trajectory, watcher=watcher, dense_knots=0, is_sorted=False),
             problem._replace(
                 elapsed=problem.elapsed[:0],
                 settings=problem.settings._replace(max_steps=problem.settings.ample_steps),
-                event_params=(),
+                event_params=problem.event_params if watcher and watcher.events else (),
             ),
             summary.knots,
             states.reshape(*summary.knots.rows.shape[:2], -1),
+            siblings,
             None if finer is None else finer.knots,
         )
 
     def at(self, elapsed: Float[Array, " n"], with_std: bool) -> tuple[Rows, Rows | None]:
-        ys = self._read(
-            lambda problem: bind(self.trajectory, problem)[0],
-            self.problem,
-            self.knots,
-            self.states,
-            elapsed,
-        )
-        if not with_std or self.finer_knots is None:
+        ys = self._read(self.trajectory, self.problem, self.knots, self.states, elapsed)
+        if not with_std or self.siblings is None:
             return ys, None
-        reference = Reference.of(self.trajectory.system, uses_paths=True)
-        problem = self.problem._replace(
-            sides=self.problem.sides._replace(end=jnp.maximum(self.extent, 0))
-        )
-        problem, fixed = lax.stop_gradient((problem, elapsed))
-        finer = self._read(lambda x: reference(x)[0], problem, self.finer_knots, None, fixed)
-        std = finer.deviation(ys)
-        return ys, jnp.where((elapsed == 0)[:, None] & (ys == problem.y0[None]), 0, std)
+        fixed, siblings, elapsed = lax.stop_gradient((self, self.siblings, elapsed))
+
+        def finer(sibling: tuple[Settings, Knots]) -> Rows:
+            bounds = fixed.problem.bounds._replace(atol_share=siblings.bounds.atol_share)
+            problem = fixed.problem._replace(settings=sibling[0], bounds=bounds)
+            return fixed._read(
+                finer_trajectory(self.trajectory), problem, sibling[1], None, elapsed
+            )
+
+        rows = lax.map(finer, (siblings.settings, fixed.finer_knots))
+        std = siblings.deviation(ys, rows, siblings.spread(ys, elapsed))
+        return ys, jnp.where((elapsed == 0)[:, None] & (ys == fixed.problem.y0[None]), 0, std)
 
     def __deepcopy__(self, memo: Any) -> "Dense":
         return self
@@ -139,13 +140,13 @@ class Dense(Interval):
 
     def _read(
         self,
-        solve: Callable[[Problem], T],
+        trajectory: Trajectory,
         problem: Problem,
         knots: Knots,
         states: Array | None,
         elapsed: Float[Array, " n"],
-    ) -> T:
-        def resumed(elapsed: Float[Array, ""]) -> T:
+    ) -> Rows:
+        def resumed(elapsed: Float[Array, ""]) -> Float[Array, " d"]:
             leg = self.leg_of(elapsed)
             side, times = jax.tree.map(lambda x: x[leg], (problem.sides, knots.columns[:2]))
             row = jnp.maximum(jnp.sum((jnp.abs(elapsed) - times[0]) - times[1] > 0) - 1, 0)
@@ -156,21 +157,24 @@ class Dense(Interval):
             )
             elapsed = jnp.where(jnp.isfinite(knot.t), elapsed, jnp.nan)[None]
             sides = jax.tree.map(lambda x: x[None], side)
-            rows = solve(problem._replace(y0=y0, elapsed=elapsed, sides=sides, resume=start))
-            return jax.tree.map(lambda x: x[0], rows)
+            bounds = jax.tree.map(lambda x: x[:1], problem.bounds)
+            own = problem._replace(y0=y0, elapsed=elapsed, sides=sides, bounds=bounds, resume=start)
+            return solved(trajectory, own)[0][0]
 
         if len(elapsed) > _FEW_TIMES:
-            return solve(problem._replace(elapsed=elapsed, knots=lax.stop_gradient(knots)))
+            elapsed = jnp.where(jnp.any(jnp.isfinite(knots.columns.t)), elapsed, jnp.nan)
+            whole = problem._replace(elapsed=elapsed, knots=lax.stop_gradient(knots))
+            return solved(trajectory, whole)[0]
         return jax.vmap(resumed)(elapsed)
 
     def _tabulate(self, num_knots: int) -> "Table":
         ends = jnp.where(self.extent >= 0, self.directions * self.extent, jnp.nan)
         every = dataclasses.replace(self.trajectory, dense_knots=num_knots)
-        starts = bind(every, self.problem._replace(elapsed=ends, knots=self.knots))[
-            1
-        ].knots.columns.t
+        knots = solved(every, self.problem._replace(elapsed=ends, knots=self.knots))[1].knots
+        assert knots is not None
+        starts = knots.columns.t
         lengths = jnp.minimum(starts[:, 1:], self.extent[:, None]) - starts[:, :-1]
-        has_changes = self.trajectory.system.changes is not None
+        has_changes = self.trajectory.watcher is not None
         shares = _shares(has_changes).astype(starts.dtype)
         along = starts[:, :-1, None] + lengths[..., None] * shares[None, None]
         elapsed = self.directions[:, None, None] * jnp.minimum(along, self.extent[:, None, None])

@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float, PyTree
 
 from .._flatten import Layout
+from .._methods.base import Method
+from .._methods.power_series import PowerSeriesGP
 from .._rules.auxiliary import AuxiliaryVelocity
 from .._rules.implicit import LinearlyImplicitEuler
 from .._rules.recurrence import Recurrence
 from .._rules.symmetric import Leapfrog, ModifiedMidpoint
+from .._schemes.base import Scheme
+from .._schemes.extrapolated import Extrapolated
+from .._schemes.stiff import StiffExtrapolated
+from .._schemes.system import System
 from .._tracing.function import trace
 from .._tracing.terms import Terms
 from .inputs import check_state, conform
-from .march.system import System
 
 # At this size a Jacobian takes 134 MB, and a segment several seconds.
 _MOST_STIFF_EQUATIONS = 4096
@@ -59,7 +64,14 @@ class Equation(NamedTuple):
                 "stiff=True needs the Jacobian of f, which JAX cannot differentiate (it may use a "
                 "callback). Give it a jax.custom_jvp."
             )
-        return System(Terms(tuple(functions)), self.rule, position.dtype), params
+        parts = self.rule.parts, self.rule.parts_read
+        return System(Terms(tuple(functions)), *parts, position.dtype), params
+
+    def scheme(self, method: Method | Scheme) -> Scheme:
+        if isinstance(method, Scheme):
+            return method
+        kind = Extrapolated if self.rule.is_explicit else StiffExtrapolated
+        return kind(self.rule, self.rule.method if type(method) is PowerSeriesGP else method)
 
     def flat_atol(self, atol: PyTree) -> Float[Array, " d"]:
         try:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._flatten import Layout, stack_lists
 from .._status import warn_beyond_precision
-from .march.leg import MOST_STEPS, horizon
+from .march.problem import MOST_STEPS, horizon
 from .march.times import Times
 
 # About a million times the precision in float64, and ten times in float32.
@@ -109,6 +109,16 @@ def check_controls(dtype: np.dtype, given: Controls, may_be_endless: bool = Fals
         max_step_size=size("max_step_size", given.max_step_size),
         max_steps=max_steps.clip(max=MOST_STEPS).astype(np.int32),
     )
+
+
+def is_sorted(controls: Controls) -> bool:
+    """Whether the times are known to lead away from t0 on one side, in order."""
+    ts, t0 = controls.ts, controls.t0
+    if not all(isinstance(x, np.ndarray | np.generic) for x in jax.tree.leaves((ts, t0))):
+        return False
+    with np.errstate(all="ignore"):
+        steps = np.diff(ts.since(ts.part(0) if t0 is None else t0), prepend=0)
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
 def _within_horizon(ts: np.ndarray | Array, dtype: np.dtype, has_t0: bool) -> np.ndarray | Array:

@@ -7,29 +7,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._ensemble.primitive import bind, vary_together
-from .._methods.base import Method
+from .._ensemble.primitive import vary_together
+from .._schemes.base import Scheme
+from .._schemes.system import System
+from .._schemes.tolerance import rtol_for_levels
 from .._stats import Stats
 from .._status import Status
-from .accuracy.reference import Posterior, Reference
 from .dense import KNOTS, Dense
 from .events.event import EventRecord
-from .events.records import Records
-from .events.watcher import EventWatcher
+from .events.records import moving_crossings
+from .events.watcher import EventWatcher, Place
 from .inputs import Controls
-from .march.leg import Problem, Settings
 from .march.legs import Summary
-from .march.system import System
+from .march.loop import Reading
+from .march.problem import Bounds, Problem, Settings, Variant
 from .march.times import Times, side_of
+from .route import solved
+from .siblings import Siblings, solve_siblings
 from .trajectory import Trajectory
 
-# Up to this many outputs take side steps, unless the field is costly. On a cheap one, the paths of
-# an ensemble take as long as two side steps on every segment.
-_FEW_OUTPUTS = 32
-# A stiff path takes seven side steps.
-_FEW_STIFF_OUTPUTS = 256
+# Up to this many times its few outputs, a scheme takes side steps while those are sparse. The paths
+# of an ensemble take as long as two side steps on every segment, since some lane always wants one.
+_MIXED = 4
 
 Rows = Float[Array, "n d"]
 
@@ -42,7 +43,7 @@ class Inputs(NamedTuple):
     params: tuple[Array, ...]
     event_params: tuple[Array, ...]
     level_rtol: Float[Array, ""] | None = None
-    """As in `Settings`."""
+    """As in `Settings`, if it is not `rtol`."""
 
 
 class Outcome(NamedTuple):
@@ -55,17 +56,20 @@ class Outcome(NamedTuple):
     stats: Stats
     events: tuple[EventRecord, ...]
     crossing_std: Rows | None
-    """Of the state at each crossing's time."""
+    """Of the state at each crossing."""
     dense: Dense | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     system: System
-    method: Method
+    scheme: Scheme
     watcher: EventWatcher | None
     error_bars: bool
     dense: bool
+    is_sorted: bool
+    most_inputs: int
+    """These two are as in `Trajectory`."""
 
     def run(self, inputs: Inputs) -> Outcome:
         inputs = vary_together(inputs)
@@ -73,75 +77,71 @@ class Plan:
         t0 = controls.ts.part(0) if controls.t0 is None else controls.t0
         elapsed, is_valid = controls.ts.since(t0), controls.is_valid()
         # By default the first output is the initial state, and needs no leg.
-        is_given = int(controls.t0 is None and len(elapsed) > 1 and not self._has_impulses)
-        few = 1 if self.system.field.has_large_products else _FEW_OUTPUTS
-        few = few if self.system.rule.is_explicit else _FEW_STIFF_OUTPUTS
-        has_many = len(elapsed) - is_given > few
-        # Many outputs keep a row for it all the same, so that they need not be copied.
-        skip = 0 if has_many else is_given
-        asked = jnp.where(is_valid, elapsed.at[:is_given].set(jnp.nan)[skip:], jnp.nan)
-        problem = self._problem(inputs, t0, asked)
-
-        uses_paths = has_many or self.dense or self.watcher is not None
-        trajectory = Trajectory(
-            self.system, self.method, uses_paths, self.watcher, KNOTS * self.dense, self._gives_up
-        )
+        skip = int(controls.t0 is None and len(elapsed) > 1 and not self._has_impulses)
+        count = len(elapsed) - skip
+        problem = self._problem(inputs, t0, jnp.where(is_valid, elapsed[skip:], jnp.nan))
         fixed = problem._replace(event_params=lax.stop_gradient(problem.event_params))
-        rows, summary = bind(trajectory, fixed)
-        capacities = () if self.watcher is None else self.watcher.capacities
-        found, crossings, knots = jnp.split(rows, np.cumsum([len(asked), sum(capacities)]))
+        fixed, trajectory = vary_together(fixed), self._trajectory(count)
+        rows, summary = solved(trajectory, fixed)
+        end = count + (0 if self.watcher is None else sum(self.watcher.capacities))
+
+        is_start = (elapsed == 0)[:, None]
+        is_start &= ~jnp.any(problem.sides.jumps == 0) if self._has_impulses else True
+        start = jnp.where(is_valid, y0, jnp.nan)[None]
 
         def in_full(rows: Rows) -> Rows:
-            return jnp.pad(rows[: len(asked)], ((skip, 0), (0, 0)))
+            """Even a solve that fails at once has the initial state."""
+            rows = jnp.concatenate([start[:skip], rows[:count]])
+            return jnp.where(is_start & jnp.isnan(rows), start, rows)
 
-        ys, start = in_full(found), jnp.where(is_valid, y0, jnp.nan)[None]
-        is_start = (elapsed == 0)[:, None] & ~self._starts_with_impulse(problem)
-        is_copied = is_start & jnp.isnan(ys) | (np.arange(len(ys)) < is_given)[:, None]
-        ys = jnp.where(is_copied, start, ys)
-
-        std = refined = at_crossings = finer_summary = None
+        ys, std, refined = in_full(rows), None, None
+        siblings = finer = summaries = None
         if self.error_bars:
-            finer, finer_summary = self._reference(problem, summary, found, uses_paths)
-            at_outputs = jax.tree.map(in_full, finer)
-            std = jnp.where(is_start & ~jnp.isnan(ys), 0, at_outputs.deviation(ys))
-            refined = jnp.where(is_copied, start, at_outputs.mean)
-            at_crossings = jax.tree.map(lambda x: x[len(asked) :][: len(crossings)], finer)
+            siblings, finer, summaries = solve_siblings(trajectory, fixed, rows[:end], summary)
+            spread = siblings.spread(rows[:count], problem.elapsed)
+            std = siblings.deviation(rows[:count], finer[:, :count], spread)
+            std = jnp.where(
+                is_start & ~jnp.isnan(ys),
+                0,
+                jnp.pad(std, ((skip, 0), (0, 0)), constant_values=jnp.nan),
+            )
+            refined = jnp.where(jnp.isnan(lax.stop_gradient(ys)), jnp.nan, in_full(finer[0]))
 
-        records = ()
-        if self.watcher is not None:
-            records = Records(self.system, self.watcher, problem)(summary, crossings, at_crossings)
+        records, crossing_std = (), None if std is None else std[:0]
+        if self.watcher is not None and summary.places is not None:
+            places, times_std = Place.unpack(summary.places), None
+            if siblings is not None and finer is not None and summaries is not None:
+                times_std, crossing_std = _crossing_deviations(
+                    problem, siblings, (places, rows[count:end]), (summaries, finer[:, count:end])
+                )
+            records = self._records(problem, summary, places, rows[count:end], times_std)
         dense = None
         if self.dense:
-            dense = Dense.of(trajectory, t0, fixed, summary, knots, finer_summary)
-        return Outcome(
-            ys=ys,
-            std=std,
-            refined=refined,
-            status=jnp.where(is_valid, summary.status, jnp.int32(Status.INVALID_INPUT)),
-            stats=Stats(*summary.counts),
-            events=records,
-            crossing_std=None if at_crossings is None else at_crossings.deviation(crossings),
-            dense=dense,
-        )
-
-    @property
-    def _gives_up(self) -> bool:
-        """Only where `stiff=True` is the remedy, and no event can end or change the problem."""
-        events, rule = () if self.watcher is None else self.watcher.events, self.system.rule
-        is_foreseeable = not any(event.terminal or event.has_reset for event in events)
-        return rule.is_explicit and rule.parts == 1 and is_foreseeable
+            dense = Dense.of(trajectory, t0, fixed, summary, rows[end:], siblings, summaries)
+        status = jnp.where(is_valid, summary.status, jnp.int32(Status.INVALID_INPUT))
+        stats = Stats(*summary.counts)
+        return Outcome(ys, std, refined, status, stats, records, crossing_std, dense)
 
     @property
     def _has_impulses(self) -> bool:
-        return self.system.changes is not None and self.system.changes.impulse is not None
+        return self.watcher is not None and self.watcher.impulse is not None
 
-    def _starts_with_impulse(self, problem: Problem) -> Bool[Array, ""]:
-        return jnp.any(problem.sides.jumps == 0) if self._has_impulses else jnp.bool_(False)
+    def _trajectory(self, num_outputs: int) -> Trajectory:
+        events = () if self.watcher is None else self.watcher.events
+        few = self.scheme.few_outputs(self.system)
+        reading = Reading.MIXED if num_outputs > few else Reading.SIDE_STEPS
+        if num_outputs > _MIXED * few or self.dense or events:
+            reading = Reading.PATHS
+        # Only where `stiff=True` is the remedy, and no event can end or change the problem.
+        gives_up = self.system.parts == 1 and not any(x.terminal or x.reset for x in events)
+        options = KNOTS * self.dense, gives_up, self.is_sorted, self.most_inputs
+        return Trajectory(self.system, self.scheme, reading, self.watcher, *options)
 
     def _problem(self, inputs: Inputs, t0: Times, elapsed: Float[Array, " n"]) -> Problem:
         y0, controls, params, event_params, level_rtol = inputs
-        both = jnp.array([1, -1], y0.dtype)
-        directions = both if len(elapsed) > 1 else jnp.where(elapsed < 0, both[1], both[0])
+        directions = both = jnp.array([1, -1], y0.dtype)
+        if len(elapsed) == 1 or self.is_sorted:
+            directions = jnp.where(elapsed[-1:] < 0, both[1], both[0])
         sides = jax.vmap(
             lambda way: side_of(way, t0, controls.ts, controls.jump_ts, self._has_impulses)
         )(directions)
@@ -149,29 +149,52 @@ class Plan:
         settings = Settings(
             rtol=fixed.rtol,
             atol=fixed.atol,
+            level_rtol=rtol_for_levels(
+                fixed.rtol if level_rtol is None else lax.stop_gradient(level_rtol)
+            ),
             first_step=zero if fixed.first_step is None else fixed.first_step,
             max_step=zero + jnp.inf if fixed.max_step_size is None else fixed.max_step_size,
             max_steps=fixed.max_steps,
-            level_rtol=lax.stop_gradient(level_rtol),
+            variant=Variant(*(jnp.asarray(x, y0.dtype) for x in Variant())),
         )
-        return Problem(y0, t0.high, params, elapsed, sides, settings, event_params)
+        zeros = jnp.zeros_like(directions)
+        shares = jnp.ones((len(zeros), len(y0) if self.scheme.is_stiff else 1), y0.dtype)
+        bounds = Bounds(zeros, zeros + jnp.inf, shares)
+        return Problem(y0, t0.high, params, elapsed, sides, bounds, settings, event_params)
 
-    def _reference(
-        self, problem: Problem, summary: Summary, ys: Rows, uses_paths: bool
-    ) -> tuple[Posterior, Summary]:
-        """The finer solve, which keeps clear of whatever ended the first.
+    def _records(
+        self, problem: Problem, summary: Summary, places: Place, ys: Rows, std: Array | None
+    ) -> tuple[EventRecord, ...]:
+        assert self.watcher is not None
+        cuts = np.cumsum(self.watcher.capacities)[:-1]
+        moving = moving_crossings(self.system, self.watcher.events, problem, places, ys)
+        signs = jnp.split(places.sign, cuts)
+        stds = [None] * len(signs) if std is None else jnp.split(std, cuts)
+        return tuple(
+            EventRecord(*moving[i], summary.crossings[i], signs[i], stds[i])
+            for i in range(len(signs))
+        )
 
-        Its rows are the outputs, then the crossings, and then the ends of dense output.
-        """
-        sides, extent, places = problem.sides, summary.extent, summary.places
-        parts = [jnp.where(jnp.isnan(ys[:, 0]), jnp.nan, problem.elapsed)]
-        parts += [] if places is None else [places.direction * places.distance]
-        parts += [jnp.where(extent >= 0, sides.direction * extent, jnp.nan)] * self.dense
-        elapsed, epochs = jnp.concatenate(parts), None
-        if places is not None and self.system.changes is not None:
-            around = len(ys), len(extent) * self.dense
-            epochs = jnp.pad(places.epoch, around, constant_values=jnp.nan)
-        along = sides.direction[:, None] * lax.stop_gradient(elapsed)[None]
-        sides = sides._replace(end=jnp.nan_to_num(jnp.nanmax(along, axis=1, initial=0)))
-        problem = problem._replace(elapsed=elapsed, sides=sides, epochs=epochs)
-        return Reference.of(self.system, uses_paths, KNOTS * self.dense)(problem)
+
+def _crossing_deviations(
+    problem: Problem, siblings: Siblings, own: tuple[Place, Rows], finer: tuple[Summary, Array]
+) -> tuple[Float[Array, " n"], Rows]:
+    """Of the times and the states, from the siblings' crossings of the same number.
+
+    One that a sibling has not come to by the end of its leg lies at least that far off.
+    """
+    (places, ys), (summaries, finer_ys) = own, finer
+    assert summaries.places is not None
+    theirs = Place.unpack(summaries.places)
+    leg = jnp.where(places.direction < 0, problem.num_legs - 1, 0)
+    is_beyond = jnp.isnan(theirs.t) & (summaries.status == Status.SUCCESS)[:, None]
+    times = jnp.where(
+        is_beyond, (places.direction[None] * summaries.extent[:, leg]), theirs.direction * theirs.t
+    )
+    t = places.direction * places.t
+    rounding = jnp.finfo(ys.dtype).eps / 2 * jnp.abs(problem.origin + t)
+    finer_ys = jnp.where(is_beyond[..., None], ys[None], finer_ys)
+    return (
+        siblings.deviation(t[:, None], times[..., None], rounding[:, None])[:, 0],
+        siblings.deviation(ys, finer_ys, siblings.spread(ys, t)),
+    )

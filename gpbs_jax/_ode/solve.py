@@ -10,11 +10,12 @@ from jaxtyping import ArrayLike, PyTree
 from .._methods.base import Method
 from .._status import warn_on_failure
 from .._tracing.jit import cached_jit, with_floats_traced
-from .accuracy.control import GlobalControl
+from . import route
 from .choices import Choices
 from .equation import Equation, UserField, VelocityForce, first_order, second_order
 from .events.event import Event
-from .inputs import Controls, as_numbers, check_controls
+from .global_control import GlobalControl
+from .inputs import Controls, as_numbers, check_controls, is_sorted
 from .plan import Inputs
 from .solution import Solution
 
@@ -127,6 +128,9 @@ def _solve(
     may_be_endless = any(event.terminal for event in choices.events)
     controls = check_controls(equation.state.dtype, given, may_be_endless)
     ts = as_numbers("ts", given.ts)
+    # One output is in order whatever it is, so its program need not know.
+    is_known = len(ts) > 1 + (given.t0 is None) and is_sorted(controls)
+    choices = choices._replace(is_sorted=is_known, most_inputs=route.MOST_INPUTS)
     solution = with_floats_traced(lambda x: _compiled(equation, y0, x, ts, controls, choices), args)
     warn_on_failure(solution.status, stacklevel=4)
     return solution

@@ -1,7 +1,8 @@
 """The solution of a problem, as one calculation that JAX can batch and differentiate.
 
-Once it is differentiated, the values come from a mesh that suits the derivatives too, and the march
-keeps knots. Every derivative then follows those knots.
+Once it is differentiated, the values come from a mesh that suits the derivatives too. Few inputs
+become columns of the march; see `route.py`. For more, the march keeps knots, and every derivative
+follows those.
 """
 
 import dataclasses
@@ -11,20 +12,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._ensemble.members import Members
-from .._methods.base import Method
+from .._schemes.base import Scheme
+from .._schemes.system import System
 from .._tracing.function import Function
 from .derivatives.backward import pull_back
-from .derivatives.mesh import ProbedStepper
+from .derivatives.columns import ColumnStepper
+from .derivatives.probe import ProbedStepper
 from .derivatives.steady import SteadyStepper
 from .derivatives.targets import replay_legs
 from .events.watcher import EventWatcher
-from .march.leg import Problem
-from .march.legs import Summary, legs_of, march_legs, summary_shapes
+from .march.legs import Legs, Summary, legs_of, march_legs, result_shapes
 from .march.loop import March, Reading
+from .march.problem import Problem
 from .march.replay import Replay
 from .march.run import Run
-from .march.step import Stepper
-from .march.system import System
+from .march.stepper import Stepper
+from .march.stiffness import can_be_stiff
 
 # Knots on each leg. They are held for every member until the backward pass, where a run with no
 # more segments than this needs no replay.
@@ -38,31 +41,30 @@ class Trajectory:
     """Its rows are the states at the times, at the crossings, and at the knots if it is dense."""
 
     system: System
-    method: Method
-    uses_paths: bool
+    scheme: Scheme
+    reading: Reading
     watcher: EventWatcher | None = None
     dense_knots: int = 0
     """How many to keep on each leg for dense output."""
     gives_up: bool = False
     """As in `Run`."""
+    is_sorted: bool = False
+    """Whether the times are known to lead away from t0, on one side."""
+    most_inputs: int = 0
+    """That may become columns."""
     order: int = 0
-    """Of the derivatives that are being taken."""
+    """Of the derivatives that JAX is taking, beyond any columns."""
     perturbed: frozenset[int] = frozenset()
     """The leaves of the problem that they are taken in."""
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        return (*self.system.functions, *(() if self.watcher is None else self.watcher.functions))
+        own = self.system.field.functions
+        return own if self.watcher is None else (*own, *self.watcher.functions)
 
     @property
     def is_dense(self) -> bool:
         return self.dense_knots > 0
-
-    def reading(self, of_paths: Reading) -> Reading:
-        """How a march should read outputs, given how it would if it used paths."""
-        if self.system.has_resets:
-            return Reading.EVERY_PATH
-        return of_paths if self.uses_paths else Reading.SIDE_STEPS
 
     def refined(self, perturbed: tuple[int, ...], /) -> "Trajectory":
         return dataclasses.replace(
@@ -70,27 +72,24 @@ class Trajectory:
         )
 
     def result_shapes(self, problem: Problem, /) -> tuple[jax.ShapeDtypeStruct, Summary]:
-        summary = summary_shapes(self._run(problem), problem)
-        rows = problem.elapsed.shape[0] + sum(
-            () if self.watcher is None else self.watcher.capacities
-        )
+        run = self._run(problem)
+        rows = problem.elapsed.shape[0] + sum(run.capacities)
         rows += self.is_dense * problem.num_legs * (self.dense_knots + 1)
-        return jax.ShapeDtypeStruct((rows, *problem.y0.shape), problem.y0.dtype), summary
+        shape = jax.ShapeDtypeStruct((rows, *problem.y0.shape), problem.y0.dtype)
+        return shape, result_shapes(run, problem)[1]
 
     def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members rows d"], Summary]:
-        tables, summary = march_legs(
-            self._run(members.tree, members.on_cpu), legs_of(members), members.tree.num_legs
-        )
-        parts = [tables.outputs] + ([] if self.watcher is None else [tables.crossings])
+        run, legs = self._run(members.tree, members.on_cpu), legs_of(members, self.is_sorted)
+        tables, summary = march_legs(run, legs, members.tree.num_legs)
+        parts = [tables.outputs] + ([tables.crossings] if run.capacities else [])
         if self.is_dense and summary.knots is not None:
             states = jnp.moveaxis(summary.knots.columns.y, 0, -1)
             parts.append(states.reshape(members.size, -1, states.shape[-1]))
         return jnp.concatenate(parts, axis=1), summary
 
     def forward(self, members: Members[Pair], /) -> Array:
-        problem = members.tree[0]
-        run = Run(self._replay(problem, members.on_cpu))
-        ys = march_legs(run, replay_legs(members, self.is_dense), problem.num_legs)[0].outputs
+        run = Run(self._replay(members))
+        ys = march_legs(run, self._replay_legs(members), members.tree[0].num_legs)[0].outputs
         # The product makes the derivative of a missing output NaN as well.
         return ys * jnp.where(jnp.isnan(ys), jnp.nan, 1).astype(ys.dtype)
 
@@ -101,33 +100,44 @@ class Trajectory:
         cotangent: Float[Array, "members rows d"],
         /,
     ) -> list[Array]:
-        replay = self._replay(members.tree[0], members.on_cpu)
-        return pull_back(replay, members, wanted, cotangent, self.is_dense)
+        replay, legs = self._replay(members), self._replay_legs(members)
+        return pull_back(replay, self.order == 1, members, wanted, cotangent, legs, self.is_dense)
 
     def _stepper(self, problem: Problem, on_cpu: bool) -> Stepper:
-        rule = self.system.rule.differentiated(self.order)
-        system = dataclasses.replace(self.system, rule=rule, on_cpu=on_cpu)
-        if not self.order:
-            return Stepper(system, self.method)
-        if not system.field.has_forward_derivative:
-            return Stepper(system, system.linear)
+        order, field = self.system.order + self.order, self.system.field
+        system = dataclasses.replace(self.system, order=order, on_cpu=on_cpu)
+        scheme = self.scheme.linear() if order else self.scheme
+        if not self.order or not field.has_forward_derivative:
+            return (ColumnStepper if system.widenings else Stepper)(system, scheme)
 
         # The tangent of a narrower parameter would be rounded, and look like error.
         eps, numbers = jnp.finfo(system.dtype).eps, problem.leaf_numbers().params
-        moved = (i for i in range(system.field.num_consts) if numbers[i] in self.perturbed)
+        moved = (i for i in range(field.num_consts) if numbers[i] in self.perturbed)
         probed = tuple(i for i in moved if jnp.finfo(problem.params[i].dtype).eps <= eps)
-        if not system.field.pushes(probed):
-            probed = tuple(i for i in probed if system.field.pushes((i,)))
-        kind = ProbedStepper if rule.is_explicit else SteadyStepper
-        return kind(system, system.linear, probed, self.order)
+        if not field.pushes(probed):
+            probed = tuple(i for i in probed if field.pushes((i,)))
+        kind = SteadyStepper if scheme.is_stiff else ProbedStepper
+        return kind(system, scheme, probed, self.order)
+
+    def _reading(self, watcher: EventWatcher | None) -> Reading:
+        if watcher is not None and watcher.events:
+            return Reading.EVERY_PATH
+        is_reversed = self.order and self.reading is not Reading.SIDE_STEPS
+        return Reading.ONLY_PATHS if is_reversed else self.reading
 
     def _run(self, problem: Problem, on_cpu: bool = True) -> Run:
-        reading = Reading.ONLY_PATHS if self.order else Reading.PATHS
-        reading = reading if self.watcher is None else Reading.EVERY_PATH
         kind = March if self.order or problem.knots is None else Replay
-        march = kind(self._stepper(problem, on_cpu), self.reading(reading))
+        march = kind(self._stepper(problem, on_cpu), self._reading(self.watcher), self.watcher)
         num_knots = self.dense_knots or _DERIVATIVE_KNOTS * (self.order > 0)
-        return Run(march, self.watcher, num_knots, self.gives_up)
+        is_own = problem.resume is None and problem.knots is None
+        return Run(
+            march, num_knots, self.gives_up if is_own and can_be_stiff(march.stepper) else None
+        )
 
-    def _replay(self, problem: Problem, on_cpu: bool) -> Replay:
-        return Replay(self._stepper(problem, on_cpu), self.reading(Reading.ONLY_PATHS), self.order)
+    def _replay(self, members: Members[Pair]) -> Replay:
+        watcher = self.watcher and self.watcher.for_replay()
+        stepper = self._stepper(members.tree[0], members.on_cpu)
+        return Replay(stepper, self._reading(watcher), watcher)
+
+    def _replay_legs(self, members: Members[Pair]) -> Legs:
+        return replay_legs(members, self.is_dense, self.is_sorted)

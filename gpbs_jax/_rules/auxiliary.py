@@ -33,7 +33,6 @@ class AuxiliaryVelocity(SecondOrder, Recurrence):
 
     def open(self, field: Field, substep: Segment) -> Registers:
         t, h, y, slope, params = substep
-        slope = field(t, y, params) if slope is None else slope
         zeros, w = jnp.zeros_like(slope), h / 2 * slope
         change = field(t, y + jnp.concatenate([zeros, w]), params, _G) - field(t, y, params, _G)
         return Registers(zeros, w + h / 2 * change, w)

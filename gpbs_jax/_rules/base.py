@@ -13,7 +13,6 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._methods.base import LinearMethod
 from .._methods.power_series import PowerSeriesGP
-from .linear import Resolvent
 
 Vector = Float[Array, "d *lanes"]
 Scalar = Float[Array, "*lanes"]
@@ -24,13 +23,13 @@ Field = Callable[..., Vector]
 
 
 class Segment(NamedTuple):
-    """What every level of one segment starts from. Cotangents have the same form."""
+    """What every level of one segment starts from."""
 
     t: Scalar
     length: Scalar
     y: Vector
-    slope: Any
-    """The field at the start. If None, each level finds it again, which compiles faster."""
+    slope: Vector
+    """The field at the start."""
     params: PyTree
 
 
@@ -57,7 +56,7 @@ class BaseRule(abc.ABC):
     """Its error is a series in this power of h."""
     is_explicit: ClassVar[bool] = True
     first_share: ClassVar[float] = 0.47
-    """Of the `time_scale`, for the first trial. From 0.3 to 0.6 made little difference."""
+    """As in `Scheme`. From 0.3 to 0.6 made little difference."""
 
     @property
     def method(self) -> LinearMethod:
@@ -71,18 +70,6 @@ class BaseRule(abc.ABC):
     def evaluations(self, substeps: Int[Array, ""], levels: Int[Array, ""]) -> Int[Array, ""]:
         """The calls of the field on a segment."""
         return substeps + 1
-
-    def footprint(self, size: int) -> int:
-        """About how many numbers a lane keeps at work, for a state of this size."""
-        return size
-
-    def differentiated(self, order: int) -> Self:
-        """The rule for a march whose derivatives are taken, up to this order."""
-        return self
-
-    def given(self, resolvent: Resolvent | None) -> Self:
-        """The rule for a segment, from the Jacobian at its start. An explicit one gets None."""
-        return self
 
     def noise(self, segment: Segment) -> Vector:
         """The rounding in one level that need not shrink with the segment."""
@@ -103,10 +90,6 @@ class BaseRule(abc.ABC):
     @abc.abstractmethod
     def euler_step(self, y: Vector, slope: Vector, length: Scalar) -> Vector:
         """The increment if the field kept this value."""
-
-    @abc.abstractmethod
-    def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
-        """Roughly how long the state takes to change by its own size, in a weighted norm."""
 
     @abc.abstractmethod
     def level(
@@ -139,18 +122,6 @@ class BaseRule(abc.ABC):
         """
 
     @abc.abstractmethod
-    def add_pullback(
-        self,
-        field: Field,
-        segment: Segment,
-        n: Int[Array, ""],
-        cotangent: Vector,
-        total: Segment,
-        samples_bar: Samples | None = None,
-    ) -> Segment:
-        """Add the cotangent of `segment` under a level's increment and samples to `total`."""
-
-    @abc.abstractmethod
     def mean_velocity(
         self,
         y: Float[Array, " d"],
@@ -181,9 +152,6 @@ class FirstOrder(BaseRule):
     ) -> list[Float[Array, "m e"]]:
         return [once]
 
-    def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
-        return jnp.max(jnp.abs(weights * y), axis=0) / jnp.max(jnp.abs(weights * slope), axis=0)
-
 
 class SecondOrder(BaseRule):
     """For q'' = field, on y = (q, v)."""
@@ -200,8 +168,3 @@ class SecondOrder(BaseRule):
         self, y: Array, length: Array, one: Array, once: Array, twice: Array
     ) -> list[Float[Array, "m e"]]:
         return [one[:, None] * y[None, len(y) // 2 :] + length * twice, once]
-
-    def time_scale(self, y: Vector, slope: Vector, weights: Vector) -> Scalar:
-        weights = weights[: len(slope)]
-        q, v, a = (jnp.max(jnp.abs(weights * x), axis=0) for x in (*jnp.split(y, 2), slope))
-        return jnp.fmin(jnp.sqrt(q) / jnp.sqrt(a), q / v)

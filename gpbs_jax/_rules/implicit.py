@@ -30,6 +30,7 @@ _GREATEST_DEFECT = 10.0
 # rounding swamps the slow rates. Newton's method comes back. Over fifteen decades of rates, this
 # many more iterations took fewer calls than one or two.
 _REFINEMENTS = 3
+_MOST_SUBSTEPS = WIDENING.counts[-1]
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -46,7 +47,6 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
     """The state may be followed by its derivatives, which share its matrix."""
 
     stride, exponent, num_guards, is_explicit = 2, 1, 1, False
-    most_substeps = WIDENING.counts[-1]
     # A fast transient may give no sign at the start, and segments grow faster than they are halved.
     first_share = 2.0**-9
 
@@ -74,19 +74,9 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         refinements = _REFINEMENTS * self.resolvent.is_ill_conditioned.astype(jnp.int32)
         return (1 + self.order + refinements) * substeps + levels + 1
 
-    def footprint(self, size: int) -> int:
-        # LAPACK takes one member at a time in any case.
-        return size**2 if size <= linear.MOST_IN_LANES else 2**30
-
-    def differentiated(self, order: int) -> Self:
-        return dataclasses.replace(self, order=order)
-
     @property
     def jacobian(self) -> linear.Matrix:
         return self.resolvent.jacobian
-
-    def given(self, resolvent: linear.Resolvent | None) -> Self:
-        return dataclasses.replace(self, resolvent=resolvent)
 
     def noise(self, segment: Segment) -> Vector:
         """A fast component follows the rounding of the state, and so do its derivatives."""
@@ -102,7 +92,8 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         return length * self._solved(self.resolvent, slope)
 
     def uncancelled(self) -> Self:
-        return self.given(self.resolvent._replace(transposed=jnp.abs(self.resolvent.transposed)))
+        resolvent = self.resolvent._replace(transposed=jnp.abs(self.resolvent.transposed))
+        return dataclasses.replace(self, resolvent=resolvent)
 
     def stepping(self, substep: Segment) -> Self:
         return dataclasses.replace(self, solve=self.resolvent.at(lax.stop_gradient(substep.length)))
@@ -137,13 +128,15 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         Otherwise a jump close to an end would hide: it changes one sample of each level at most,
         which adds a multiple of h, and extrapolation removes that.
         """
-        size, span = len(allowed), jnp.abs(segment.length) / self.most_substeps
+        size, span = len(allowed), jnp.abs(segment.length) / _MOST_SUBSTEPS
         ends = _GOLDEN * segment.slope + _padded(registers.sample, size)
-        defect = (segment.length * ends - registers.inner) / self.most_substeps
-        doubt = allowed + span * self._passed_on(allowed.reshape(-1, len(self.jacobian))).ravel()
+        defect = (segment.length * ends - registers.inner) / _MOST_SUBSTEPS
+        uncertainty = (
+            allowed + span * self._passed_on(allowed.reshape(-1, len(self.jacobian))).ravel()
+        )
         # Uneven, so that a flow from one component to another does not cancel.
         weights = (0.5 + _GOLDEN * np.arange(size) % 1).astype(defect.dtype) / size**0.5
-        return jnp.sum(weights * defect / doubt)[None] / _GREATEST_DEFECT
+        return jnp.sum(weights * defect / uncertainty)[None] / _GREATEST_DEFECT
 
     def _passed_on(self, errors: linear.Vectors) -> linear.Vectors:
         """The most that errors of these sizes in the state do to the field."""

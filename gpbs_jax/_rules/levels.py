@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._methods.base import tabulate
+from .._tracing.vectorise import recomputed
 from .base import BaseRule, Field, Samples, Segment
 
 
@@ -22,7 +23,7 @@ class Levels:
     allowed: Float[Array, " d"] | None = None
     blank: Samples | None = None
     most: int | None = None
-    """A static bound on the substeps, so that JAX can reverse their loop."""
+    """A static bound on the substeps, so that JAX can reverse every loop."""
     together: bool = False
     """Whether a table takes its levels side by side."""
 
@@ -44,7 +45,14 @@ class Levels:
             return jnp.hstack([level.increment, level.guard]), samples
         size = len(y) + (0 if self.allowed is None else rule.num_guards)
         blank = jnp.zeros((most, size), y.dtype), self.blank
-        return tabulate(lambda j, samples: self._sample(rule.count(j), samples), levels, blank)
+
+        def sample(j: Int[Array, ""], samples: PyTree) -> tuple[Array, PyTree]:
+            return self._sample(rule.count(j), samples)
+
+        if self.most is None:
+            return tabulate(sample, levels, blank)
+        # Each implicit level would keep a matrix of its own.
+        return tabulate(sample if rule.is_explicit else recomputed(sample), levels, blank, most)
 
     def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
         return self._staged(n)

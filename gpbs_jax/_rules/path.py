@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,28 +18,31 @@ from .levels import Levels
 class Path(NamedTuple):
     coefficients: Float[Array, "terms d"]
     """Of the mean velocity over [0, s], in powers of 2s - 1. So rounding vanishes with s."""
-    tilt: Float[Array, " d"]
+    correction: Float[Array, " d"]
     """Added to that, so that the path ends on the segment's own increment."""
-    doubt: Float[Array, " d"]
-    """The likely error of the state along it."""
-    sweeps: Int[Array, ""]
+    length: Float[Array, ""]
+    """Of the segment, with its sign."""
+    effort: Int[Array, ""]
+    """What the scheme needs in order to find the same path again. It is at least 1."""
+    error: Any = None
+    """That which the state is likely to have along it. The march does not keep this."""
+
+    @classmethod
+    def blank(cls, terms: int, y: Float[Array, " d"]) -> "Path":
+        zeros = jnp.zeros((terms, len(y)), y.dtype)
+        return cls(zeros, zeros[0], zeros[0, 0], jnp.int32(0))
 
 
-def increments(
-    coefficients: Float[Array, "terms d"],
-    tilt: Float[Array, " d"],
-    offsets: Float[Array, " n"],
-    length: Array,
-) -> Float[Array, "n d"]:
-    """The change of state along a path, at some offsets into a segment. Both lengths are signed."""
-    x = (2 * offsets / jnp.where(length == 0, 1, length) - 1)[:, None]
+def increments(path: Path, offsets: Float[Array, " n"]) -> Float[Array, "n d"]:
+    """The change of state along a path, at some signed offsets into its segment."""
+    x = (2 * offsets / jnp.where(path.length == 0, 1, path.length) - 1)[:, None]
 
     # Even and odd powers apart, so that two chains of Horner's rule overlap.
     def horner(first: int) -> Array:
-        terms = jnp.unstack(coefficients[:, None])[first::2]
+        terms = jnp.unstack(path.coefficients[:, None])[first::2]
         return functools.reduce(lambda total, term: total * (x * x) + term, terms[::-1])
 
-    return offsets[:, None] * (horner(0) + (x * horner(1) + tilt[None]))
+    return offsets[:, None] * (horner(0) + (x * horner(1) + path.correction[None]))
 
 
 def evaluate_series(
@@ -73,22 +76,22 @@ class Paths(abc.ABC):
         goal: Float[Array, " d"],
         is_wanted: Bool[Array, ""],
     ) -> tuple[Path, Int[Array, ""]]:
-        """The path, with a doubt within the goal if it can, and the calls of the field it took."""
+        """The path, with an error within the goal if it can, and the calls of the field it took."""
 
-    def blank(self, size: int) -> Path:
-        zeros = jnp.zeros((self.num_terms, size), self.dtype)
-        return Path(zeros, zeros[0], zeros[0], jnp.int32(0))
+    @abc.abstractmethod
+    def again(
+        self,
+        levels: Levels,
+        count: Int[Array, ""],
+        samples: Samples | None,
+        increment: Float[Array, " d"],
+        effort: Int[Array, ""],
+    ) -> Path:
+        """The path that took this effort, by loops that JAX can reverse."""
 
     def blank_samples(self, slope: Array) -> Samples | None:
         """Room for those that the levels should keep."""
         return None
-
-    def velocity(self, path: Path, share: Float[Array, ""]) -> Float[Array, " v"]:
-        """Empty if the field itself is always the better guide to it, and NaN where it is."""
-        return path.tilt[:0]
-
-    def velocity_size(self, size: int) -> int:
-        return 0
 
 
 def product(matrix: Float[Array, "m n"], rows: Float[Array, "n e"]) -> Float[Array, "m e"]:

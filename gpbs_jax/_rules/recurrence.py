@@ -6,8 +6,7 @@ small. Here a *substep* is a `Segment` whose length is that of one.
 
 import abc
 import dataclasses
-import functools
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._tracing.vectorise import select
+from .._tracing.vectorise import recomputed, select
 from .base import BaseRule, Field, Level, Samples, Segment, Vector
 
 # Two registers for the same quantity may part by this many tolerances. On smooth problems they part
@@ -32,8 +31,6 @@ class Winding(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Recurrence(BaseRule):
-    most_substeps: ClassVar[int] = 7
-    """Of any level that is pulled back."""
     residues: ClassVar[tuple[float, ...]]
     """The error that each sweep of a path leaves, over the integral of its change to the field.
 
@@ -53,9 +50,6 @@ class Recurrence(BaseRule):
     @abc.abstractmethod
     def close(self, registers: PyTree) -> Vector:
         """The increment of the state, from the final registers."""
-
-    def first_index(self, segment: Segment) -> int:
-        return 1
 
     def stepping(self, substep: Segment) -> Self:
         """The rule for the substeps of one level."""
@@ -86,7 +80,6 @@ class Recurrence(BaseRule):
         allowed: Vector | None = None,
     ) -> Level:
         counts = np.array([self.count(j) for j in range(most)], np.int32)
-        first = self.first_index(segment)
 
         def level(n: Int[Array, ""]) -> tuple[Vector, Array, Samples]:
             substep = divided(segment, n)
@@ -99,50 +92,13 @@ class Recurrence(BaseRule):
                 new, sample = rule.advance(field, n, i, own, held)
                 return select(is_due, new, old), sample
 
-            steps = jnp.arange(first, counts[-1] + 1, dtype=jnp.int32)
+            steps = jnp.arange(1, counts[-1] + 1, dtype=jnp.int32)
             final, samples = lax.scan(advance, self.open(field, substep), steps)
-            return self.close(final), self._guard(segment, final, allowed), samples[1 - first :]
+            return self.close(final), self._guard(segment, final, allowed), samples
 
         increments, guards, samples = jax.vmap(level)(jnp.asarray(counts))
         samples = jnp.concatenate([samples[j, :n] for j, n in enumerate(counts)])
         return Level(increments, guards, samples)
-
-    def add_pullback(
-        self,
-        field: Field,
-        segment: Segment,
-        n: Int[Array, ""],
-        cotangent: Vector,
-        total: Segment,
-        samples_bar: Samples | None = None,
-    ) -> Segment:
-        """The registers are kept at every substep, so n may be traced."""
-        substep = divided(segment, n)
-        advance = functools.partial(self.stepping(substep).advance, field, n)
-
-        def keep(done: Int[Array, ""], state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            registers, history = state
-            history = jax.tree.map(lambda xs, x: _put(xs, x, done), history, registers)
-            return advance(done + 1, substep, registers)[0], history
-
-        def undo(done: Int[Array, ""], state: tuple[PyTree, Segment]) -> tuple[PyTree, Segment]:
-            i = n - done
-            before = jax.tree.map(lambda xs: xs[i - 1], history)
-            (_, sample), pull = jax.vjp(functools.partial(advance, i), substep, before)
-            bar, before_bar = pull((state[0], self.sample_bar(samples_bar, n, i, sample)))
-            return before_bar, add(state[1], bar)
-
-        start, pull_opening = jax.vjp(lambda x: self.open(field, x), substep)
-        history = jax.tree.map(lambda x: jnp.zeros((self.most_substeps, *x.shape), x.dtype), start)
-        final, history = lax.fori_loop(jnp.zeros_like(n), n, keep, (start, history))
-        (final_bar,) = jax.vjp(self.close, final)[1](cotangent)
-        state = final_bar, total._replace(length=jnp.zeros_like(total.length))
-        start_bar, bar = lax.fori_loop(jnp.zeros_like(n), n, undo, state)
-        bar = add(bar, *pull_opening(start_bar))
-        return bar._replace(length=total.length + divided(bar, n).length)
-
-    def sample_bar(self, bars: Samples | None, n: Count, i: Array, sample: Vector) -> Vector:
-        return jnp.zeros_like(sample) if bars is None else bars[self._row(n, i)]
 
     def wind(
         self,
@@ -158,13 +114,23 @@ class Recurrence(BaseRule):
                 return Winding(registers, None)
             return Winding(registers, _put(state.samples, sample, self._row(n, done + 1)))
 
-        def advance_if_due(done: Int[Array, ""], state: Winding) -> Winding:
-            return lax.cond(done < n, advance, lambda _, same: same, done, state)
+        def advance_if_due(registers: PyTree, i: Int[Array, ""]) -> tuple[PyTree, Vector | None]:
+            def taken() -> tuple[PyTree, Vector | None]:
+                new, sample = self.advance(field, n, i, substep, registers)
+                return new, None if samples is None else sample
 
-        start = Winding(self.open(field, substep), samples)
+            blank = None if samples is None else jnp.zeros_like(samples[0])
+            return lax.cond(i <= n, taken, lambda: (registers, blank))
+
+        start = self.open(field, substep)
         if most is None:
-            return lax.fori_loop(jnp.full_like(n, self.first_index(substep) - 1), n, advance, start)
-        return lax.fori_loop(0, most, advance_if_due, start)
+            return lax.fori_loop(jnp.zeros_like(n), n, advance, Winding(start, samples))
+        steps = jnp.arange(1, most + 1, dtype=jnp.int32)
+        final, own = lax.scan(recomputed(advance_if_due), start, steps)
+        if samples is not None:
+            # Its blank rows fall on those of later levels.
+            samples = lax.dynamic_update_slice_in_dim(samples, own, self._row(n, jnp.int32(1)), 0)
+        return Winding(final, samples)
 
     def _row(self, n: Count, i: Int[Array, ""]) -> Int[Array, ""]:
         """Where the sample of substep i is kept."""
@@ -192,10 +158,6 @@ def divided(segment: Segment, n: Count) -> Segment:
     # every segment, and extrapolation would amplify it into a drift of the clock.
     zero = 0 * lax.stop_gradient(segment.length)
     return segment._replace(length=segment.length / (jnp.asarray(n, zero.dtype) + zero))
-
-
-def add(*terms: PyTree) -> Any:
-    return jax.tree.map(lambda first, *rest: sum(rest, first), *terms)
 
 
 def _put(rows: Array, entry: Array, index: Int[Array, ""]) -> Array:

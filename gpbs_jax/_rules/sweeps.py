@@ -7,7 +7,6 @@ then evaluates the field at the nodes of the path. What it changes measures the 
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from numpy.polynomial import chebyshev
 from .._arrays import row
 from .._gp import surface
 from .._methods.base import LinearMethod, rms
-from .._tracing.vectorise import select
+from .._tracing.vectorise import recomputed, reversible_loop, select
 from .base import Field, Samples, Segment
 from .levels import Levels
 from .path import Path, Paths, product, to_powers
@@ -52,7 +51,7 @@ class _Sweeping(NamedTuple):
     slopes: Slopes
     done: Int[Array, ""]
     change: Float[Array, ""]
-    doubt: Float[Array, " e"]
+    error: Float[Array, " e"]
     goes_on: Bool[Array, ""]
 
 
@@ -92,8 +91,33 @@ class SweptPaths(Paths):
     ) -> tuple[Path, Int[Array, ""]]:
         own = levels.table(count, self.most_levels)[1] if samples is None else samples
         path = self._refine(levels.field, levels.segment, count, own, increment, goal, is_wanted)
-        calls = path.sweeps * 2 * (self.most_levels if self.maps_nodes else count)
+        calls = path.effort * 2 * (self.most_levels if self.maps_nodes else count)
         return path, calls + (samples is None) * self._count_samples(count)
+
+    def again(
+        self,
+        levels: Levels,
+        count: Int[Array, ""],
+        samples: Samples | None,
+        increment: Float[Array, " d"],
+        effort: Int[Array, ""],
+    ) -> Path:
+        assert samples is not None
+        segment = levels.segment
+
+        def sweep(slopes: Slopes, is_due: Bool[Array, ""]) -> Slopes:
+            own = segment._replace(length=jnp.where(is_due, segment.length, 0))
+            return self.sweep(levels.field, own, count, slopes, is_reversed=True)
+
+        first = self.posterior(segment, count, samples)
+        slopes = reversible_loop(
+            lambda j, slopes: sweep(slopes, j < effort),
+            effort,
+            self.most_sweeps,
+            first,
+            self.is_flat,
+        )
+        return Path(*self.integrate(segment, count, slopes, increment), segment.length, effort)
 
     def _count_samples(self, levels: Any) -> Any:
         return self.rule.stride * levels * (levels + 1) // 2
@@ -108,7 +132,7 @@ class SweptPaths(Paths):
         goal: Float[Array, " d"],
         is_wanted: Bool[Array, ""],
     ) -> Path:
-        """Sweep at least once, until the doubt is within the goal or stops falling."""
+        """Sweep at least once, until the error is within the goal or stops falling."""
         rule, (y, length) = self.rule, lax.stop_gradient((segment.y, jnp.abs(segment.length)))
         # What an error of 1 in the field, all along the segment, would do to the state.
         ones = jnp.ones_like(segment.slope)[None]
@@ -139,8 +163,9 @@ class SweptPaths(Paths):
             state = lax.while_loop(lambda state: state.goes_on, sweep, state)
         matrices = self._matrices(levels)
         last_terms = product(matrices.tail, lax.stop_gradient(state.slopes))
-        doubt = effect * jnp.tile(state.doubt + jnp.abs(last_terms).sum(0), rule.parts)
-        return Path(*self.integrate(segment, levels, state.slopes, increment), doubt, state.done)
+        error = effect * jnp.tile(state.error + jnp.abs(last_terms).sum(0), rule.parts)
+        polynomial = self.integrate(segment, levels, state.slopes, increment)
+        return Path(*polynomial, segment.length, state.done, error)
 
     def posterior(self, segment: Segment, levels: Int[Array, ""], samples: Samples) -> Slopes:
         # Taking out the first sample keeps the rounding that the matrix amplifies small.
@@ -153,9 +178,8 @@ class SweptPaths(Paths):
         segment: Segment,
         levels: Int[Array, ""],
         slopes: Slopes,
-        each: Callable[..., Array] | None = None,
+        is_reversed: bool = False,
     ) -> Slopes:
-        """`each(fn, times, positions)` may stand for the loop over nodes, to make it reversible."""
         ts, positions = self._nodes(segment, levels, slopes)
 
         def at(t: Array, position: Array) -> Array:
@@ -165,12 +189,12 @@ class SweptPaths(Paths):
             value = at(row(ts, j), row(positions, j))
             return lax.dynamic_update_index_in_dim(rows, value, j, 0, allow_negative_indices=False)
 
-        if each is None and not self.maps_nodes:
-            return lax.fori_loop(jnp.int32(1), 2 * levels + 1, replace, slopes)
-        values = (
-            jax.vmap(at)(ts[1:], positions[1:]) if each is None else each(at, ts[1:], positions[1:])
-        )
-        return jnp.concatenate([slopes[:1], values])
+        if self.maps_nodes:
+            return jnp.concatenate([slopes[:1], jax.vmap(at)(ts[1:], positions[1:])])
+        if is_reversed:
+            values = lax.map(recomputed(lambda node: at(*node)), (ts[1:], positions[1:]))
+            return jnp.concatenate([slopes[:1], values])
+        return lax.fori_loop(jnp.int32(1), 2 * levels + 1, replace, slopes)
 
     def integrate(
         self,
@@ -179,7 +203,7 @@ class SweptPaths(Paths):
         slopes: Slopes,
         increment: Float[Array, " d"],
     ) -> tuple[Float[Array, "nodes+1 d"], Float[Array, " d"]]:
-        """The coefficients and the tilt of a path."""
+        """The coefficients and the correction of a path."""
         matrices, y, length = self._matrices(levels), segment.y, segment.length
         series = product(matrices.to_series, slopes)
         once, twice = (product(jnp.asarray(x, self.dtype), series) for x in _in_powers(len(series)))

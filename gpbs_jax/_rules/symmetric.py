@@ -9,24 +9,16 @@ import abc
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Int
 
-from .base import Field, FirstOrder, Samples, Scalar, SecondOrder, Segment, Vector
-from .recurrence import Count, Recurrence, add, divided, parting
+from .base import Field, FirstOrder, Scalar, SecondOrder, Segment, Vector
+from .recurrence import Count, Recurrence, parting
 
 
 class Registers(NamedTuple):
     a: Vector
     b: Vector
-
-
-class _Unwinding(NamedTuple):
-    registers: Registers
-    cotangent: Registers
-    total: Segment
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,68 +27,21 @@ class SymmetricRule(Recurrence):
 
     @abc.abstractmethod
     def drift(self, y: Vector, h: Scalar, registers: Registers) -> Registers:
-        """The field-free half of a substep. A drift by -h undoes it."""
-
-    def first_index(self, segment: Segment) -> int:
-        """Without a slope, the first half kick is left to a substep numbered zero."""
-        return int(segment.slope is not None)
+        """The field-free half of a substep."""
 
     def open(self, field: Field, substep: Segment) -> Registers:
-        if substep.slope is None:
-            return Registers(*[jnp.zeros_like(self.position(substep.y))] * 2)
         b = self.stride / 2 * substep.length * substep.slope
         return Registers(jnp.zeros_like(b), b)
 
     def advance(
         self, field: Field, n: Count, i: Int[Array, ""], substep: Segment, registers: Registers
     ) -> tuple[Registers, Vector]:
-        h = jnp.where(i > 0, substep.length, 0) if substep.slope is None else substep.length
-        a, b = self.drift(substep.y, h, registers)
-        impulse, sample = self._kick(field, n, i, substep, a)
-        return Registers(a, b + impulse), sample
-
-    def add_pullback(
-        self,
-        field: Field,
-        segment: Segment,
-        n: Int[Array, ""],
-        cotangent: Vector,
-        total: Segment,
-        samples_bar: Samples | None = None,
-    ) -> Segment:
-        """The recurrence runs backwards beside its adjoint, so nothing is kept."""
-        substep = divided(segment, n)
-
-        def drift(substep: Segment, registers: Registers) -> Registers:
-            return self.drift(substep.y, substep.length, registers)
-
-        def unwind(done: Int[Array, ""], state: _Unwinding) -> _Unwinding:
-            (a, b), i = state.registers, n - done
-            (impulse, sample), pull = jax.vjp(lambda *x: self._kick(field, n, i, *x), substep, a)
-            from_kick, a_bar = pull((state.cotangent.b, self.sample_bar(samples_bar, n, i, sample)))
-            before = self.drift(substep.y, -substep.length, Registers(a, b - impulse))
-            after_bar = Registers(state.cotangent.a + a_bar, state.cotangent.b)
-            from_drift, before_bar = jax.vjp(drift, substep, before)[1](after_bar)
-            return _Unwinding(before, before_bar, add(state.total, from_kick, from_drift))
-
-        final = self.wind(field, substep, n).registers
-        (final_bar,) = jax.vjp(self.close, final)[1](cotangent)
-        state = _Unwinding(final, final_bar, total._replace(length=jnp.zeros_like(total.length)))
-        state = lax.fori_loop(jnp.zeros_like(n), n, unwind, state)
-        (from_opening,) = jax.vjp(lambda s: self.open(field, s).b, substep)[1](state.cotangent.b)
-        bar = add(state.total, from_opening)
-        return bar._replace(length=total.length + divided(bar, n).length)
-
-    def _kick(
-        self, field: Field, n: Count, i: Int[Array, ""], substep: Segment, a: Vector
-    ) -> tuple[Vector, Vector]:
-        """The impulse, and the sample that gave it."""
         h = substep.length
-        is_end = (i == n) | (i == 0) if substep.slope is None else i == n
-        weight = jnp.where(is_end, self.stride / 2, self.stride).astype(h.dtype)
+        a, b = self.drift(substep.y, h, registers)
         t = substep.t + jnp.asarray(i, h.dtype) * h
         sample = field(t, self.position(substep.y) + a, substep.params)
-        return weight * h * sample, sample
+        weight = jnp.where(i == n, self.stride / 2, self.stride).astype(h.dtype)
+        return Registers(a, b + weight * h * sample), sample
 
 
 class Leapfrog(SecondOrder, SymmetricRule):

@@ -81,6 +81,18 @@ class Function:
         flags = [i == self.num_consts + argument for i in range(len(self.jaxpr.in_avals))]
         return any(reaches(self.jaxpr.jaxpr, flags))
 
+    def holds_nan(self, consts: tuple[Array, ...]) -> Array:
+        """Whether it was given a NaN to work with: among its consts, or written into a sum."""
+        sums = (
+            x for x in equations(self.jaxpr) if x.primitive.name in ("add", "div", "mul", "sub")
+        )
+        numbers = [x.val for y in sums for x in y.invars if isinstance(x, Literal)]
+        numbers += consts[self.first : self.first + self.num_consts]
+        flags = (
+            jnp.any(x != x) for x in numbers if jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+        )
+        return functools.reduce(jnp.logical_or, flags, jnp.bool_(False))
+
     @property
     def size(self) -> int:
         """Of its result."""

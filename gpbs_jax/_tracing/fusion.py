@@ -24,6 +24,25 @@ def stored(tree: T) -> T:
     return jax.tree.map(lax.optimization_barrier, tree)
 
 
+def in_loop(tree: T, carried: jax.Array) -> T:
+    """The same values, with scalars that seem to change along with an array that a loop carries.
+
+    XLA would move each small operation on those out of the loop, into a fusion of its own.
+    """
+    leaves, treedef = jax.tree.flatten(tree)
+    scalars = _tied({i: x for i, x in enumerate(leaves) if x.size == 1}, carried)
+    return treedef.unflatten(scalars.get(i, x) for i, x in enumerate(leaves))
+
+
+@jax.custom_jvp
+def _tied(values: Any, other: jax.Array) -> Any:
+    return lax.optimization_barrier((values, other))[0]
+
+
+# A barrier's own rule would give a tangent to those that have none.
+_tied.defjvp(lambda primals, tangents: (_tied(*primals), tangents[0]), symbolic_zeros=True)
+
+
 def kept(tree: T) -> T:
     """The same, in a finished program. Before JAX 0.12, XLA drops a barrier but not a call."""
     return stored(tree) if IS_RECENT else as_call(lambda x: x)(tree)

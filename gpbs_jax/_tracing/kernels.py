@@ -16,12 +16,12 @@ from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
 from . import spell
-from .fusion import IS_RECENT, as_call, kept
+from .fusion import IS_RECENT, as_call, kept, stored
 from .jaxprs import apply
 from .operations import ELEMENTWISE, LAYOUT
 
 _CONTROL = frozenset({"cond", "scan", "while"})
-_CALLS = {"custom_jvp_call": "call_jaxpr", "jit": "jaxpr"}
+_CALLS = {"custom_jvp_call": "call_jaxpr", "jit": "jaxpr", "remat2": "jaxpr"}
 # These touch only a part of their first operand, which may be of any size.
 _READS = frozenset({"dynamic_slice", "gather"})
 _WRITES = frozenset({"dynamic_update_slice", *(("scatter", "scatter-add") if IS_RECENT else ())})
@@ -42,7 +42,9 @@ Values = dict[Any, Any]
 
 def in_kernels(fn: Callable[..., Sequence[Any]], *args: Any, spells_products: bool) -> list[Any]:
     """The results of a flat function. Its small matrix products may be written out, to fit."""
-    return _Pass(spells_products).run(jax.make_jaxpr(fn)(*args), *args, is_inside=False)
+    # XLA would fold constant arguments in, and two calls would no longer share their kernels.
+    given = stored(args) if IS_RECENT else args
+    return _Pass(spells_products).run(jax.make_jaxpr(fn)(*args), *given, is_inside=False)
 
 
 class _Survey(NamedTuple):
@@ -62,8 +64,8 @@ class _Pass:
         self.survey = functools.cache(self._survey)
 
     def run(self, closed: Any, *args: Any, is_inside: bool) -> list[Any]:
-        jaxpr = closed.jaxpr
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
+        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
         groups = itertools.groupby(_live(jaxpr), lambda x: not is_inside and self.survey(x).fits)
         stretches = [(fits, list(some)) for fits, some in groups]
         for i, (fits, some) in enumerate(stretches):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .fusion import stored
 from .jaxprs import apply, equations, interpret, reaches, scan_counts
@@ -96,9 +96,38 @@ def rarely(flag: Bool[Array, ""], fn: Callable[[], Any], otherwise: PyTree) -> A
     return lax.cond(in_any_lane(flag), in_lanes, lambda: otherwise)
 
 
+def reversible_loop(
+    body: Callable[[Array, Any], Any],
+    count: Int[ArrayLike, ""],
+    most: int,
+    start: PyTree,
+    is_flat: bool = False,
+) -> Any:
+    """A `fori_loop` from zero that JAX can reverse, given a static bound on its count.
+
+    A turn that no lane takes is skipped, unless it `is_flat`.
+    """
+
+    def turn(state: PyTree, i: Array) -> tuple[PyTree, None]:
+        def taken(state: PyTree) -> PyTree:
+            return select(i < count, body(i, state), state)
+
+        if is_flat:
+            return taken(state), None
+        return lax.cond(in_any_lane(i < count), taken, lambda same: same, state), None
+
+    return lax.scan(turn, start, jnp.arange(most, dtype=jnp.int32))[0]
+
+
+def recomputed(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """For the body of a loop. Only its inputs are kept for the backward pass."""
+    return jax.checkpoint(fn, prevent_cse=False)
+
+
 def _run(closed: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value]:
     rule = functools.partial(_equation, lanes=lanes)
-    return interpret(closed.jaxpr, [*map(Value, closed.consts), *args], rule, Value)
+    inputs = [*map(Value, getattr(closed, "consts", ())), *args]
+    return interpret(getattr(closed, "jaxpr", closed), inputs, rule, Value)
 
 
 def _equation(equation: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value]:
@@ -107,6 +136,8 @@ def _equation(equation: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value
         return [Value(jnp.any(args[0].array))]
     if name == "jit" and not Mapping.of(equation) and any(x.has_lanes for x in args):
         return _run(params["jaxpr"], args, lanes)
+    if name == "remat2" and lanes.is_reversed and any(x.has_lanes for x in args):
+        return _checkpoint(params["jaxpr"], args, lanes)
     if marks := Mapping.within(equation):
         return _marked(equation, args, lanes, marks)
     if name == "optimization_barrier" and not lanes.on_cpu:
@@ -264,6 +295,15 @@ def _scan(params: dict[str, Any], args: Sequence[Value], lanes: _Lanes) -> list[
     start = _carried(start, flags, lanes.width)
     final, stacked = lax.scan(iterate, start, [x.array for x in rows], **options)
     return [*map(Value, final, flags), *map(Value, stacked, stacked_flags)]
+
+
+def _checkpoint(jaxpr: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value]:
+    def call(arrays: list[Array]) -> list[Array]:
+        own = [Value(array, x.has_lanes) for array, x in zip(arrays, args, strict=True)]
+        return [_widen(x, lanes.width) for x in _run(jaxpr, own, lanes)]
+
+    results = recomputed(call)([x.array for x in args])
+    return [Value(x, True) for x in results]
 
 
 def _cond(branches: Any, index: Value, args: Sequence[Value], lanes: _Lanes) -> list[Value]:

@@ -19,7 +19,7 @@ def as_on_an_accelerator():
     mlir.register_lowering(primitive._job_p, primitive._lowering(on_cpu=True), platform="cpu")
 
 
-def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator):
+def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator, route):
     def one(w):
         event = gpbs.Event(lambda t, y, a: y[0], terminal=False, max_count=1)
         sol = gpbs.solve_second_order(lambda t, q, w: -(w**2) * q, 1, 0, (0, 40), w, events=[event])
@@ -36,7 +36,7 @@ def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator):
     np.testing.assert_allclose(gradient, -40 * np.sin(40 * w) - (np.pi / 2 + 1) / w**2, atol=1e-7)
 
 
-def test_side_steps_and_gradients_with_each_members_own_levels(as_on_an_accelerator):
+def test_side_steps_and_gradients_with_each_members_own_levels(as_on_an_accelerator, route):
     def one(k, tol):
         sol = gpbs.solve(lambda t, y, k: -k * y**2, 1.0, (0, 1, 3), k, rtol=tol, atol=tol)
         return sol.ys.sum()

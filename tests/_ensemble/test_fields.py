@@ -122,7 +122,7 @@ def test_gravity_in_si_units_and_float32():
     np.testing.assert_allclose(sol.ys[0][-1], [0, radius], atol=1e-5 * radius)
 
 
-def test_a_branch_that_a_member_skips_keeps_its_nan_out_of_a_shared_gradient():
+def test_a_branch_that_a_member_skips_keeps_its_nan_out_of_a_shared_gradient(route):
     def field(t, y, k):
         return jax.lax.cond(y > 0, lambda: k * jnp.sqrt(y), lambda: -k)
 

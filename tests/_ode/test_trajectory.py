@@ -9,9 +9,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from tests.problems import apocentre, gravity, kepler, spring
-
-both_modes = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
 
 
 def quadratic_decay(p, **options):
@@ -22,7 +20,7 @@ def quadratic_decay(p, **options):
     ("outer", "inner"),
     [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd)],
 )
-def test_hessians(outer, inner):
+def test_hessians(outer, inner, route):
     def gradient(p):
         return (inner(quadratic_decay)(p),) * 2
 
@@ -57,7 +55,6 @@ def test_a_closed_over_value(gradient):
     np.testing.assert_allclose(gradient(k), -2 * np.exp(-2 * k), rtol=1e-9)
 
 
-@both_modes
 def test_a_rejected_nan_trial_leaves_no_trace(mode):
     def run(p):
         return gpbs.solve(
@@ -67,7 +64,6 @@ def test_a_rejected_nan_trial_leaves_no_trace(mode):
     np.testing.assert_allclose(jax.jit(mode(run))(jnp.ones(2)), [0.05, -0.095], rtol=1e-8)
 
 
-@both_modes
 def test_an_equilibrium_in_state_and_parameter(mode):
     def run(p):
         sol = gpbs.solve_second_order(
@@ -80,7 +76,7 @@ def test_an_equilibrium_in_state_and_parameter(mode):
     np.testing.assert_allclose(jax.jit(mode(run))(jnp.zeros(3)), exact, atol=1e-8)
 
 
-def test_a_zero_length_solve():
+def test_a_zero_length_solve(route):
     def run(y0, end):
         sol = gpbs.solve(lambda t, y, a: -2 * y, y0, (4, end))
         return sol.ys[1] + sol.std[1], sol
@@ -90,7 +86,6 @@ def test_a_zero_length_solve():
     np.testing.assert_allclose(gradient, [1, -6], rtol=1e-13)
 
 
-@both_modes
 def test_times_on_both_sides(mode):
     def run(t0, ts):
         return gpbs.solve(lambda t, y, a: t * y, 1.0, ts, t0=t0, error_bars=False).ys
@@ -114,7 +109,6 @@ def test_filtered_transforms_and_integer_arguments():
     assert gradient["k"] == pytest.approx(-2 / np.e, rel=1e-9)
 
 
-@both_modes
 def test_a_failed_member_poisons_only_losses_that_use_it(mode):
     q0, ts = np.array([1.0, 0]), (0, 1, 2 * np.pi)
 
@@ -131,7 +125,7 @@ def test_a_failed_member_poisons_only_losses_that_use_it(mode):
     assert np.isnan(by_gm[1, 2]) and np.isnan(by_v0[1, 2, 1]).all()
 
 
-def test_the_state_transition_matrix():
+def test_the_state_transition_matrix(route):
     def flow(y):
         return jnp.hstack(
             gpbs.solve_second_order(gravity, y[:2], y[2:], (0, 9), rtol=1e-12, atol=1e-12).ys
@@ -150,7 +144,7 @@ def test_the_state_transition_matrix():
         np.testing.assert_allclose(matrix, np.subtract(*moved).T / 2e-7, rtol=1e-6, atol=1e-6)
 
 
-def test_a_long_reverse_pass_replays_from_checkpoints():
+def test_a_long_reverse_pass_replays_from_checkpoints(route):
     """Some 20,000 segments, of which the tape holds 2,048, in lanes of unequal length."""
     ts = np.linspace(0, 12000, 7)
 
@@ -162,7 +156,7 @@ def test_a_long_reverse_pass_replays_from_checkpoints():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(loss)))(w), exact, atol=1e-3, rtol=1e-7)
 
 
-def test_nested_vmaps_with_partly_shared_inputs():
+def test_nested_vmaps_with_partly_shared_inputs(route):
     def one(y0, k):
         return gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False).ys[1]
 
@@ -182,15 +176,16 @@ def test_a_field_with_only_a_reverse_derivative():
 
     force.defvjp(lambda q: (-q, None), lambda _, bar: (-bar,))
 
-    def run(q0, **options):
-        return gpbs.solve_second_order(lambda t, q, a: force(q), q0, 0, (0, 2), **options).ys[0][1]
+    def run(q0):
+        sol = gpbs.solve_second_order(lambda t, q, a: force(q), q0, 0, (0, 2))
+        return sol.ys[0][1], sol.std[0][1]
 
-    with pytest.raises(TypeError, match="error_bars=False"):
-        run(1.0)
-    assert jax.grad(run)(1.0, error_bars=False) == pytest.approx(np.cos(2), abs=1e-9)
+    (value, std), slope = jax.jit(jax.value_and_grad(run, has_aux=True))(1.0)
+    assert_inside_bars(value, std, np.cos(2))
+    assert std < 1e-9 and slope == pytest.approx(np.cos(2), abs=1e-9)
 
 
-def test_solves_and_gradients_lower_for_cuda_without_callbacks():
+def test_solves_and_gradients_lower_for_cuda_without_callbacks(route):
     def one(q0):
         event = gpbs.Event(lambda t, y, a: y[0], terminal=False)
         sol = gpbs.solve_second_order(spring, q0, 0, (0, 1, 2), events=[event])

@@ -34,7 +34,7 @@ def test_a_charge_in_a_magnetic_field():
     assert np.mean(error <= 2 * sol.std[0]) > 0.95
 
 
-def test_it_has_two_derivatives():
+def test_it_has_two_derivatives(route):
     x, ts = jnp.array([1.3, 0.4, 0.9]), jnp.array([0, 20.0])
     found = two_derivatives(lambda x: charge(x, ts, error_bars=False).ys[0][1].sum())
     assert_all_close(found(x), two_derivatives(lambda x: trochoid(x, ts)[1].sum())(x), 1e-8)

@@ -55,9 +55,11 @@ def test_each_level_adds_two_orders(rule, field, levels):
 @each_rule
 def test_the_reversed_recurrence_is_the_exact_adjoint(rule, field):
     start, cotangent = segment(rule, field, 0.8), jnp.array([0.3, -1.2])
-    (expected,) = jax.vjp(lambda s: rule.level(field, s, 6, most=8).increment, start)[1](cotangent)
-    found = rule.add_pullback(
-        field, start, jnp.int32(6), cotangent, jax.tree.map(jnp.zeros_like, start)
-    )
+
+    def increment(segment, **bound):
+        return rule.level(field, segment, jnp.int32(6), **bound).increment
+
+    (found,) = jax.vjp(lambda s: increment(s, most=8), start)[1](cotangent)
+    expected = jax.jacfwd(lambda s: cotangent @ increment(s))(start)
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-14)

@@ -11,12 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from ..._ensemble.members import Members, lanes_for
 from ..march.knots import Knot, Knots
-from ..march.leg import Leg
 from ..march.loop import Reading
+from ..march.problem import Leg
 from ..march.replay import Replay
 from . import tape
-from .paths import SteppedPullback, SweptPullback
-from .pullback import widened
+from .pullback import Pullback, widened
 from .reversal import Cotangents, Reversal, Reverse, row_at
 
 # A replay from one knot to another is planned to fill this share of the tape, which leaves room for
@@ -39,7 +38,7 @@ class Adjoint:
         cost: Int[Array, " members"],
     ) -> Cotangents:
         """Each member's, except that those of shared parameters are summed."""
-        footprint = self.replay.stepper.system.rule.footprint(cotangent.shape[-1])
+        footprint = self.replay.stepper.scheme.footprint(self.replay.stepper.system)
         width, dtype = members.width(lanes_for(footprint)), cotangent.dtype
         # Members of like cost share a chunk, so few lanes idle.
         order = jnp.pad(jnp.argsort(cost), (0, -members.size % width), constant_values=members.size)
@@ -109,13 +108,11 @@ class _Chunk:
         assert self.leg.knots is not None
         self.kept: Knots = self.leg.knots
         self.knots = Knot.unpack(*jax.tree.map(lambda x: x.swapaxes(0, 1), self.kept[1:]))
-        system = adjoint.replay.stepper.system
-        self.pullback = (SweptPullback if system.rule.is_explicit else SteppedPullback)(
-            system,
-            leg.params,
-            members.flags.params,
+        self.pullback = Pullback(
+            adjoint.replay,
+            leg,
+            members.flags,
             adjoint.wanted_params,
-            adjoint.replay.stepper.count_levels(leg),
             self.leg.side.windows[0],
         )
 
@@ -126,8 +123,8 @@ class _Chunk:
             self.leg.targets,
             tape.block_length(self.size, self.width),
         )
-        last = jax.tree.map(lambda x: row_at(x, targets.size - 1), (targets.times, targets.epochs))
-        is_passed = knots.precedes(*last)
+        last = jax.tree.map(lambda x: row_at(x, targets.size - 1), targets.places)
+        is_passed = knots.precedes(last)
         num_knots = jnp.where(targets.size > 0, jnp.maximum(jnp.sum(is_passed, 0, jnp.int32), 1), 0)
         # Where every segment is a knot, there is nothing to replay.
         is_complete = (self.kept.stride == 1) & self.adjoint.trusts_knots
@@ -148,8 +145,7 @@ class _Chunk:
         num_stretches = jnp.max(-(-num_knots // at_once))
 
         uses_paths = self.adjoint.replay.reading is not Reading.SIDE_STEPS
-        order = self.adjoint.replay.order
-        reversal = Reversal(self.leg, knots, self.cotangent, self.pullback, uses_paths, order)
+        reversal = Reversal(self.leg, knots, self.cotangent, self.pullback, uses_paths)
 
         def visit_stretch(
             done: Array, carry: tuple[Reverse, tape.Tape]
@@ -167,7 +163,7 @@ class _Chunk:
             y0=jnp.zeros_like(self.leg.y0),
             begin=zero,
             origin=zero,
-            times=jnp.zeros_like(targets.times) if self.adjoint.wants_times else None,
+            times=jnp.zeros_like(targets.places.t) if self.adjoint.wants_times else None,
             jumps=jnp.zeros_like(self.leg.side.jumps) if self.adjoint.wants_times else None,
             params=jax.tree.map(jnp.zeros_like, self.pullback.wanted_params),
             has_failed=no,

@@ -8,27 +8,29 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._ensemble.members import Members
-from ..march.leg import Problem, Side, Targets
-from ..march.legs import Summary
+from ..march.legs import Legs, Summary
+from ..march.problem import Problem, Side, Targets
 from ..march.replay import Replay
 from .adjoint import Adjoint
 from .reversal import Cotangents
-from .targets import moving_times, replay_legs
+from .targets import moving_times
 
 
 def pull_back(
     replay: Replay,
+    trusts_knots: bool,
     members: Members[tuple[Problem, Summary]],
     wanted: tuple[int, ...],
     cotangent: Float[Array, "members rows d"],
+    legs: Legs,
     is_dense: bool,
 ) -> list[Array]:
     """The cotangents of the wanted leaves, summed over members for those that are shared."""
     problem, summary = members.tree
-    numbers, legs = problem.leaf_numbers(), replay_legs(members, is_dense)
+    numbers = problem.leaf_numbers()
     params = tuple(i for i, number in enumerate(numbers.params) if number in wanted)
     wants_times = numbers.elapsed in wanted or numbers.sides.jumps in wanted
-    adjoint = Adjoint(replay, params, wants_times, trusts_knots=replay.order == 1)
+    adjoint = Adjoint(replay, params, wants_times, trusts_knots)
     cost = jnp.broadcast_to(summary.counts.num_steps, members.size)
 
     def pull_leg(index: Int[Array, ""]) -> tuple[Cotangents, Bool[Array, "members rows"]]:
@@ -45,7 +47,10 @@ def pull_back(
         is_reached = own.rearrange(lambda leg: leg.targets).map(_is_reached).tree
         return bar, is_reached & ~bar.has_failed[:, None]
 
-    bars, is_reached = lax.map(pull_leg, jnp.arange(problem.num_legs, dtype=jnp.int32))
+    if problem.num_legs == 1:
+        bars, is_reached = jax.tree.map(lambda x: x[None], pull_leg(jnp.int32(0)))
+    else:
+        bars, is_reached = lax.map(pull_leg, jnp.arange(problem.num_legs, dtype=jnp.int32))
     is_spoilt = jnp.any(~is_reached.any(0) & jnp.any(cotangent != 0, axis=2), axis=1)
     total = jax.tree.map(lambda x: x.sum(0), bars)
     found = {numbers.y0: total.y0, numbers.origin: total.origin, numbers.elapsed: total.times}

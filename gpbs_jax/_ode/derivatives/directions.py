@@ -17,11 +17,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._arrays import finite_or_zero
+from ..._noise import noise
 from ..._rules.linear import diagonal
-from ..march.leg import Leg
+from ..._schemes.system import Params, System
 from ..march.node import Node
-from ..march.noise import finite_or_zero, noise
-from ..march.system import System
+from ..march.problem import Leg
+from ..march.stepper import Stepper
 
 # Larger arrays, such as a network's weights, reach only all together. They then have one direction
 # for all lanes, and still enter one matrix product.
@@ -44,9 +46,13 @@ def replaced(params: tuple[Array, ...], some: Moves) -> tuple[Array, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Directions:
-    system: System
+    stepper: Stepper
     perturbed: tuple[int, ...]
     order: int
+
+    @property
+    def system(self) -> System:
+        return self.stepper.system
 
     def of(self, leg: Leg, reaches: Moves, gain: Float[Array, ""]) -> Moves:
         """Each perturbed parameter's direction; a small one's is over the gain."""
@@ -63,8 +69,8 @@ class Directions:
         """Of the small parameters, on a segment. They are not finite where there is no response."""
         if not (small := self._small(leg)):
             return {}
-        rule, segment = self.system.rule, self.system.segment(leg, node, _SAMPLE_SHARE * length)
-        y = node.y + finite_or_zero(segment.length * rule.velocity(node.y, segment.slope))
+        segment = self.stepper.segment(leg, node, _SAMPLE_SHARE * length)
+        y = node.y + finite_or_zero(segment.length * self.system.rates(node.y, segment.slope))
         rate = self._rate(leg, node, segment.t + segment.length, y, length)
         derivative = jax.grad if self.system.field.pulls(tuple(small)) else jax.jacfwd
         units = {i: _unless_zero(jnp.abs(p)) for i, p in small.items()}
@@ -105,7 +111,7 @@ class Directions:
         large, one = self._large(leg), jnp.ones_like(node.t)
         if not large:
             return one
-        window, span = self.system.params(leg, node)[0], leg.side.span(1)
+        window, span = leg.params_after(node.jumps_passed).window, leg.side.span(1)
         t = window[0] + _SAMPLE_SHARE * (window[1] - window[0])
         t = jnp.where(leg.side.is_endless, leg.clock(_SAMPLE_SHARE * span), t)
         rate = self._rate(leg, node, t, node.y, span)
@@ -118,19 +124,21 @@ class Directions:
         self, leg: Leg, node: Node, t: Array, y: Array, length: Array
     ) -> Callable[[Moves, Array], Float[Array, ""]]:
         """A random sum of the relative changes that the field would make in the short while."""
-        rule, (window, params) = self.system.rule, self.system.params(leg, node)
+        system, (window, params, _) = self.system, leg.params_after(node.jumps_passed)
         size = leg.settings.natural_size(y)
         duration = length + _SHARE_OF_LEG * leg.side.span(node.t + length)
-        if (jacobian := self.system.jacobian(self.system.segment(leg, node, length))) is not None:
+        if self.stepper.scheme.is_stiff:
+            jacobian = self.stepper.scheme.jacobian(system, self.stepper.segment(leg, node, length))
+            assert jacobian is not None
             # A fast component responds only for as long as it takes to relax.
-            duration /= 1 + duration * jnp.abs(diagonal(jacobian))
+            duration /= 1 + duration * jnp.tile(jnp.abs(diagonal(jacobian)), system.copies)
         weights = finite_or_zero(duration / size) * noise(1, y.shape, y.dtype)
         nudge = _nudge(leg) * size * jnp.abs(noise(2, y.shape, y.dtype))
         nudge = jnp.where(y < 0, -nudge, nudge)
 
         def rate(some: Moves, is_nudged: Array) -> Float[Array, ""]:
-            position = rule.position(jnp.where(is_nudged, y + nudge, y))
-            slope = self.system(t, position, (window, replaced(params, some)))
+            position = system.position(jnp.where(is_nudged, y + nudge, y))
+            slope = system(t, position, Params(window, replaced(params, some)))
             return jnp.sum(weights[-len(slope) :] * slope)
 
         return rate

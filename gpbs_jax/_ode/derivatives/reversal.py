@@ -8,16 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._rules.base import Segment
-from ..._rules.path import increments
-from ..._rules.recurrence import add
+from ..._rules.path import Path
 from ..._tracing.vectorise import select, vectorise
-from ..events.changes import Occasion
 from ..march.knots import Knot
-from ..march.leg import Leg
-from ..march.run import outputs_at_once
+from ..march.outputs import outputs_at_once
+from ..march.problem import Leg
 from . import tape
-from .pullback import Pullback
+from .pullback import Lanes, Pullback, Start
 
 # Up to this many rows, a masked sum is cheaper than a scatter and keeps the loop in one kernel.
 _FEW_ROWS = 16
@@ -46,7 +43,7 @@ class Reverse(NamedTuple):
 
     @property
     def segment(self) -> Knot:
-        return Knot.unpack(self.entry.segments, self.entry.marks)
+        return Knot.unpack(self.entry.segments, self.entry.changes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +55,6 @@ class Reversal:
     cotangent: Float[Array, "rows d lanes"]
     pullback: Pullback
     uses_paths: bool
-    order: int
 
     def visit(self, state: Reverse, block: tape.Block) -> Reverse:
         """Pull back through one block. Each lane takes its own outputs and segments in turn."""
@@ -67,30 +63,24 @@ class Reversal:
             entry=state.entry._replace(previous=block.last),
             bar=state.bar._replace(has_failed=has_failed),
         )
-        uses_paths = self.uses_paths
 
-        def stepped_back(state: Reverse, where: Bool[Array, " lanes"]) -> Reverse:
+        def stepped_back(state: Reverse, where: Lanes) -> Reverse:
             earlier = jax.tree.map(lambda rows: row_at(rows, state.entry.previous), block.tape)
             entry = select(where, earlier, state.entry)
             return state._replace(entry=entry, has_entry=state.has_entry | where)
 
-        def next_moves(state: Reverse) -> tuple[Array, Array]:
+        def next_moves(state: Reverse) -> tuple[Lanes, Lanes]:
             is_side = state.has_entry & self._holds(state.segment, state.target[None])[0][0]
-            is_side &= not uses_paths
+            is_side &= not self.uses_paths
             return is_side & ~has_failed, ~is_side & (state.entry.previous >= 0) & ~has_failed
 
         def move(state: Reverse) -> Reverse:
             is_side, is_segment = next_moves(state)
             # What follows the last segment has no cotangent, and may have no derivative.
             has_end = is_segment & state.has_entry
-            state = self._through_change(stepped_back(state, is_segment), has_end)
-            return (
-                self._with_path(state, is_segment)
-                if uses_paths
-                else self._without_path(state, is_side, is_segment)
-            )
+            return self._through(stepped_back(state, is_segment), is_side, is_segment, has_end)
 
-        if not uses_paths:
+        if not self.uses_paths:
             # The last segment has no cotangent but that of its side steps.
             state = stepped_back(state, ~state.has_entry & (block.last >= 0))
         return lax.while_loop(
@@ -99,129 +89,101 @@ class Reversal:
 
     def _holds(self, segment: Knot, index: Int[Array, "n lanes"]) -> tuple[Array, Array]:
         """Whether these targets, which lie before the segment's end, are in it; and how far in."""
-        targets = self.leg.targets
-        times, epochs = jax.tree.map(lambda x: _rows_at(x, index), (targets.times, targets.epochs))
+        places = jax.tree.map(lambda x: _rows_at(x, index), self.leg.targets.places)
         is_first = (segment.t == self.knots.t[0]) & (segment.t_low == self.knots.t_low[0])
         is_first &= segment.jumps_passed == self.knots.jumps_passed[0]
-        if segment.mark is not None and self.knots.mark is not None:
-            is_first &= segment.mark.stage == self.knots.mark.stage[0]
-        holds = (index >= 0) & (segment.precedes(times, epochs) | is_first)
-        return holds, jnp.where(holds, (times - segment.t) - segment.t_low, 0)
+        if segment.change is not None and self.knots.change is not None:
+            is_first &= segment.change.epoch == self.knots.change.epoch[0]
+        holds = (index >= 0) & (segment.precedes(places) | is_first)
+        return holds, jnp.where(holds, places.since(segment), 0)
 
-    def _through_change(self, state: Reverse, has_end: Bool[Array, " lanes"]) -> Reverse:
+    def _through(
+        self, state: Reverse, is_side: Lanes, is_segment: Lanes, has_end: Lanes
+    ) -> Reverse:
+        """Transpose a side step, or a segment with its change of state and the outputs on its path.
+
+        A side step is y + I(t, target - t), and a segment is (t + H, y + I(t, H)).
+        """
+        knot, (target, _, _, bar), direction = state.segment, state, self.leg.side.direction
+        window = row_at(self.leg.side.windows, knot.jumps_passed)
+        pullback = dataclasses.replace(self.pullback, window=window)
+        holds, offset = (x[0] for x in self._holds(knot, target[None]))
+        is_cut = has_end & (knot.change is not None and knot.change.length < knot.length)
+        effort = jnp.where(is_segment & holds | is_cut, knot.effort, 0) if self.uses_paths else None
+        start = self.leg.clock(knot.t), direction * jnp.where(is_side, offset, knot.length), knot.y
+        increment, path, pull = pullback.step(is_side | is_segment, start, effort)
+
+        path_bar = path and jax.tree.map(jnp.zeros_like, path[:3])
+        if knot.change is not None and path is not None:
+            end, pull_end = self._read(path, jnp.where(is_cut, knot.change.length, 0)[None])
+            increment = select(is_cut, end[0], increment)
+            bar = self._through_change(pullback, knot, increment, has_end, bar)
+            path_bar = pull_end(select(is_cut, bar.y0, 0)[None])[0]
+        elif knot.change is not None:
+            bar = self._through_change(pullback, knot, increment, has_end, bar)
+        increment_bar = select(is_segment & ~is_cut, bar.y0, 0)
+
+        # What the outputs give belongs to the segment's start, so it joins the rest last.
+        read = bar._replace(y0=jnp.zeros_like(bar.y0), begin=jnp.zeros_like(bar.begin), params={})
+        if path is None:
+            row = row_at(self.leg.targets.rows, target)[None]
+            from_output = select(is_side, _rows_at(self.cotangent, row), 0)
+            found = pull(increment_bar + from_output[0], None)
+            offset_bar = jnp.where(is_side, direction * found.length, 0)[None]
+            read = _add_outputs(read, row, from_output, offset_bar)
+            target -= is_side.astype(jnp.int32)
+        else:
+            target, read, path_bar = self._unread(knot, path, is_segment, (target, read, path_bar))
+            found = pull(increment_bar, path_bar)
+        bar = self._add_segment(bar, found, knot, is_segment)
+        bar = bar._replace(y0=bar.y0 + read.y0, begin=bar.begin + read.begin, times=read.times)
+        return state._replace(target=target, bar=bar)
+
+    def _read(self, path: Path, offsets: Float[Array, "n lanes"]) -> tuple[Array, Any]:
+        """The increments, and the function that gives the cotangents of the path and offsets."""
+        read = vectorise(self.pullback.replay.stepper.scheme.read, True, offsets.shape[-1])
+
+        def at(floats: tuple[Array, ...], offsets: Array) -> Array:
+            return read(Path._make([*floats, *path[3:]]), self.leg.side.direction * offsets)
+
+        return jax.vjp(at, path[:3], offsets)
+
+    def _unread(self, knot: Knot, path: Path, is_active: Lanes, carry: Any) -> Any:
+        """Take the cotangents of the outputs on a path, a few at a time."""
+        order = jnp.arange(outputs_at_once(len(self.cotangent)), dtype=jnp.int32)[:, None]
+
+        def take(carry: Any) -> Any:
+            target, bar, path_bar = carry
+            holds, offsets = self._holds(knot, target - order)
+            holds &= is_active
+            rows = _rows_at(self.leg.targets.rows, target - order)
+            cotangents = jnp.where(holds[:, None], _rows_at(self.cotangent, rows), 0)
+            more, offsets_bar = self._read(path, jnp.where(holds, offsets, 0))[1](cotangents)
+            bar = _add_outputs(bar, rows, cotangents, jnp.where(holds, offsets_bar, 0))
+            return target - jnp.sum(holds, 0, jnp.int32), bar, _add(path_bar, more)
+
+        return lax.while_loop(
+            lambda c: jnp.any(is_active & self._holds(knot, c[0][None])[0][0]), take, carry
+        )
+
+    def _through_change(
+        self, pullback: Pullback, knot: Knot, increment: Array, has_end: Lanes, bar: Cotangents
+    ) -> Cotangents:
         """Transpose the change of state that a segment ends with, in those lanes where it does."""
-        knot, bar = state.segment, state.bar
-        if knot.mark is None:
-            return state
-        change, is_active = knot.mark.change, has_end & (knot.mark.change != 0)
+        change = knot.change
+        assert change is not None
+        is_active = has_end & change.closes_epoch
 
         def pulled() -> Cotangents:
-            occasion = vectorise(Occasion.of, True, len(change))(
-                self.leg, knot.mark, knot.jumps_passed, knot.y
-            )
-            found = self._pullback(knot).pull_change(
-                self.order, is_active, (occasion, self.leg.clock(knot.t), knot.y), bar.y0
-            )
+            t = self.leg.clock(knot.t + (change.length + knot.t_low))
+            found = pullback.change(is_active, knot, t, knot.y + (increment + knot.y_low), bar.y0)
             total = self._add_segment(bar, found, knot, jnp.zeros_like(is_active))
             return total._replace(y0=select(is_active, found.y, bar.y0))
 
-        return state._replace(bar=lax.cond(jnp.any(is_active), pulled, lambda: bar))
-
-    def _without_path(self, state: Reverse, is_side: Array, is_segment: Array) -> Reverse:
-        """Transpose a side step, y + I(t, target - t), or a segment, (t + H, y + I(t, H))."""
-        knot, bar, is_active = state.segment, state.bar, is_side | is_segment
-        row = row_at(self.leg.targets.rows, state.target)
-        from_output = select(is_side, row_at(self.cotangent, row), 0)
-        length = jnp.where(is_side, self._holds(knot, state.target[None])[1][0], knot.length)
-        pullback, segment, finish = self._segment(knot._replace(length=length), is_active)
-        cotangent = from_output + select(is_segment, bar.y0, 0)
-        found = pullback.add_levels(segment, cotangent, jax.tree.map(jnp.zeros_like, segment))
-        found = pullback.masked(is_active, finish(found))
-
-        offset_bar = jnp.where(is_side, self.leg.side.direction * found.length, 0)
-        bar = self._add_segment(bar, found, knot, is_segment)
-        bar = self._add_outputs(bar, row[None], from_output[None], offset_bar[None])
-        return state._replace(target=state.target - is_side.astype(jnp.int32), bar=bar)
-
-    def _with_path(self, state: Reverse, is_active: Bool[Array, " lanes"]) -> Reverse:
-        """Transpose a segment, and the outputs read from its path."""
-        knot, direction = state.segment, self.leg.side.direction
-        pullback, segment, finish = self._segment(knot, is_active)
-        zeros = jax.tree.map(jnp.zeros_like, segment)
-        order = jnp.arange(outputs_at_once(len(self.cotangent)), dtype=jnp.int32)[:, None]
-
-        def is_due(target: Int[Array, " lanes"]) -> Bool[Array, " lanes"]:
-            return is_active & self._holds(knot, target[None])[0][0]
-
-        def through_path() -> tuple[Any, ...]:
-            path = pullback.record_path(segment, jnp.where(is_due(state.target), knot.sweeps, 0))
-
-            def unread(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-                target, bar, *totals = carry
-                holds, offsets = self._holds(knot, target - order)
-                holds &= is_active
-                rows = _rows_at(self.leg.targets.rows, target - order)
-                cotangents = jnp.where(holds[:, None], _rows_at(self.cotangent, rows), 0)
-                pull = jax.vjp(
-                    vectorise(increments, True, self.cotangent.shape[-1]),
-                    *path.polynomial,
-                    direction * offsets,
-                    segment.length,
-                )[1]
-                *path_bar, offsets_bar, length_bar = pull(cotangents)
-                bar = self._add_outputs(
-                    bar, rows, cotangents, jnp.where(holds, direction * offsets_bar, 0)
-                )
-                return (
-                    target - jnp.sum(holds, 0, jnp.int32),
-                    bar,
-                    *add(totals, [tuple(path_bar), length_bar]),
-                )
-
-            carry = (
-                state.target,
-                read_bar,
-                jax.tree.map(jnp.zeros_like, path.polynomial),
-                zeros.length,
-            )
-            target, bar, path_bar, length_bar = lax.while_loop(
-                lambda c: jnp.any(is_due(c[0])), unread, carry
-            )
-            total, *rest = pullback.pull_path(segment, path, path_bar)
-            return target, bar, total._replace(length=total.length + length_bar), *rest
-
-        def around_path() -> tuple[Any, ...]:
-            samples = self.pullback.system.paths.blank_samples(segment.slope)
-            return state.target, read_bar, zeros, zeros.y, samples
-
-        read_bar = state.bar._replace(y0=zeros.y, begin=zeros.t, params={})
-        target, read_bar, total, increment_bar, samples_bar = lax.cond(
-            jnp.any(is_due(state.target)), through_path, around_path
-        )
-        cotangent = select(is_active, state.bar.y0 + increment_bar, 0)
-        found = pullback.masked(
-            is_active, finish(pullback.add_levels(segment, cotangent, total, samples_bar))
-        )
-        bar = self._add_segment(state.bar, found, knot, is_active)
-        bar = bar._replace(
-            y0=bar.y0 + read_bar.y0, begin=bar.begin + read_bar.begin, times=read_bar.times
-        )
-        return state._replace(target=target, bar=bar)
-
-    def _segment(
-        self, knot: Knot, is_active: Bool[Array, " lanes"]
-    ) -> tuple[Pullback, Segment, Any]:
-        pullback, start = self._pullback(knot).borrowing(
-            is_active, self.leg.clock(knot.t), self.leg.side.direction * knot.length, knot.y
-        )
-        return pullback, *pullback.segment(*start)
-
-    def _pullback(self, knot: Knot) -> Pullback:
-        window = row_at(self.leg.side.windows, knot.jumps_passed)
-        return dataclasses.replace(self.pullback, window=window)
+        return lax.cond(jnp.any(is_active), pulled, lambda: bar)
 
     def _add_segment(
-        self, bar: Cotangents, found: Segment, knot: Knot, is_segment: Array
+        self, bar: Cotangents, found: Start, knot: Knot, is_segment: Lanes
     ) -> Cotangents:
         """Nodes move with the last jump before them, so only a segment to a jump stretches."""
         direction, to_jump = self.leg.side.direction, is_segment & knot.ends_on_jump
@@ -232,18 +194,21 @@ class Reversal:
             begin=jnp.where(to_jump, 0, bar.begin) + direction * found.t - length_bar,
             origin=bar.origin + found.t,
             jumps=_add_at(bar.jumps, knot.jumps_passed[None], jump_bar[None]),
-            params=add(bar.params, found.params),
+            params=_add(bar.params, found.params),
         )
 
-    def _add_outputs(
-        self, bar: Cotangents, rows: Array, cotangents: Array, offsets_bar: Array
-    ) -> Cotangents:
-        """An output is the node's state, plus an increment that depends on target - t."""
-        return bar._replace(
-            y0=bar.y0 + cotangents.sum(0),
-            begin=bar.begin - offsets_bar.sum(0),
-            times=_add_at(bar.times, rows, offsets_bar),
-        )
+
+def _add(first: Any, second: Any) -> Any:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def _add_outputs(bar: Cotangents, rows: Array, cotangents: Array, offsets_bar: Array) -> Cotangents:
+    """An output is the node's state, plus an increment that depends on target - t."""
+    return bar._replace(
+        y0=bar.y0 + cotangents.sum(0),
+        begin=bar.begin - offsets_bar.sum(0),
+        times=_add_at(bar.times, rows, offsets_bar),
+    )
 
 
 def _rows_at(rows: Array, index: Int[Array, "n lanes"]) -> Array:

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..march.leg import Leg
 from ..march.node import Node
+from ..march.problem import Leg
 from .directions import LARGEST_BALANCED, Moves
-from .mesh import ProbedStepper, ProbeMemory
+from .probe import ProbedStepper, ProbeMemory
 
 # The reaches are renewed once one is this many times too long. That may cost forty trials.
 _SLACK = 16.0
 
 
 class SteadyStepper(ProbedStepper):
-    def blank_memory(self, size: int, /) -> ProbeMemory:
-        return super().blank_memory(size)._replace(reaches=self._no_reaches)
+    def blank_memory(self) -> ProbeMemory:
+        return super().blank_memory()._replace(reaches=self._no_reaches)
 
     def first_memory(self, leg: Leg, node: Node, /) -> ProbeMemory:
         return super().first_memory(leg, node)._replace(reaches=self._no_reaches)

@@ -16,11 +16,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._ensemble.packing import Packed, Packing
 from ..._status import Status
-from ..march.keeper import knot_of
 from ..march.knots import Knot, Knots
-from ..march.leg import Leg
-from ..march.replay import Replay, has_reached
+from ..march.node import Accepted
+from ..march.problem import Leg
+from ..march.replay import Replay, has_reached, knot_at
+from ..march.spacing import knot_of
 from ..march.state import State
+from ..march.watcher import Tally
 
 T = TypeVar("T")
 
@@ -37,15 +39,13 @@ class Tape(NamedTuple):
     segments: Float[Array, "steps columns lanes"]
     previous: Int[Array, "steps lanes"]
     """The row of the lane's segment before this one, or -1."""
-    marks: Float[Array, "steps c lanes"] | None
+    changes: Float[Array, "steps c lanes"] | None
 
 
 class Recording(NamedTuple):
     """One member's replay, from one knot to a later one or to its last target."""
 
     state: State
-    passed: Int[Array, ""]
-    """The targets that lie behind."""
     last_knot: Int[Array, ""]
     is_running: Bool[Array, ""]
 
@@ -53,31 +53,42 @@ class Recording(NamedTuple):
     def start(
         cls, replay: Replay, leg: Leg, first_knot: Array, last_knot: Array, is_needed: Array
     ) -> "Recording":
-        state = replay.start_at(leg, first_knot)
-        assert leg.knots is not None
-        targets, knot = leg.targets, leg.knots.knot(first_knot)
-        is_behind = ~knot.precedes(targets.times, targets.epochs) & (first_knot > 0)
-        passed = jnp.sum(is_behind & (targets.times < jnp.inf), dtype=jnp.int32)
-        return cls(state.aimed_at(targets, passed), passed, last_knot, is_needed)
+        places = leg.targets.places
+        is_behind = ~knot_at(leg, first_knot).precedes(places) & (first_knot > 0)
+        passed = jnp.sum(is_behind & (places.t < jnp.inf), dtype=jnp.int32)
+        return cls(replay.start_at(leg, first_knot)._replace(reached=passed), last_knot, is_needed)
 
     def step(self, replay: Replay, leg: Leg) -> "Recording":
         """One trial. Targets are passed over, not read."""
-        state, targets = replay.step(leg, self.state, self.is_running), leg.targets
-
-        def is_passed(index: Int[Array, ""]) -> Bool[Array, ""]:
-            return (index < targets.size) & state.aimed_at(targets, index).holds_target
-
-        passed = lax.while_loop(is_passed, lambda index: index + 1, self.passed)
-        assert leg.knots is not None
-        knot = leg.knots.knot(self.last_knot)
-        is_done = has_reached(
-            state.node.after(leg.side, state.accepted), state.accepted.length, knot
+        state = replay.step(leg, self.state, self.is_running)
+        segment = _searched(replay, leg, state)
+        state = state._replace(accepted=segment)
+        passed = lax.while_loop(
+            lambda index: state.aimed(leg, index).holds_target, lambda i: i + 1, state.reached
         )
-        is_done = is_done & state.accepted.exists | (passed == targets.size)
+        change = segment.change and segment.change._replace(
+            epoch=segment.change.epoch + segment.change.closes_epoch.astype(jnp.int32)
+        )
+        end, knot = state.node.after(leg, segment), knot_at(leg, self.last_knot)
+        is_done = has_reached(end, change, segment.length, knot) & segment.exists
+        is_done |= passed == leg.targets.size
         status = jnp.where(is_done, jnp.int32(Status.SUCCESS), state.status)
-        state = state.aimed_at(targets, passed)._replace(status=status)
-        goes_on = self.is_running & ~is_done & (state.status == Status.SUCCESS)
-        return Recording(state, passed, self.last_knot, goes_on)
+        goes_on = self.is_running & ~is_done & (status == Status.SUCCESS)
+        state = state._replace(reached=passed, holds_target=jnp.bool_(False), status=status)
+        return Recording(state, self.last_knot, goes_on)
+
+
+def _searched(replay: Replay, leg: Leg, state: State) -> Accepted:
+    """The accepted segment, cut short at any change of state."""
+    if (watcher := replay.watcher) is None:
+        return state.accepted
+    tally = Tally(jnp.zeros(0, jnp.int32), state.node.t + jnp.inf, state.status)
+
+    def search(segment: Accepted) -> Accepted:
+        own, is_clear = state._replace(accepted=segment), replay.is_clear(leg, state)
+        return watcher.search(replay.stepper, leg, own, tally, is_clear)[0]
+
+    return lax.while_loop(watcher.is_open, search, state.accepted)
 
 
 class Block(NamedTuple):
@@ -111,18 +122,20 @@ def blank(knots: Knots, size: int, width: int) -> Tape:
     """Room for the knots, for lanes in which every segment is one, and then for a block."""
     steps, dtype = knots.rows.shape[-2] + block_length(size, width), knots.rows.dtype
     previous = jnp.broadcast_to(jnp.arange(steps, dtype=jnp.int32)[:, None] - 1, (steps, width))
-    marks = None if knots.marks is None else jnp.zeros((steps, knots.marks.shape[-1], width), dtype)
-    return Tape(jnp.zeros((steps, Knot.num_columns(size), width), dtype), previous, marks)
+    changes = (
+        None if knots.changes is None else jnp.zeros((steps, knots.changes.shape[-1], width), dtype)
+    )
+    return Tape(jnp.zeros((steps, Knot.num_columns(size), width), dtype), previous, changes)
 
 
 def with_knots(tape: Tape, knots: Knots) -> Tape:
     """The knots have lanes last."""
-    segments, marks = jax.tree.map(
+    segments, changes = jax.tree.map(
         lambda rows, first: lax.dynamic_update_slice_in_dim(rows, first, 0, 0),
-        (tape.segments, tape.marks),
-        (knots.rows, knots.marks),
+        (tape.segments, tape.changes),
+        (knots.rows, knots.changes),
     )
-    return Tape(segments, tape.previous, marks)
+    return Tape(segments, tape.previous, changes)
 
 
 def fold_backwards(
@@ -142,7 +155,7 @@ def fold_backwards(
         block, before = state[0], packing.unpack(state[1])
         after = step(before, active=before.is_running)
         knot = knot_of(after.state, after.state.lengths)
-        entry = Tape(knot.pack(), block.last, knot.packed_mark)
+        entry = Tape(knot.pack(), block.last, knot.packed_change)
         last = jnp.where(before.is_running & after.state.accepted.exists, block.used, block.last)
         has_failed = block.has_failed | before.is_running & (after.state.status != Status.SUCCESS)
         block = Block(_put(block.tape, block.used, entry), block.used + 1, last, has_failed)

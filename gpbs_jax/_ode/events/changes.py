@@ -1,176 +1,313 @@
-"""Changes of state during a march: impulses at known times, and resets at crossings.
+"""Changes of state at the end of a segment: resets at a crossing, and an impulse at a jump.
 
-Each is a segment of no length, whose end is a map of its start. So a knot or a tape can hold it
-like any other, and every pass meets the same changes in the same way.
+A segment that crosses the surface of a reset is cut short there. The `details` of its `Change` are
+the sign of each reset's crossing, and then the velocity of a stiff path.
 """
 
 import dataclasses
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._arrays import row
+from ..._schemes.system import Params
 from ..._status import Status
 from ..._tracing.function import Function
-from ..._tracing.vectorise import select
-from ..march.knots import Mark
-from ..march.leg import Leg
-from ..march.loop import March
-from ..march.node import Agenda, Node, Sequel
-from ..march.state import Trial, Verdict
-from ..march.step import Passage
-from ..march.system import Params, System
-from .resets import Departure, Resets
-from .surface import EXACT_ORDERS, Crossing, Scalar, Surface, Vector
+from ..march.knots import Change
+from ..march.node import Accepted, Node
+from ..march.problem import Leg
+from ..march.state import State
+from ..march.stepper import Stepper
+from .resets import Crossing, Resets
+from .search import Cell, EventSearch, Values, Watched
+from .surface import Scalar, Vector
+
+# Resets are endless once the function stays within this many roundings of zero between two of
+# them, or the time within this many of its own. The offset that a reset leaves sustains a bounce of
+# 50 roundings at a restitution of 0.98.
+_LEAST_EXCURSION, _LEAST_INTERVAL = 64, 8
+# So are this many in a row, at a rate at which this many budgets would not get much further.
+_LONGEST_STREAK, _BUDGETS = 1000, 10
+# After a rejection, the next trial goes this many times the likely way to a surface. If a jump in
+# the field there defeats it, its half ends just short: seven bits nearer, where halving gains one.
+_OVERSHOOT = 1.99
+# A stiff path's velocity is rounded by this many times eps of the state, over its length. Over a
+# very short one the field at the start is the better guide.
+_PATH_ROUNDING = 1e4
 
 
-class Occasion(NamedTuple):
+class Approach(NamedTuple):
+    """What a march remembers of its way to the surfaces of resets."""
+
+    ages: Float[Array, " resets"]
+    """The time since each was last made."""
+    streak: Int[Array, ""]
+    """How many in a row have come at a hopeless rate."""
+    pace: Scalar
+    """The longest recent segment. Those that close in on a jump say nothing of the field."""
+    was_rejected: Bool[Array, ""]
+
+
+class Watch(NamedTuple):
+    scan: Any
+    approach: Any
+
+
+class Due(NamedTuple):
     """What a change needs to know, besides the things that it is differentiated in."""
 
-    mark: Mark
+    crossing: Crossing
+    has_impulse: Bool[Array, ""]
     impulse: Int[Array, ""]
-    """The user's number for the last jump."""
-    direction: Scalar
-    size: Vector
-
-    @classmethod
-    def of(cls, leg: Leg, mark: Mark, jumps_passed: Array, y: Vector) -> "Occasion":
-        impulses = leg.side.impulses
-        number = (
-            jumps_passed if impulses is None else row(impulses, jnp.maximum(jumps_passed - 1, 0))
-        )
-        return lax.stop_gradient(
-            cls(mark, number, leg.side.direction, leg.settings.natural_size(y))
-        )
+    """The user's number for the jump."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Changes:
+    events: tuple[Watched, ...]
+    """Those that only watch too."""
     impulse: Function | None
     """Of the jump's number, as a float, and the state."""
-    resets: Resets | None
 
     @property
-    def functions(self) -> tuple[Function, ...]:
-        own = () if self.impulse is None else (self.impulse,)
-        return own if self.resets is None else (*own, *self.resets.surfaces, *self.resets.maps)
+    def indices(self) -> list[int]:
+        """Of the events that reset."""
+        return [i for i, event in enumerate(self.events) if event.reset is not None]
 
-    def blank(self, system: System, size: int) -> Agenda:
-        count = 0 if self.resets is None else len(self.resets.maps)
-        velocity = jnp.full(system.paths.velocity_size(size), jnp.nan, system.dtype)
-        lookout = None if self.resets is None else self.resets.blank(size, velocity)
-        return Agenda.of(jnp.int32(0), jnp.zeros(1 + count, system.dtype), velocity, lookout)
+    def blank(self, stepper: Stepper) -> tuple[Approach | None, Change]:
+        system, count, no = stepper.system, len(self.indices), jnp.bool_(False)
+        zero = jnp.zeros((), system.dtype)
+        width = count + (system.bare.size if count and stepper.scheme.is_stiff else 0)
+        approach = Approach(jnp.zeros(count, system.dtype), jnp.int32(0), zero, no)
+        change = Change(jnp.int32(0), ~no, no, zero, jnp.zeros(width, system.dtype))
+        return approach if count else None, change
 
-    def start(
-        self, system: System, leg: Leg, node: Node, velocity: Vector, length: Scalar
-    ) -> Agenda:
-        agenda = self.blank(system, len(node.y))
-        if self.resets is None:
-            return agenda
-        scan = self.resets.search(leg, node).start(*lax.stop_gradient((velocity, length)))
-        return agenda._replace(lookout=agenda.lookout._replace(scan=scan, pace=length))
+    def start(self, stepper: Stepper, search: EventSearch, state: State, slope: Array) -> State:
+        """A state that starts on a wall, and moves into it, meets the wall at once.
 
-    def fixed_length(self, node: Node) -> tuple[Bool[Array, ""], Scalar]:
-        """Whether the next segment's length has been settled, and that length."""
-        assert node.agenda is not None
-        if self.resets is None:
-            return node.is_changing, jnp.zeros_like(node.t)
-        aim = node.agenda.lookout.aim
-        is_aimed = jnp.any(aim.signs != 0)
-        return node.is_changing | is_aimed, jnp.where(node.is_changing, 0, aim.length)
+        Which side is the wall's is known only from the event's direction. Without one, a state that
+        is also driven further that way fails: it may be a ball on its floor or under its ceiling.
+        """
+        if not self.indices:
+            return state
+        system, leg, (scan, approach) = stepper.system.bare, search.leg, search.node.watch
+        y, params = stepper.system.state(search.node.y), leg.params_after(search.node.jumps_passed)
+        h, start = leg.side.direction * scan.cell_length, system.rates(y, slope)
+        middle = system.velocity(leg.origin + h / 2, y + h / 2 * start, params)
+        ts, ys = leg.origin + jnp.stack([h / 2, h]), [h / 4 * (start + middle), h * middle]
+        near, far = search.evaluate(ts, y[None] + jnp.stack(ys))
+        side, resets = jnp.sign(far), self._resets(stepper)
 
-    def review(self, march: March, trial: Trial, verdict: Verdict) -> Verdict:
-        """Give a trial its sequel. One that crosses a reset's surface is not accepted after all."""
-        leg, node, is_change = trial.leg, verdict.node, trial.is_made & verdict.node.is_changing
-        assert node.agenda is not None
-        lookout, signs, velocity = None, node.y[:0], node.agenda.mark.velocity
-        if self.resets is not None:
-            signs, velocity = node.agenda.lookout.aim[:2]
-            verdict, lookout = self.resets.review(march.stepper.system.paths, trial, verdict)
-        has_impulse = verdict.accepted.ends_on_jump & (self.impulse is not None)
-        due = jnp.concatenate([has_impulse[None].astype(signs.dtype), signs])
-        limit = jnp.where(has_impulse, lax.stop_gradient(node.next_jump(leg.side)), jnp.inf)
-        sequel = Sequel(
-            Agenda.of(node.agenda.mark.stage | 1, due, velocity, lookout), node.y, limit
+        is_wall = jnp.stack(
+            [
+                i in self.indices
+                and resets.turns_back(self.indices.index(i), ts[1], y + ys[1], params)
+                for i in range(len(self.events))
+            ]
+        ) & (scan.values == 0)
+        directions = np.array([event.direction for event in self.events], side.dtype)
+        is_driven = side * (far - 2 * near) > jnp.finfo(h.dtype).eps ** 0.5 * jnp.abs(far)
+        is_unclear = jnp.any(is_wall & (directions == 0) & is_driven)
+        values = jnp.where(
+            is_wall & (side * directions > 0), -side * jnp.finfo(h.dtype).tiny, scan.values
         )
-        segment = verdict.accepted._replace(sequel=sequel)
+        watch = Watch(scan._replace(values=values), approach._replace(pace=state.lengths.next))
+        status = jnp.where(is_unclear, jnp.int32(Status.ENDLESS_RESETS), state.status)
+        return state._replace(node=state.node._replace(watch=watch), status=status)
 
-        # An output that must be read after a reset cannot be reached if this march has missed it.
-        is_lost = ~segment.holds(node, trial.before.target, trial.before.target_epoch)
-        is_lost &= trial.is_made & trial.ends_leg & segment.exists
-        status = jnp.where(is_lost, jnp.int32(Status.STEP_TOO_SMALL), verdict.status)
+    def tried(self, node: Node, segment: Accepted, is_trial: Array) -> tuple[Node, Accepted]:
+        change = segment.change._replace(
+            closes_epoch=segment.ends_on_jump & (self.impulse is not None),
+            length=lax.stop_gradient(segment.length),
+            details=jnp.zeros_like(segment.change.details),
+        )
+        if (approach := node.watch.approach) is not None:
+            was_rejected = approach.was_rejected | is_trial & ~segment.exists
+            watch = node.watch._replace(approach=approach._replace(was_rejected=was_rejected))
+            node = node._replace(watch=watch)
+        return node, segment._replace(change=change)
 
-        idle = sequel, segment.memory, status
-        sequel, memory, status = lax.cond(
-            is_change, lambda: self._make(march, leg, node), lambda: idle
+    def cut(
+        self,
+        search: EventSearch,
+        segment: Accepted,
+        found: tuple[Cell, Values],
+        is_clear: Bool[ArrayLike, ""],
+    ) -> tuple[Accepted, Cell, Values]:
+        """End the segment at the first reset in a cell. Give the crossings up to there."""
+        (cell, shares), leg, system = found, search.leg, search.system
+        is_reset = np.isin(np.arange(len(self.events)), self.indices)
+        signs = jnp.where(jnp.logical_and(is_reset, is_clear), 0, cell.signs)
+        is_due = is_reset & (signs != 0)
+        has_cut, share = jnp.any(is_due), jnp.min(jnp.where(is_due, shares, 1))
+
+        fixed = lax.stop_gradient(segment)
+        values = lax.cond(has_cut, lambda: search.value_at(fixed, share), lambda: cell.scan.values)
+        # A function that shares the reset's surface must cross it too, and only once.
+        has_crossed = (signs != 0) & (shares <= share)
+        joins = has_cut & ~has_crossed & (values == 0) & search.may_cross(cell.before)
+        signs = jnp.where(joins, -jnp.sign(cell.before), jnp.where(has_crossed, signs, 0))
+        scan = cell.scan._replace(covered=jnp.where(has_cut, 1, cell.scan.covered), values=values)
+
+        length = share * fixed.length
+        offset = leg.side.direction * length
+        details = signs[np.array(self.indices)]
+        if search.scheme.is_stiff:
+            velocity = unknown = jnp.full(system.bare.size, jnp.nan, offset.dtype)
+            if system.order:
+                velocity = lax.cond(has_cut, lambda: _arrival(search, offset), lambda: unknown)
+            details = jnp.concatenate([details, velocity])
+        change = segment.change._replace(
+            closes_epoch=segment.change.closes_epoch | has_cut,
+            length=jnp.where(has_cut, length, segment.change.length),
+            details=jnp.where(has_cut, details, segment.change.details),
         )
-        change = segment._replace(
-            exists=status == Status.SUCCESS,
-            increment=jnp.zeros_like(node.y),
-            memory=memory,
-            has_path=jnp.bool_(segment.path is not None),
-            sequel=sequel,
+        is_short = share < 1
+        increment = search.scheme.read(segment.path, offset[None])[0]
+        segment = segment._replace(
+            length=jnp.where(is_short, length, segment.length),
+            increment=jnp.where(is_short, increment, segment.increment),
+            ends_on_jump=segment.ends_on_jump & ~is_short,
+            change=change,
         )
-        segment, lengths = select(
-            is_change, (change, trial.before.lengths), (segment, verdict.lengths)
-        )
-        return Verdict(verdict.node, segment, lengths, status)
+        return segment, cell._replace(scan=scan, signs=signs), jnp.where(joins, share, shares)
+
+    def due(
+        self, stepper: Stepper, leg: Leg, change: Change, on_jump: Array, passed: Array, y: Vector
+    ) -> Due:
+        """At the end of a segment that started after so many jumps."""
+        signs, velocity = jnp.split(change.details, [len(self.indices)])
+        size = stepper.system.state(leg.settings.natural_size(y))
+        crossing = Crossing(signs, velocity, leg.side.direction, size, leg.settings.variant.offset)
+        number = passed if leg.side.impulses is None else row(leg.side.impulses, passed)
+        return lax.stop_gradient(Due(crossing, on_jump & (self.impulse is not None), number))
 
     def apply(
-        self, system: System, order: int, occasion: Occasion, t: Scalar, y: Vector, params: Params
-    ) -> Departure:
-        """The change that is due, with derivatives that are right up to this order."""
+        self, stepper: Stepper, due: Due, t: Scalar, y: Vector, params: Params
+    ) -> tuple[Vector, tuple[Array, Array] | None]:
+        """The state after the change. Also the values and roundings of the resets' functions."""
+        system = stepper.system
 
-        def impulse(t: Scalar, y: Vector, params: Params) -> Departure:
+        def reset() -> tuple[Vector, tuple[Array, Array]]:
+            new, made = self._resets(stepper)(due.crossing, t, y, params)
+            return new, (made.values, made.roundings)
+
+        def impulse(t: Scalar, y: Vector, params: Params) -> Vector:
             assert self.impulse is not None
-            new = self.impulse(occasion.impulse.astype(y.dtype), y, params[1])
-            return Departure(new, jnp.zeros_like(y), jnp.zeros_like(t), jnp.zeros_like(t))
+            return self.impulse(due.impulse.astype(y.dtype), y, params.consts)
 
-        def reset(resets: Resets, i: int, t: Scalar, y: Vector, params: Params) -> Departure:
-            surface = Surface(system, params, resets.surfaces[i], params[1], occasion.size)
-            sign = jnp.sign(occasion.mark.change).astype(y.dtype)
-            crossing = Crossing(t, y, sign, occasion.mark.velocity)
-            return resets.cross(i, surface, crossing, occasion.direction, order)
+        def pushed(y: Vector) -> Vector:
+            return system.join(system.widen(impulse)(t, system.split(y), params))
 
-        branches = [] if self.impulse is None else [impulse]
-        if (resets := self.resets) is not None:
-            if order > EXACT_ORDERS:
-                raise NotImplementedError(
-                    f"Derivatives across a reset go up to order {EXACT_ORDERS}, not {order}."
-                )
-            branches += [functools.partial(reset, resets, i) for i in range(len(resets.maps))]
-        index = jnp.abs(occasion.mark.change) - 1 - (self.impulse is None)
-        return lax.switch(index, branches, t, y, params)
+        if self.impulse is None:
+            return reset()
+        if not self.indices:
+            return pushed(y), None
+        signs = due.crossing.signs
+        new, seen = lax.cond(jnp.any(signs != 0), reset, lambda: (y, (signs, signs)))
+        return lax.cond(due.has_impulse, pushed, lambda y: y, new), seen
 
-    def _make(self, march: March, leg: Leg, node: Node) -> tuple[Sequel, Array, Int[Array, ""]]:
-        """The sequel of a change, the memory after it, and the status."""
-        assert node.agenda is not None
-        system, (mark, due, lookout) = march.stepper.system, node.agenda
-        t, params = leg.clock(node.t), system.params(leg, node)
-        occasion = Occasion.of(leg, mark, node.jumps_passed, node.y)
-        departure = self.apply(system, march.order, occasion, t, node.y, params)
+    def moved(
+        self, stepper: Stepper, leg: Leg, before: State, state: State, has_moved: Array
+    ) -> State:
+        change, segment = before.accepted.change, before.accepted
+        is_due = has_moved & change.closes_epoch
+        change = change._replace(
+            epoch=change.epoch + is_due.astype(jnp.int32),
+            opens_epoch=jnp.where(has_moved, is_due, change.opens_epoch),
+        )
+        state = state._replace(accepted=state.accepted._replace(change=change))
+        if self.indices:
+            state = self._approached(leg, before, state, has_moved)
+        node, passed = state.node, before.node.jumps_passed
 
-        def push(tangent: Vector) -> Vector:
-            def moved(y: Vector) -> Vector:
-                return self.apply(system, 1, occasion, t, y, params).y
+        def changed() -> tuple[Any, ...]:
+            due = self.due(stepper, leg, change, segment.ends_on_jump, passed, node.y)
+            y, seen = self.apply(stepper, due, leg.clock(node.t), node.y, leg.params_after(passed))
+            system, watch = stepper.system, node.watch
+            is_sound = jnp.all(jnp.isfinite(system.state(y)))
+            status = jnp.where(is_sound, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32)
+            if self.events:
+                fixed, *states = lax.stop_gradient(((leg, node), node.y, y))
+                search = EventSearch(self.events, system, stepper.scheme, *fixed)
+                scan = search.across(watch.scan, *map(system.state, states))
+                watch = watch._replace(scan=scan)
+            if seen is not None:
+                watch, is_endless = self._after(leg, node, watch, due.crossing.signs != 0, seen)
+                status = jnp.where(is_endless, jnp.int32(Status.ENDLESS_RESETS), status)
+            memory = stepper.memory_after_change(leg, node._replace(y=y))
+            return y, jnp.zeros_like(y), memory, watch, status
 
-            return jax.jvp(moved, (node.y,), (tangent,))[1]
+        same = node.y, node.y_low, node.memory, node.watch, state.status
+        y, y_low, memory, watch, status = lax.cond(is_due, changed, lambda: same)
+        node = node._replace(y=y, y_low=y_low, memory=memory, watch=watch)
+        return state._replace(node=node, status=status)
 
-        error = jnp.zeros_like(node.y) if lookout is None else lookout.error
-        passage = Passage(push, error, departure.standoff)
-        memory = march.stepper.memory_after(leg, node._replace(y=departure.y), passage)
-        is_made: Float[Array, " 1+resets"] = np.arange(1, len(due) + 1) == jnp.abs(mark.change)
-        status = jnp.where(jnp.all(jnp.isfinite(departure.y)), Status.SUCCESS, Status.NOT_FINITE)
-        if self.resets is not None:
-            lookout, is_endless = self.resets.after(leg, node, is_made[1:], departure)
-            status = jnp.where(is_endless, Status.ENDLESS_RESETS, status)
-        # The state has changed, so any other reset that is due must go by the field.
-        velocity = jnp.full_like(mark.velocity, jnp.nan)
-        agenda = Agenda.of((mark.stage | 1) + 1, jnp.where(is_made, 0, due), velocity, lookout)
-        sequel = Sequel(agenda, departure.y, jnp.full_like(t, -jnp.inf))
-        return sequel, memory, status.astype(jnp.int32)
+    def _resets(self, stepper: Stepper) -> Resets:
+        return Resets(tuple(self.events[i] for i in self.indices), stepper.system, stepper.scheme)
+
+    def _approached(self, leg: Leg, before: State, state: State, has_moved: Array) -> State:
+        """Close in on a surface after a rejection, and start afresh beyond one."""
+        (scan, approach), lengths = state.node.watch, state.lengths
+        length, own = lax.stop_gradient(before.accepted.length), np.array(self.indices)
+        is_there = has_moved & jnp.any(before.accepted.change.details[: len(own)] != 0)
+        pace = jnp.maximum(approach.pace / (1 + 3 * is_there), length)
+
+        # From the segment's end to the next crossing, were the functions linear.
+        first, last = before.node.watch.scan.values[own], scan.values[own]
+        shares = last / (first - last)
+        directions = np.array([self.events[i].direction for i in own], length.dtype)
+        nearest = jnp.min(jnp.where((shares > 0) & (directions * last <= 0), shares, jnp.inf))
+        closer = jnp.fmin(lengths.next, _OVERSHOOT * length * nearest)
+        closer = jnp.where(has_moved & approach.was_rejected, closer, lengths.next)
+        lengths = lengths._replace(
+            next=jnp.where(is_there, jnp.minimum(2 * pace, leg.settings.max_step), closer),
+            ideal=jnp.where(is_there, 0, lengths.ideal),
+        )
+        approach = approach._replace(
+            ages=approach.ages + jnp.where(has_moved, length, 0),
+            pace=jnp.where(has_moved, pace, approach.pace),
+            was_rejected=approach.was_rejected & ~has_moved,
+        )
+        node = state.node._replace(watch=Watch(scan, approach))
+        return state._replace(node=node, lengths=lengths)
+
+    def _after(
+        self, leg: Leg, node: Node, watch: Watch, is_made: Array, seen: tuple[Array, Array]
+    ) -> tuple[Watch, Bool[Array, ""]]:
+        """The watch after some resets, and whether they are endless."""
+        (scan, approach), (values, roundings) = watch, lax.stop_gradient(seen)
+        t, age = lax.stop_gradient(node.t), jnp.min(jnp.where(is_made, approach.ages, jnp.inf))
+        budget = _BUDGETS * leg.settings.max_steps.astype(t.dtype)
+        streak = jnp.where(age * budget < jnp.minimum(t, leg.side.end - t), approach.streak + 1, 0)
+        peaks = node.watch.scan.peak[np.array(self.indices)]
+        is_endless = jnp.any(is_made & (peaks <= _LEAST_EXCURSION * roundings))
+        is_endless |= (age < _LEAST_INTERVAL * jnp.finfo(t.dtype).eps * t) | (
+            streak > _LONGEST_STREAK
+        )
+
+        def spread(own: Array) -> Array:
+            places = dict(zip(self.indices, own, strict=True))
+            return jnp.stack(
+                [places.get(i, jnp.zeros_like(own[0])) for i in range(len(self.events))]
+            )
+
+        scan = scan.restarted(spread(values), spread(is_made))
+        approach = approach._replace(ages=jnp.where(is_made, 0, approach.ages), streak=streak)
+        return Watch(scan, approach), is_endless
+
+
+def _arrival(search: EventSearch, offset: Scalar) -> Vector:
+    """The velocity at the end of a stiff path that stops here, before any jump in the field."""
+    leg, node, scheme = search.leg, search.node, search.scheme
+    stepper = Stepper(dataclasses.replace(search.system, order=0), scheme)
+    segment = stepper.segment(leg, node, jnp.abs(offset))
+    path = scheme.step(stepper.system, segment, stepper.tolerance(leg, node.y), jnp.int32(1)).path
+    assert path is not None
+    velocity = scheme.velocity(path._replace(effort=path.effort + 1), offset)
+    assert velocity is not None
+    rounding = _PATH_ROUNDING * jnp.finfo(offset.dtype).eps * jnp.abs(node.y / offset)
+    return jnp.where(jnp.abs(velocity - segment.slope) > rounding, velocity, segment.slope)

@@ -9,7 +9,7 @@ and on any narrow dip through zero that it hides.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
-from ..._arrays import row
+from ..._arrays import finite_or_zero, row
+from ..._noise import noise
+from ..._rules.path import Path
+from ..._schemes.base import Scheme
+from ..._schemes.system import System
 from ..._tracing.function import Function
-from ..march.leg import Leg
 from ..march.node import Accepted, Node
-from ..march.noise import finite_or_zero, noise
+from ..march.problem import Leg
 
 # Where a cell is sampled: Chebyshev points, skewed so that no period divides their spacing.
 _SHARES = (chebyshev.chebpts2(9) + 1) / 2
@@ -47,8 +50,27 @@ _FIRST_CELL = 2.0**-10
 _CELLS_PER_STEP, _SPARE_CELLS = 32, 8192
 # A function is taken to be uncertain by this many times what jostling its arguments does.
 _NOISE = 4
+# A function may turn NaN at its zero, or just past one that rounding hides. It is taken to have
+# crossed if it was within this many of its last steps of zero, or if cells below the square root of
+# eps still brought it this many of the last wider one's steps nearer, as a pole or logarithm does.
+_LAST_STEPS, _DIVERGING = 8, 24
 
 Values = Float[Array, " events"]
+
+
+class Watched(NamedTuple):
+    """An event, traced."""
+
+    function: Function
+    direction: int
+    terminal: int
+    capacity: int
+    reset: Function | None
+    """With one, the consts of both are among the field's."""
+
+    def consts(self, inputs: Any) -> tuple[Array, ...]:
+        """From a leg or a problem."""
+        return inputs.event_params if self.reset is None else inputs.params
 
 
 class Scan(NamedTuple):
@@ -57,87 +79,73 @@ class Scan(NamedTuple):
     covered: Float[Array, ""]
     """The share of the segment that has been searched."""
     cell_length: Float[Array, ""]
-    values: Values
-    """The event functions at `covered`. One that is zero there cannot cross in the next cell."""
-    rise: Values
-    """Their change over the cell before."""
-    peak: Values
-    """Their greatest size so far."""
     cells_here: Int[Array, ""]
     num_cells: Int[Array, ""]
+    values: Values
+    """The event functions at `covered`. One that is zero there cannot cross in the next cell."""
+    history: Float[Array, "4 events"]
+    """Their change over the last cell, over the last wide one and since; their greatest size."""
 
     @classmethod
     def blank(cls, count: int, dtype: np.dtype) -> "Scan":
-        zero, zeros, none = jnp.zeros((), dtype), jnp.zeros(count, dtype), jnp.int32(0)
-        return cls(zero + 1, zero, zeros, zeros, zeros + jnp.inf, none, none)
+        zero, none = jnp.zeros((), dtype), jnp.int32(0)
+        history = np.zeros((4, count), dtype) + np.array([[0], [0], [0], [np.inf]], dtype)
+        return cls(zero + 1, zero, none, none, jnp.zeros(count, dtype), jnp.asarray(history))
 
-    def reopened(self, has_segment: Bool[Array, ""]) -> "Scan":
-        return self._replace(
-            covered=jnp.where(has_segment, 0, self.covered),
-            cells_here=jnp.where(has_segment, 0, self.cells_here),
-        )
+    @property
+    def peak(self) -> Values:
+        return self.history[3]
 
     def is_spent(self, leg: Leg) -> Bool[Array, ""]:
         return (self.num_cells - _SPARE_CELLS) // _CELLS_PER_STEP > leg.settings.max_steps
 
+    def restarted(self, values: Values, is_new: Bool[Array, " events"]) -> "Scan":
+        """With new values for some functions."""
+        history = jnp.where(np.arange(4)[:, None] == 3, jnp.abs(values)[None], 0)
+        return self._replace(
+            values=jnp.where(is_new, values, self.values),
+            history=jnp.where(is_new[None], history, self.history),
+        )
 
-class Crossings(NamedTuple):
-    """Those in one cell."""
 
+class Cell(NamedTuple):
     scan: Scan
     """At its end."""
-    signs: Values
-    """Zero for a function that does not cross."""
-    shares: Values
-
-
-class _Cell(NamedTuple):
-    """The scan after a cell, and what it found there."""
-
-    scan: Scan
     left: Float[Array, ""]
+    before: Values
     signs: Values
-
-
-class _Bracket(NamedTuple):
-    low: Values
-    high: Values
+    """Of the crossings in it; zero for a function that has none."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Search:
-    """Some event functions, from one node."""
+class EventSearch:
+    """All the event functions, from one node. Nothing here is differentiated."""
 
-    functions: tuple[Function, ...]
-    directions: tuple[int, ...]
-    consts: tuple[Array, ...]
+    events: tuple[Watched, ...]
+    system: System
+    scheme: Scheme
     leg: Leg
     node: Node
 
     def start(self, velocity: Float[Array, " d"], length: Float[Array, ""]) -> Scan:
         """A value within rounding of zero is zero, so a solve can start again from a crossing."""
-        leg, node = self.leg, self.node
+        leg, t, y = self.leg, self.node.t, self.system.state(self.node.y)
         first, eps = jnp.minimum(length, leg.side.end), jnp.finfo(length.dtype).eps
         instant = eps * (2 * jnp.minimum(jnp.abs(leg.origin), leg.side.end) + 8 * first)
-        later = leg.clock(node.t + instant), node.y + leg.side.direction * instant * velocity
-        values, rounding = self.rounded(node.t, node.y, jnp.abs(node.y), later)
+        later = leg.clock(t + instant), y + leg.side.direction * instant * velocity
+        values, rounding = self.rounded(t, y, jnp.abs(y), later)
         return Scan.blank(len(values), values.dtype)._replace(
             cell_length=_FIRST_CELL * first,
             values=jnp.where(jnp.abs(values) <= rounding, 0, values),
         )
 
-    def across(self, scan: Scan, y: Float[Array, " d"]) -> Scan:
+    def across(self, scan: Scan, before: Float[Array, " d"], y: Float[Array, " d"]) -> Scan:
         """After the node's state has changed to y. What that does to a sign is no crossing."""
-        node = self.node
-        values, rounding = self.rounded(node.t, y, jnp.abs(y))
-        before = self._evaluate(self.leg.clock(node.t)[None], node.y[None])[0]
-        is_same = jnp.abs(values - before) <= _NOISE * rounding
-        values = jnp.where(jnp.abs(values) <= rounding, 0, values)
-        return scan._replace(
-            covered=jnp.ones_like(scan.covered),
-            values=jnp.where(is_same, scan.values, values),
-            rise=jnp.where(is_same, scan.rise, 0),
-        )
+        t = self.node.t
+        values, rounding = self.rounded(t, y, jnp.abs(y))
+        old = self.evaluate(self.leg.clock(t)[None], before[None])[0]
+        is_same = jnp.abs(values - old) <= _NOISE * rounding
+        return scan.restarted(jnp.where(jnp.abs(values) <= rounding, 0, values), ~is_same)
 
     def rounded(
         self, t: Float[Array, ""], y: Float[Array, " d"], size: Array, *nearby: tuple[Array, Array]
@@ -146,109 +154,109 @@ class Search:
         clock = self.leg.clock(t)
         columns = zip((clock, y), *nearby, strict=True)
         points = zip(map(jnp.stack, columns), _jostled(clock, y, size), strict=True)
-        values = self._evaluate(*map(jnp.concatenate, points))
+        values = self.evaluate(*map(jnp.concatenate, points))
         return values[0], jnp.max(finite_or_zero(jnp.abs(values[1:] - values[:1])), axis=0)
 
     def value_at(self, segment: Accepted, share: Float[Array, ""]) -> Values:
         """Those within rounding of zero are zero."""
-        ts, ys = on_path(self.leg, self.node, segment, share[None])
-        values, rounding = self.rounded(ts[0], ys[0], _size(self.node, segment))
+        ts, ys = self.on_path(segment, share[None])
+        values, rounding = self.rounded(ts[0], ys[0], self._size(segment, share))
         return jnp.where(jnp.abs(values) <= _NOISE * rounding, 0, values)
 
-    def next_crossings(
-        self, segment: Accepted, scan: Scan, ends_on_reset: Bool[Array, ""] | None = None
-    ) -> Crossings:
-        """Search on to the first cell that has any, or to the end of the segment."""
+    def next_crossings(self, segment: Accepted, scan: Scan) -> tuple[Cell, Values]:
+        """The first cell that has any, or else the segment's last, and the share of each."""
         cell = lax.while_loop(
             lambda c: (c.scan.covered < 1) & ~c.scan.is_spent(self.leg) & jnp.all(c.signs == 0),
-            lambda c: self._search_cell(segment, c.scan, ends_on_reset),
-            _Cell(scan, scan.covered, jnp.zeros_like(scan.values)),
+            lambda c: self._search_cell(segment, c.scan),
+            Cell(scan, scan.covered, scan.values, jnp.zeros_like(scan.values)),
         )
 
         def own_values(shares: Values) -> Values:
-            ts, ys = on_path(self.leg, self.node, segment, shares)
-            ts = self._held(self.leg.clock(ts))
-            return jnp.stack([fn(ts[i], ys[i], self.consts) for i, fn in enumerate(self.functions)])
+            ts, ys = self.on_path(segment, shares)
+            points = zip(self.events, self._held(self.leg.clock(ts)), ys, strict=True)
+            return jnp.stack([x.function(t, y, x.consts(self.leg)) for x, t, y in points])
 
-        return Crossings(cell.scan, cell.signs, _bisect(own_values, cell))
+        return cell, _bisect(own_values, cell)
+
+    def may_cross(self, before: Values) -> Bool[Array, " events"]:
+        """Whether a function with this value is on the side from which its crossings count."""
+        directions = np.array([event.direction for event in self.events])
+        return (before < 0) & (directions >= 0) | (before > 0) & (directions <= 0)
+
+    def on_path(
+        self, segment: Accepted, shares: Float[Array, " n"]
+    ) -> tuple[Float[Array, " n"], Float[Array, "n d"]]:
+        """The distances from t0, and the states, at some shares of a segment."""
+        node, state, offsets = self.node, self.system.state, shares * segment.length
+        increments = self.scheme.read(self._path(segment), self.leg.side.direction * offsets)
+        if segment.change is not None:
+            increments = jnp.where(shares[:, None] == 1, state(segment.increment)[None], increments)
+        ys = state(node.y)[None] + (increments + state(node.y_low)[None])
+        return jnp.minimum(node.t + (offsets + node.t_low), self.leg.side.end), ys
+
+    def evaluate(self, ts: Float[Array, " n"], ys: Float[Array, "n d"]) -> Float[Array, "n events"]:
+        def at(point: tuple[Array, Array]) -> Values:
+            return jnp.stack([x.function(*point, x.consts(self.leg)) for x in self.events])
+
+        points = self._held(ts), ys
+        can_be_mapped = all(x.function.can_be_mapped for x in self.events)
+        return jax.vmap(at)(points) if can_be_mapped else lax.map(at, points)
 
     def _held(self, ts: Float[Array, " n"]) -> Float[Array, " n"]:
         window = row(self.leg.side.windows, self.node.jumps_passed)
         return jnp.clip(ts, window[0], window[1])
 
-    def _evaluate(
-        self, ts: Float[Array, " n"], ys: Float[Array, "n d"]
-    ) -> Float[Array, "n events"]:
-        def at(point: tuple[Array, Array]) -> Values:
-            return jnp.stack([fn(*point, self.consts) for fn in self.functions])
+    def _path(self, segment: Accepted) -> Path:
+        """Of the state alone."""
+        coefficients, correction = map(self.system.state, segment.path[:2])
+        return segment.path._replace(coefficients=coefficients, correction=correction)
 
-        points, can_be_mapped = (self._held(ts), ys), all(x.can_be_mapped for x in self.functions)
-        return jax.vmap(at)(points) if can_be_mapped else lax.map(at, points)
+    def _size(self, segment: Accepted, share: Float[Array, ""]) -> Float[Array, " d"]:
+        """Of what is rounded so far along a path, which may come back to where it began."""
+        path, state = self._path(segment), self.system.state
+        halfway = jnp.abs(segment.length * (path.coefficients[0] + path.correction))
+        travel = jnp.maximum(jnp.abs(state(segment.increment)), halfway)
+        return jnp.abs(state(self.node.y)) + share * travel
 
-    def _search_cell(
-        self, segment: Accepted, scan: Scan, ends_on_reset: Bool[Array, ""] | None
-    ) -> _Cell:
+    def _search_cell(self, segment: Accepted, scan: Scan) -> Cell:
         """Settle the next cell, or halve it."""
-        leg, node, left = self.leg, self.node, scan.covered
-        narrowest = 4 * jnp.finfo(left.dtype).eps
+        leg, left = self.leg, scan.covered
+        eps = float(jnp.finfo(left.dtype).eps)
         ratio = jnp.where(segment.length > 0, scan.cell_length / segment.length, 1)
-        right = jnp.minimum(left + jnp.maximum(ratio, narrowest), 1)
+        right = jnp.minimum(left + jnp.maximum(ratio, 4 * eps), 1)
         width = right - left
         shares = right - width * (1 - _SHARES[1:]).astype(left.dtype)
-        ts, ys = on_path(leg, node, segment, shares)
-        jostled = _jostled(leg.clock(ts[-1]), ys[-1], _size(node, segment))
+        ts, ys = self.on_path(segment, shares)
+        jostled = _jostled(leg.clock(ts[-1]), ys[-1], self._size(segment, right))
         points = zip((leg.clock(ts), ys), jostled, strict=True)
-        inside, jostled = jnp.split(self._evaluate(*map(jnp.concatenate, points)), [len(shares)])
+        inside, jostled = jnp.split(self.evaluate(*map(jnp.concatenate, points)), [len(shares)])
         before, after = scan.values, inside[-1]
 
         rounding = jnp.max(finite_or_zero(jnp.abs(jostled - after[None])), axis=0)
         ignored = jnp.minimum(_FAINTEST_POLE / width**2, _IGNORED_ROUGHNESS)
         ignored = jnp.where(scan.cells_here > _PATIENCE, _IGNORED_ROUGHNESS, ignored)
         is_plain = _is_plain(jnp.concatenate([before[None], inside]), rounding, ignored)
-        is_settled = jnp.all(is_plain) | (width < 2 * narrowest)
+        is_settled = jnp.all(is_plain) | (width < 8 * eps)
 
-        if ends_on_reset is not None:
-            # A function that shares the reset's surface must cross it too, and only once.
-            is_zero = ends_on_reset & (right == 1) & (jnp.abs(after) <= _NOISE * rounding)
-            after = jnp.where(is_zero, 0, after)
-        # A root, such as that of sqrt(x), may be the last point at which the function is defined.
-        has_vanished = jnp.isnan(after) & (jnp.abs(before) <= -8 * jnp.sign(before) * scan.rise)
-        directions = np.array(self.directions)
-        rises = (before < 0) & ((after >= 0) | has_vanished) & (directions >= 0)
-        falls = (before > 0) & ((after <= 0) | has_vanished) & (directions <= 0)
+        (last, wide, since, peak), side = scan.history, jnp.sign(before)
+        has_vanished = jnp.abs(before) <= -_LAST_STEPS * side * last
+        has_vanished |= (side * wide < 0) & (side * since < _DIVERGING * side * wide)
+        crosses = self.may_cross(before) & ((side * after <= 0) | jnp.isnan(after) & has_vanished)
 
+        rise, is_wide = after - before, width > eps**0.5
+        history = [rise, jnp.where(is_wide, rise, wide), jnp.where(is_wide, 0, since + rise)]
+        history.append(jnp.fmax(peak, jnp.max(side[None] * inside, axis=0)))
         # A cell cut short by the end of its segment says little about the next.
         longer = jnp.maximum(2 * width * segment.length, scan.cell_length)
-        peak = jnp.fmax(scan.peak, jnp.max(jnp.sign(before)[None] * inside, axis=0))
         scan = Scan(
             covered=jnp.where(is_settled, right, left),
             cell_length=jnp.where(is_settled, longer, width / 2 * segment.length),
-            values=jnp.where(is_settled, after, before),
-            rise=jnp.where(is_settled, after - before, scan.rise),
-            peak=jnp.where(is_settled, peak, scan.peak),
             cells_here=scan.cells_here + 1,
             num_cells=scan.num_cells + 1,
+            values=jnp.where(is_settled, after, before),
+            history=jnp.where(is_settled, jnp.stack(history), scan.history),
         )
-        return _Cell(scan, left, jnp.where(is_settled & (rises | falls), -jnp.sign(before), 0))
-
-
-def on_path(
-    leg: Leg, node: Node, segment: Accepted, shares: Float[Array, " n"]
-) -> tuple[Float[Array, " n"], Float[Array, "n d"]]:
-    """The distances from t0, and the states, at some shares of a segment."""
-    offsets = shares * segment.length
-    increments = segment.read(leg.side, offsets)
-    if segment.sequel is not None:
-        increments = jnp.where(shares[:, None] == 1, segment.increment[None], increments)
-    ys = node.y[None] + (increments + node.y_low[None])
-    return jnp.minimum(node.t + (offsets + node.t_low), leg.side.end), ys
-
-
-def _size(node: Node, segment: Accepted) -> Float[Array, " d"]:
-    """Of what is rounded along a path, which may come back to where it began."""
-    assert segment.path is not None
-    halfway = segment.length * (segment.path.coefficients[0] + segment.path.tilt)
-    return jnp.abs(node.y) + jnp.maximum(jnp.abs(segment.increment), jnp.abs(halfway))
+        return Cell(scan, left, before, jnp.where(is_settled & crosses, -side, 0))
 
 
 def _jostled(t: Float[Array, ""], y: Float[Array, " d"], size: Array) -> tuple[Array, Array]:
@@ -285,7 +293,12 @@ def _is_plain(
     ) | is_void
 
 
-def _bisect(values: Callable[[Values], Values], cell: _Cell) -> Values:
+class _Bracket(NamedTuple):
+    low: Values
+    high: Values
+
+
+def _bisect(values: Callable[[Values], Values], cell: Cell) -> Values:
     """The first share at which each crossing function has lost the sign that it had before."""
     eps = jnp.finfo(cell.left.dtype).eps
 

@@ -3,7 +3,6 @@
 The field may jump there, so it is always sampled a few roundings to one side or the other.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import finite_or_zero
+from ..._schemes.system import Params, System
 from ..._tracing.function import Function
-from ..march.noise import finite_or_zero
-from ..march.system import Params, System
 
 # The order of `drifting`, and so of the derivatives that are exact.
 EXACT_ORDERS = 3
@@ -24,12 +23,25 @@ Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
 
 
-class Crossing(NamedTuple):
-    t: Scalar
-    y: Vector
-    sign: Scalar
-    velocity: Float[Array, " v"]
-    """See `Paths.velocity`."""
+class Velocity(NamedTuple):
+    """The field near a point, as it is on one side of each surface there."""
+
+    system: System
+    params: Params
+    in_time: Scalar
+    in_state: Vector
+    """These two take a point to those sides."""
+    correction: Vector | float = 0.0
+
+    def __call__(self, t: Scalar, y: Vector) -> Vector:
+        moved = t + self.in_time, y + self.in_state
+        return self.system.velocity(*moved, self.params) + self.correction
+
+    def matching(self, t: Scalar, y: Vector, known: Float[Array, " v"]) -> "Velocity":
+        """Corrected to that of a path, where that is known; see `Scheme.velocity`."""
+        if not len(known):
+            return self
+        return self._replace(correction=finite_or_zero(lax.stop_gradient(known - self(t, y))))
 
 
 class Plane(NamedTuple):
@@ -49,6 +61,13 @@ class Plane(NamedTuple):
         scale = jnp.abs(self.by_time * self.t) + jnp.sum(jnp.abs(self.by_state) * size)
         return info.eps * scale + info.tiny / info.eps
 
+    def clearance(self, size: Vector) -> Scalar:
+        return _CLEARANCE * self.rounding(size)
+
+    def beside(self, side: Scalar, size: Vector) -> tuple[Scalar, Vector]:
+        """The shift at which the field is that of one side."""
+        return self.shift(side, self.clearance(size), size)
+
     def shift(self, side: Scalar, margin: Scalar, size: Vector) -> tuple[Scalar, Vector]:
         """A change of time or else of state that gives it this sign, by the margin at least."""
         info = jnp.finfo(size.dtype)
@@ -61,63 +80,31 @@ class Plane(NamedTuple):
         return finite_or_zero(in_time), finite_or_zero(in_state)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Surface:
-    system: System
-    params: Params
-    function: Function
-    consts: tuple[Array, ...]
-    size: Vector
-    """The natural size of the state."""
-    correction: Vector | float = 0.0
-    """Added to the field's velocity."""
+def plane_of(function: Function, consts: tuple[Array, ...], t: Scalar, y: Vector) -> Plane:
+    t, y, consts = lax.stop_gradient((t, y, consts))
+    by_time, by_state = (function.gradient or _refuse)(function, (0, 1))(t, y, consts)
+    return Plane(t, function(t, y, consts), by_time, by_state)
 
-    def corrected(self, crossing: Crossing) -> "Surface":
-        """So that the velocity there is that of the path, if it is known."""
-        t, y, sign, velocity = lax.stop_gradient(crossing)
-        if not len(velocity):
-            return self
-        own = lax.stop_gradient(self.velocity(self.plane(t, y), -sign)(t, y))
-        return dataclasses.replace(self, correction=finite_or_zero(velocity - own))
 
-    def __call__(self, t: Scalar, y: Vector) -> Scalar:
-        return self.function(t, y, self.consts)
+def meet(
+    function: Callable[[Scalar, Vector], Scalar],
+    plane: Plane,
+    drift: tuple[Callable[[Scalar], Vector], Vector],
+    order: int,
+) -> Scalar:
+    """Solve g(t + dt, y(t + dt)) = 0, for a dt whose value is zero but not its derivatives.
 
-    def plane(self, t: Scalar, y: Vector) -> Plane:
-        t, y, consts = lax.stop_gradient((t, y, self.consts))
-        gradient = self.function.gradient or _refuse
-        by_time, by_state = gradient(self.function, (0, 1))(t, y, consts)
-        return Plane(t, self.function(t, y, consts), by_time, by_state)
+    The time t is the function's own origin. Each Newton iteration makes one more order exact.
+    """
+    slope = lax.stop_gradient(plane.rate(drift[1]))
+    slope = jnp.where(slope == 0, jnp.finfo(slope.dtype).tiny, slope)
 
-    def clearance(self, plane: Plane) -> Scalar:
-        return _CLEARANCE * plane.rounding(self.size)
+    def iterate(dt: Scalar, _: None) -> tuple[Scalar, None]:
+        residual = function(dt, drift[0](dt))
+        return dt - (residual - lax.stop_gradient(residual)) / slope, None
 
-    def velocity(self, plane: Plane, side: Scalar) -> Callable[[Scalar, Vector], Vector]:
-        """The velocity near the plane's point, as it is where the function has this sign."""
-        in_time, in_state = plane.shift(side, self.clearance(plane), self.size)
-
-        def velocity(t: Scalar, y: Vector) -> Vector:
-            return self.system.velocity(t + in_time, y + in_state, self.params) + self.correction
-
-        return velocity
-
-    def meet(self, crossing: Crossing, order: int) -> tuple[Scalar, Vector]:
-        """Solve g(t + dt, y(t + dt)) = 0, for a dt whose value is zero but not its derivatives.
-
-        The result is dt and that state. Each Newton iteration makes one more order exact.
-        """
-        t, y, sign = crossing.t, crossing.y, lax.stop_gradient(crossing.sign)
-        plane = self.plane(t, y)
-        drift, start = drifting(self.velocity(plane, -sign), t, y, order)
-        slope = lax.stop_gradient(plane.rate(start))
-        slope = jnp.where(slope == 0, jnp.finfo(t.dtype).tiny, slope)
-
-        def iterate(moved: tuple[Scalar, Vector], _: None) -> tuple[tuple[Scalar, Vector], None]:
-            residual = self(t + moved[0], moved[1])
-            dt = moved[0] - (residual - lax.stop_gradient(residual)) / slope
-            return (dt, drift(dt)), None
-
-        return lax.scan(iterate, (jnp.zeros_like(t), y), length=order)[0]
+    zero = jnp.zeros_like(slope)
+    return iterate(zero, None)[0] if order == 1 else lax.scan(iterate, zero, length=order)[0]
 
 
 def drifting(

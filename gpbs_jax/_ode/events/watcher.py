@@ -1,122 +1,195 @@
-"""Count and keep the crossings of each accepted segment, and stop at a terminal one."""
+"""Search each accepted segment: count and keep its crossings, and stop at a terminal one."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._rules.path import Paths
 from ..._status import Status
 from ..._tracing.function import Function
-from ..march.leg import Leg
-from ..march.run import Place
+from ..march.knots import Change
+from ..march.node import Accepted, Node, compensated_add
+from ..march.problem import Leg
 from ..march.state import State
-from .search import Crossings, Scan, Search, on_path
+from ..march.stepper import Stepper
+from ..march.watcher import Found, Tally
+from .changes import Changes, Watch
+from .search import EventSearch, Scan, Values, Watched
 
 
-class Watched(NamedTuple):
-    """An event, traced."""
+class Place(NamedTuple):
+    """Where a crossing lies. Its row holds these, and then the state."""
 
-    function: Function
-    direction: int
-    terminal: int
-    capacity: int
-    has_reset: bool
-    """If so the march itself finds its crossings, and its consts are among the march's."""
+    t: Float[Array, "*n"]
+    t_low: Float[Array, "*n"]
+    direction: Float[Array, "*n"]
+    """Of its leg."""
+    sign: Float[Array, "*n"]
+    """Of the change in the event function."""
+    jumps_passed: Float[Array, "*n"]
+    epoch: Float[Array, "*n"]
+    velocity: Float[Array, "*n v"]
+    """See `Scheme.velocity`."""
 
+    @classmethod
+    def unpack(cls, packed: Float[Array, "*n columns"]) -> "Place":
+        scalars, velocity = jnp.split(packed, [len(cls._fields) - 1], axis=-1)
+        return cls._make([*jnp.unstack(scalars, axis=-1), velocity])
 
-class _Tally(NamedTuple):
-    scan: Scan
-    counts: Int[Array, " events"]
-    limit: Float[Array, ""]
-    status: Int[Array, ""]
-
-    @property
-    def is_open(self) -> Bool[Array, ""]:
-        return self.scan.covered < 1
-
-    def reopened(self, has_segment: Bool[Array, ""], /) -> "_Tally":
-        return self._replace(scan=self.scan.reopened(has_segment))
+    def pack(self) -> Float[Array, "n columns"]:
+        scalars = jnp.stack([jnp.full_like(self.t, x) for x in self[:-1]], axis=1)
+        return jnp.hstack([scalars, self.velocity])
 
 
 @dataclasses.dataclass(frozen=True)
 class EventWatcher:
     events: tuple[Watched, ...]
-    paths: Paths
+    impulse: Function | None
+    keeps_crossings: bool = True
+
+    @property
+    def changes(self) -> Changes | None:
+        changes = Changes(self.events, self.impulse)
+        return changes if changes.indices or self.impulse is not None else None
+
+    @property
+    def has_resets(self) -> bool:
+        return any(event.reset is not None for event in self.events)
 
     @property
     def capacities(self) -> tuple[int, ...]:
-        return tuple(event.capacity for event in self.events)
+        return tuple(event.capacity for event in self.events if self.keeps_crossings)
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        """Those that it searches for itself."""
-        return tuple(event.function for event in self.events if not event.has_reset)
+        own = [self.impulse, *(x for event in self.events for x in (event.function, event.reset))]
+        return tuple(function for function in own if function is not None)
 
-    def start(self, leg: Leg, state: State, /) -> _Tally:
-        scan = Scan.blank(0, leg.y0.dtype)
-        if self.functions:
-            scan = self._search(leg, state).start(state.increment, state.lengths.next)
-        counts, never = jnp.zeros(len(self.events), jnp.int32), jnp.full_like(leg.origin, jnp.inf)
-        return _Tally(scan, counts, never, jnp.int32(Status.SUCCESS))
+    def for_replay(self) -> "EventWatcher | None":
+        """One that only makes the changes."""
+        if self.changes is None:
+            return None
+        return EventWatcher(self.events if self.has_resets else (), self.impulse, False)
 
-    def advance(self, leg: Leg, state: State, tally: _Tally, /) -> tuple[_Tally, Array, Array]:
-        node, segment = state.node, state.accepted
-        scan, signs, shares = self._next_crossings(leg, state, tally.scan)
-        ts, ys = on_path(leg, node, segment, shares)
-        terminal = np.array([event.terminal for event in self.events], np.int32)
-        stop = jnp.min(jnp.where((signs != 0) & (tally.counts + 1 == terminal), ts, jnp.inf))
-        crosses = (signs != 0) & (ts <= stop)
+    def num_columns(self, stepper: Stepper, /) -> int:
+        system = stepper.system
+        return len(Place._fields) - 1 + stepper.scheme.is_stiff * system.bare.size + system.size
 
-        slots = leg.earlier.crossings + tally.counts
-        capacities = np.array(self.capacities, np.int32)
-        firsts = np.cumsum(capacities, dtype=np.int32) - capacities
-        rows = jnp.where(crosses & (slots < capacities), firsts + slots, -1)
-        assert segment.path is not None
-        velocities = jax.vmap(self.paths.velocity, (None, 0))(segment.path, shares)
-        if segment.sequel is not None:
-            # The segment that ends on a reset may be too short to tell.
-            has_reset = np.array([event.has_reset for event in self.events])[:, None]
-            velocities = jnp.where(has_reset, segment.sequel.agenda.mark.velocity[None], velocities)
-        place = Place(ts, leg.side.direction, signs, node.jumps_passed, node.epoch, velocities)
+    def blank(self, stepper: Stepper, /) -> tuple[Watch, Change | None]:
+        scan = Scan.blank(len(self.events), stepper.system.dtype) if self.events else None
+        approach, change = (None, None) if self.changes is None else self.changes.blank(stepper)
+        return Watch(scan, approach), change
 
-        has_failed = tally.is_open & scan.is_spent(leg) & jnp.isinf(stop)
-        limit = jnp.where(has_failed, node.t + scan.covered * segment.length, stop)
-        tally = _Tally(
-            scan._replace(covered=jnp.where(jnp.isinf(limit), scan.covered, 1)),
-            tally.counts + crosses.astype(jnp.int32),
-            jnp.minimum(limit, tally.limit),
-            jnp.where(has_failed, jnp.int32(Status.MAX_STEPS), tally.status),
-        )
-        return tally, rows, jnp.hstack([place.pack(), ys])
+    def start(self, stepper: Stepper, leg: Leg, state: State, slope: Array, /) -> State:
+        if not self.events:
+            return state
+        system, node, slope = stepper.system, state.node, lax.stop_gradient(slope)
+        search = self._search(stepper, leg, node)
+        velocity = system.rates(system.state(search.node.y), slope)
+        watch = node.watch._replace(scan=search.start(velocity, state.lengths.next))
+        # A function may be NaN where it does not apply, but not because of what it was given.
+        holds_nan = jnp.stack([x.function.holds_nan(x.consts(leg)) for x in self.events])
+        is_void = jnp.any(holds_nan & jnp.isnan(watch.scan.values))
+        status = jnp.where(is_void, jnp.int32(Status.NOT_FINITE), state.status)
+        state = state._replace(node=node._replace(watch=watch), status=status)
+        if self.changes is None:
+            return state
+        return self.changes.start(stepper, self._search(stepper, leg, state.node), state, slope)
 
-    def _search(self, leg: Leg, state: State) -> Search:
-        directions = tuple(event.direction for event in self.events if not event.has_reset)
-        return Search(self.functions, directions, leg.event_params, leg, state.node)
+    def moved(
+        self, stepper: Stepper, leg: Leg, before: State, state: State, has_moved: Array, /
+    ) -> State:
+        if self.changes is None:
+            return state
+        return self.changes.moved(stepper, leg, before, state, has_moved)
 
-    def _next_crossings(self, leg: Leg, state: State, scan: Scan) -> Crossings:
-        """Of every event. Those with a reset can only be at the segment's end."""
-        search, segment, is_open = self._search(leg, state), state.accepted, scan.covered < 1
-        if (sequel := segment.sequel) is None:
-            return search.next_crossings(segment, scan)
-
-        is_change = state.node.is_changing
-        resets: Float[Array, " resets"] = jnp.where(is_change, 0, sequel.agenda.due[1:])
-        found = Crossings(scan._replace(covered=jnp.ones_like(scan.covered)), *[resets[:0]] * 2)
-        if self.functions:
-            scan = lax.cond(
-                is_open & is_change, lambda: search.across(scan, sequel.y), lambda: scan
+    def tried(
+        self, node: Node, segment: Accepted, is_trial: Bool[Array, ""], /
+    ) -> tuple[Node, Accepted]:
+        watch = node.watch
+        if self.events:
+            covered = jnp.where(segment.exists, 0, jnp.ones_like(node.t))
+            watch = watch._replace(
+                scan=watch.scan._replace(covered=covered, cells_here=jnp.int32(0))
             )
-            found = search.next_crossings(segment, scan, jnp.any(resets != 0))
-        resets = jnp.where(is_open & (found.scan.covered == 1), resets, 0)
+        segment = segment._replace(watch=watch)
+        return (
+            (node, segment) if self.changes is None else self.changes.tried(node, segment, is_trial)
+        )
 
-        def merged(own: Array, of_resets: Array) -> Array:
-            sources = iter(own), iter(of_resets)
-            return jnp.stack([next(sources[event.has_reset]) for event in self.events])
+    def is_open(self, segment: Accepted, /) -> Bool[Array, ""]:
+        return segment.watch.scan.covered < 1 if self.events else jnp.bool_(False)
 
-        shares = merged(found.shares, jnp.ones_like(resets))
-        return Crossings(found.scan, merged(found.signs, resets), shares)
+    def search(
+        self,
+        stepper: Stepper,
+        leg: Leg,
+        state: State,
+        tally: Tally,
+        is_clear: Bool[ArrayLike, ""],
+        /,
+    ) -> tuple[Accepted, Tally, Any]:
+        if not self.events:
+            return state.accepted, tally, None
+        search, segment = self._search(stepper, leg, state.node), state.accepted
+        whole = lax.stop_gradient(segment)
+        cell, shares = search.next_crossings(whole, whole.watch.scan)
+        if self.has_resets and self.changes is not None:
+            segment, cell, shares = self.changes.cut(search, segment, (cell, shares), is_clear)
+
+        scan, found, stop = cell.scan, None, jnp.full_like(cell.left, jnp.inf)
+        if self.keeps_crossings:
+            found, crosses, stop = self._found(search, (whole, segment), tally, cell.signs, shares)
+            tally = tally._replace(counts=tally.counts + crosses.astype(jnp.int32))
+        has_failed = self.is_open(whole) & scan.is_spent(leg) & jnp.isinf(stop)
+        limit = jnp.where(has_failed, search.node.t + scan.covered * whole.length, stop)
+        tally = tally._replace(
+            limit=jnp.minimum(limit, tally.limit),
+            status=jnp.where(has_failed, jnp.int32(Status.MAX_STEPS), tally.status),
+        )
+        scan = scan._replace(covered=jnp.where(jnp.isinf(limit), scan.covered, 1))
+        return segment._replace(watch=segment.watch._replace(scan=scan)), tally, found
+
+    def _search(self, stepper: Stepper, leg: Leg, node: Node) -> EventSearch:
+        leg, node = lax.stop_gradient((leg, node))
+        return EventSearch(self.events, stepper.system, stepper.scheme, leg, node)
+
+    def _found(
+        self,
+        search: EventSearch,
+        segments: tuple[Accepted, Accepted],
+        tally: Tally,
+        signs: Values,
+        shares: Values,
+    ) -> tuple[Found, Bool[Array, " events"], Float[Array, ""]]:
+        """From a segment, whole and cut. Also which events cross, and where one ends the leg."""
+        (segment, cut), leg, node, scheme = segments, search.leg, search.node, search.scheme
+        terminal = np.array([event.terminal for event in self.events], np.int32)
+        last = jnp.min(jnp.where((signs != 0) & (tally.counts + 1 == terminal), shares, jnp.inf))
+        crosses = (signs != 0) & (shares <= last)
+        slots, capacities = (
+            leg.earlier.crossings + tally.counts,
+            np.array(self.capacities, np.int32),
+        )
+        firsts = np.cumsum(capacities, dtype=np.int32) - capacities
+        numbers = jnp.where(crosses & (slots < capacities), firsts + slots, -1)
+
+        offsets = shares * segment.length
+        ts, lows = compensated_add(node.t, node.t_low, offsets)
+        ts, lows = jnp.minimum(ts, leg.side.end), jnp.where(ts < leg.side.end, lows, 0)
+        offsets *= leg.side.direction
+        ys = node.y[None] + (scheme.read(segment.path, offsets) + node.y_low[None])
+        velocities = jax.vmap(scheme.velocity, (None, 0))(segment.path, offsets)
+        velocities = ys[:, :0] if velocities is None else search.system.state(velocities)
+        if self.has_resets and velocities.size:
+            arrival = lax.stop_gradient(cut.change.details[None, -velocities.shape[1] :])
+            is_there = cut.change.closes_epoch & (jnp.abs(offsets) == cut.change.length)
+            velocities = jnp.where(is_there[:, None], arrival, velocities)
+        epoch = jnp.int32(0) if segment.change is None else segment.change.epoch
+        place = Place(ts, lows, leg.side.direction, signs, node.jumps_passed, epoch, velocities)
+        stop = jnp.min(jnp.where(crosses & (shares == last), ts, jnp.inf))
+        return Found(numbers, jnp.hstack([place.pack(), ys])), crosses, stop

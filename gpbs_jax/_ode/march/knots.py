@@ -1,6 +1,6 @@
 """Knots: segments that are kept, so that a march can be taken up again from them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,39 +8,43 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import row
 
-# The columns of a knot that come before its state. XLA:CPU fuses a stack of no more than eight, so
-# `ends_on_jump` and `signs_of_noise` share one.
+# The columns of a knot that come before its state. XLA:CPU fuses a stack of no more than eight.
 _SCALARS = 8
 
 
-class Mark(NamedTuple):
-    """Where a node stands among the changes of state. An *epoch* lies between two of them."""
+class Target(NamedTuple):
+    """A place on a leg. An *epoch* lies between two changes of state."""
 
-    stage: Int[Array, ""]
-    """Twice the epoch, and one more after its first segment."""
-    change: Int[Array, ""]
-    """What is due here: 0 for nothing, 1 for an impulse, or 2 + i for reset i.
+    t: Float[Array, "*n"]
+    t_low: Float[Array, "*n"] | None = None
+    epoch: Float[Array, "*n"] | None = None
+    """That which it must be read in, whatever rounding says of its time."""
 
-    That of a reset has the sign of its crossing.
-    """
-    velocity: Float[Array, " v"]
-    """On the way to that crossing; see `Paths.velocity`."""
+    def since(self, start: Any) -> Float[Array, "*n"]:
+        """Its offset from a node or a knot."""
+        low = -start.t_low if self.t_low is None else self.t_low - start.t_low
+        return (self.t - start.t) + low
+
+
+class Change(NamedTuple):
+    """A segment's part in the changes of state, in a march that has any."""
+
+    epoch: Int[Array, ""]
+    opens_epoch: Bool[Array, ""]
+    closes_epoch: Bool[Array, ""]
+    length: Float[Array, ""]
+    """Up to the change, which may cut the segment short."""
+    details: Float[Array, " c"]
+    """For whatever makes the change."""
 
     @classmethod
-    def unpack(cls, packed: Float[Array, "columns *lanes"]) -> "Mark":
-        return cls(packed[0].astype(jnp.int32), packed[1].astype(jnp.int32), packed[2:])
+    def unpack(cls, packed: Float[Array, "columns *lanes"]) -> "Change":
+        epoch, opens, closes, length = jnp.unstack(packed[:4])
+        return cls(epoch.astype(jnp.int32), opens > 0, closes > 0, length, packed[4:])
 
     def pack(self) -> Float[Array, " columns"]:
-        return jnp.concatenate([jnp.stack(self[:2]).astype(self.velocity.dtype), self.velocity])
-
-    @property
-    def epoch(self) -> Int[Array, ""]:
-        return self.stage >> 1
-
-    def precedes(self, is_later: Bool[Array, "*n"], epochs: Float[Array, "*n"]) -> Array:
-        """Whether targets belong to segments from this node on, given whether their times do."""
-        own = self.epoch.astype(epochs.dtype)
-        return jnp.where(epochs == own, is_later | (self.stage & 1 == 0), epochs > own)
+        scalars = jnp.stack([x.astype(self.length.dtype) for x in self[:4]])
+        return jnp.concatenate([scalars, self.details])
 
 
 class Knot(NamedTuple):
@@ -50,58 +54,48 @@ class Knot(NamedTuple):
     t_low: Float[Array, ""]
     jumps_passed: Int[Array, ""]
     length: Float[Array, ""]
+    """As it was tried."""
     ends_on_jump: Bool[Array, ""]
-    sweeps: Int[Array, ""]
+    effort: Int[Array, ""]
+    """Of its path, or zero."""
     next_length: Float[Array, ""]
     ideal_length: Float[Array, ""]
-    signs_of_noise: Int[Array, ""]
     y: Float[Array, " d"]
     y_low: Float[Array, " d"]
-    packed_mark: Float[Array, " c"] | None
-    agenda: Float[Array, " a"] | None
-    """The rest of the node's, flattened."""
-    memory: Float[Array, " m"] | None
-    """The stepper's, flattened."""
+    packed_change: Float[Array, " c"] | None = None
+    watch: Float[Array, " w"] | None = None
+    carry: Float[Array, " s"] | None = None
+    memory: Float[Array, " m"] | None = None
+    """These three are the watcher's, the scheme's and the stepper's, flattened."""
 
     @classmethod
-    def unpack(
-        cls,
-        packed: Float[Array, "columns *lanes"],
-        mark: Array | None = None,
-        agenda: Array | None = None,
-        memory: Array | None = None,
-    ) -> "Knot":
-        t, t_low, passed, length, flags, sweeps, *lengths = jnp.unstack(packed[:_SCALARS])
-        passed, flags, sweeps = (x.astype(jnp.int32) for x in (passed, flags, sweeps))
-        states = jnp.split(packed[_SCALARS:], 2)
-        scalars = t, t_low, passed, length, flags & 1 > 0, sweeps, *lengths, flags >> 1
-        return cls._make([*scalars, *states, mark, agenda, memory])
-
-    @property
-    def lengths(self) -> tuple[Array, Array, Array]:
-        return self.next_length, self.ideal_length, self.signs_of_noise
-
-    @property
-    def mark(self) -> Mark | None:
-        return None if self.packed_mark is None else Mark.unpack(self.packed_mark)
-
-    def precedes(self, times: Float[Array, "*n"], epochs: Float[Array, "*n"] | None) -> Array:
-        """Whether targets belong to segments from this one on. At a node they belong behind it."""
-        is_later = (times - self.t) - self.t_low > 0
-        if self.mark is None or epochs is None:
-            return is_later
-        return self.mark.precedes(is_later, epochs) & (self.t < jnp.inf)
+    def unpack(cls, packed: Float[Array, "columns *lanes"], *rest: Array | None) -> "Knot":
+        t, t_low, passed, length, on_jump, effort, *lengths = jnp.unstack(packed[:_SCALARS])
+        scalars = t, t_low, passed.astype(jnp.int32), length, on_jump > 0, effort.astype(jnp.int32)
+        fields: list[Any] = [*scalars, *lengths, *jnp.split(packed[_SCALARS:], 2), *rest]
+        return cls(*fields)
 
     def pack(self) -> Float[Array, "columns *lanes"]:
         """Those up to the state, as one row. Every array costs XLA kernels of its own."""
-        flags = self.ends_on_jump.astype(jnp.int32) + 2 * self.signs_of_noise
-        scalars = self._replace(ends_on_jump=flags)[:_SCALARS]
-        scalars = jnp.stack([x.astype(self.y.dtype) for x in scalars])
+        scalars = jnp.stack([x.astype(self.y.dtype) for x in self[:_SCALARS]])
         return jnp.concatenate([scalars, self.y, self.y_low])
 
     @staticmethod
     def num_columns(size: int) -> int:
         return _SCALARS + 2 * size
+
+    @property
+    def change(self) -> Change | None:
+        return None if self.packed_change is None else Change.unpack(self.packed_change)
+
+    def precedes(self, target: Target) -> Bool[Array, "*n"]:
+        """Whether a target belongs to segments from this one on. At a node it belongs behind."""
+        is_later = target.since(self) > 0
+        if (change := self.change) is None or target.epoch is None:
+            return is_later
+        own = change.epoch.astype(target.epoch.dtype)
+        is_later = jnp.where(target.epoch == own, is_later | change.opens_epoch, target.epoch > own)
+        return is_later & (self.t < jnp.inf)
 
 
 class Knots(NamedTuple):
@@ -110,8 +104,9 @@ class Knots(NamedTuple):
     stride: Int[Array, ""]
     """The segments from one to the next."""
     rows: Float[Array, "n columns"]
-    marks: Float[Array, "n c"] | None
-    agendas: Float[Array, "n a"] | None
+    changes: Float[Array, "n c"] | None
+    watches: Float[Array, "n w"] | None
+    carries: Float[Array, "n s"] | None
     memories: Float[Array, "n m"] | None
     """Last, because differentiation adds them."""
 

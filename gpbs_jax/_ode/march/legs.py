@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int
 from ..._ensemble.lanes import run_lanes
 from ..._ensemble.members import Members, lanes_for
 from ..._status import Status
-from .keeper import in_order, knot_widths
-from .knots import Knots
-from .leg import Counts, Earlier, Leg, Problem, Side, Targets, distances
-from .run import LegSummary, Place, Run, Tables
+from .knots import Knots, Target
+from .problem import Counts, Earlier, Leg, Problem, Targets, distances
+from .run import LegSummary, Run, Tables
+from .spacing import Spacing, in_order, knot_widths
+from .state import Errors
 
 Legs = Callable[[Int[Array, ""]], Members[Leg]]
 """Gives the first or the second leg of each member."""
@@ -27,23 +28,26 @@ class Summary(NamedTuple):
     counts: Counts
     crossings: Int[Array, " events"]
     extent: Float[Array, " legs"]
-    places: Place | None
-    """Of each crossing that was kept."""
+    errors: Errors
+    """With a leading axis of legs."""
+    places: Float[Array, "crossings columns"] | None
+    """Of each crossing that was kept: its row, but for the state."""
     epochs: Float[Array, " n"] | None
     """Those in which the outputs were read, if the state can change."""
     knots: Knots | None
     """With a leading axis of legs."""
 
 
-def legs_of(members: Members[Problem]) -> Legs:
+def legs_of(members: Members[Problem], is_sorted: bool) -> Legs:
     """The legs whose targets are the problem's own times."""
 
     def legs(index: Int[Array, ""]) -> Members[Leg]:
         side = members.rearrange(lambda problem: problem.sides).row(index)
         times = members.rearrange(
-            lambda problem, side: (problem.elapsed, side.without_jumps(), problem.epochs), side
+            lambda problem, side: (problem.elapsed, side.without_jumps()), side
         )
-        return assemble(members, index, times.map(lambda x: Targets.of(distances(*x[:2]), x[2])))
+        targets = times.map(lambda x: Targets.of(Target(distances(*x)), is_sorted))
+        return assemble(members, index, targets)
 
     return legs
 
@@ -51,21 +55,12 @@ def legs_of(members: Members[Problem]) -> Legs:
 def assemble(
     members: Members[Problem], index: Int[Array, ""], targets: Members[Targets]
 ) -> Members[Leg]:
-    def leg(p: Problem, own: tuple[Side, Knots | None], targets: Targets, earlier: Earlier) -> Leg:
-        return Leg(
-            p.y0,
-            p.origin,
-            p.params,
-            targets,
-            own[0],
-            p.settings,
-            p.event_params,
-            p.resume,
-            earlier,
-            own[1],
-        )
+    def leg(p: Problem, own: Any, targets: Targets, earlier: Earlier) -> Leg:
+        side, bounds, knots = own
+        rest = p.settings, p.event_params, p.resume, earlier, knots
+        return Leg(p.y0, p.origin, p.params, targets, side, bounds, *rest)
 
-    own = members.rearrange(lambda problem: (problem.sides, problem.knots)).row(index)
+    own = members.rearrange(lambda p: (p.sides, p.bounds, p.knots)).row(index)
     none = jnp.int32(0)
     nothing = Earlier(none, Counts(none, none, none), none, jnp.zeros(0, jnp.int32))
     return members.rearrange(leg, own, targets, members.holding(nothing, varies=False))
@@ -74,76 +69,75 @@ def assemble(
 def march_legs(run: Run, legs: Legs, num_legs: int) -> tuple[Tables, Summary]:
     """The tables, with NaN where nothing was written, and the summaries."""
     like = jax.eval_shape(legs, jnp.int32(0))
-    count, size, dtype = like.size, like.tree.y0.shape[-1], like.tree.y0.dtype
-    stepper, capacities = run.march.stepper, run.capacities
-    widths, has_epochs = knot_widths(stepper, size), stepper.system.changes is not None
-    lanes = lanes_for(stepper.system.rule.footprint(size))
-
-    def table(rows: int, columns: int) -> Array | None:
-        return jnp.full((count, rows, columns), jnp.nan, dtype) if rows else None
+    stepper = run.march.stepper
+    lanes = lanes_for(stepper.scheme.footprint(stepper.system))
 
     def march(carry: tuple[Tables, Earlier], index: Array) -> tuple[Any, LegSummary]:
         tables, earlier = carry
         members = legs(index)
         members = members.rearrange(
             lambda leg, earlier, index: leg._replace(earlier=earlier._replace(legs=index)),
-            members.holding(earlier, varies=True),
+            members.holding(earlier, varies=num_legs > 1),
             members.holding(index, varies=False),
         )
         tables, done = run_lanes(run, members, members.width(lanes), tables)
-        return (
-            tables,
-            earlier._replace(counts=done.counts, surplus=done.surplus, crossings=done.crossings),
-        ), done
+        earlier = earlier._replace(counts=done.counts, exempt=done.exempt, crossings=done.crossings)
+        return (tables, earlier), done
 
-    tables = Tables(
-        table(like.tree.targets.times.shape[-1], stepper.num_columns(size) + has_epochs),
-        table(sum(capacities), Place.num_columns(stepper.system.paths, size) + size),
-        table(num_legs * run.num_knots, sum(widths)),
-    )
-    none = jnp.zeros(count, jnp.int32)
-    nothing = Earlier(
-        none, Counts(none, none, none), none, jnp.zeros((count, len(capacities)), jnp.int32)
-    )
-    (tables, total), done = lax.scan(
-        march, (tables, nothing), jnp.arange(num_legs, dtype=jnp.int32)
-    )
-    done = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), done)
-
-    kept = None
-    if run.num_knots:
-        each = jax.vmap(jax.vmap(lambda rows, keeper: in_order(rows, keeper, widths)))
-        kept = each(tables.knots.reshape(count, num_legs, run.num_knots, -1), done.keeper)
-    first, last = done.status[:, 0], done.status[:, -1]
-    status = jnp.where(first != Status.SUCCESS, first, last)
-    places, epochs = None, None
-    if capacities:
-        columns, states = jnp.split(tables.crossings, [tables.crossings.shape[-1] - size], axis=-1)
-        places, tables = Place.unpack(columns), tables._replace(crossings=states)
-    if has_epochs:
-        epochs, tables = tables.outputs[..., -1], tables._replace(outputs=tables.outputs[..., :-1])
-    return tables, Summary(status, total.counts, total.crossings, done.extent, places, epochs, kept)
+    none = jnp.zeros(like.size if num_legs > 1 else (), jnp.int32)
+    crossings = jnp.zeros((*none.shape, len(run.capacities)), jnp.int32)
+    tables = _blank_tables(run, like.size, like.tree.targets.rows.shape[-1], num_legs)
+    start = tables, Earlier(none, Counts(none, none, none), none, crossings)
+    if num_legs == 1:
+        (tables, _), done = march(start, jnp.int32(0))
+        return _gathered(run, tables, jax.tree.map(lambda x: x[:, None], done))
+    (tables, _), done = lax.scan(march, start, jnp.arange(num_legs, dtype=jnp.int32))
+    return _gathered(run, tables, jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), done))
 
 
-def summary_shapes(run: Run, problem: Problem) -> Summary:
-    size, num_legs = problem.y0.shape[0], problem.sides.end.shape[0]
-    stepper, capacities = run.march.stepper, run.capacities
+def result_shapes(run: Run, problem: Problem) -> tuple[Tables, Summary]:
+    """Those that `march_legs` gives for one member, without tracing the march."""
 
-    def blank() -> Summary:
-        none, dtype = jnp.int32(0), problem.y0.dtype
-        widths = knot_widths(stepper, size)
-        places = jnp.zeros((sum(capacities), Place.num_columns(stepper.system.paths, size)), dtype)
-        rows: Any = (
-            jnp.zeros((num_legs, run.num_knots + 1, n), dtype) if n else None for n in widths
-        )
-        return Summary(
-            status=none,
-            counts=Counts(none, none, none),
-            crossings=jnp.zeros(len(capacities), jnp.int32),
-            extent=jnp.zeros(num_legs, dtype),
-            places=Place.unpack(places) if capacities else None,
-            epochs=jnp.zeros(problem.elapsed.shape, dtype) if stepper.system.changes else None,
-            knots=Knots(jnp.zeros(num_legs, jnp.int32), *rows) if run.num_knots else None,
-        )
+    def blank() -> tuple[Tables, Summary]:
+        none = jnp.zeros((1, problem.num_legs), jnp.int32)
+        zero, no = none.astype(problem.y0.dtype), none > 0
+        crossings = jnp.zeros((*none.shape, len(run.capacities)), jnp.int32)
+        counts, errors = Counts(none, none, none), Errors(zero, no)
+        done = LegSummary(none, counts, none, crossings, zero, errors, Spacing(none, none, no))
+        tables = _blank_tables(run, 1, problem.elapsed.shape[0], problem.num_legs)
+        return jax.tree.map(lambda x: x[0], _gathered(run, tables, done))
 
     return jax.eval_shape(blank)
+
+
+def _blank_tables(run: Run, members: int, outputs: int, num_legs: int) -> Tables:
+    stepper, watcher = run.march.stepper, run.march.watcher
+    widths = knot_widths(run.march)
+
+    def table(rows: int, columns: int) -> Array | None:
+        return jnp.full((members, rows, columns), jnp.nan, stepper.system.dtype) if rows else None
+
+    return Tables(
+        table(outputs, stepper.system.size + (widths[1] > 0)),
+        watcher and table(sum(run.capacities), watcher.num_columns(stepper)),
+        table(num_legs * run.num_knots, sum(widths)),
+    )
+
+
+def _gathered(run: Run, tables: Tables, done: LegSummary) -> tuple[Tables, Summary]:
+    """Tables of states alone, and all the rest. `done` has axes of members and legs."""
+    size, knots, places, epochs = run.march.stepper.system.size, None, None, None
+    outputs, crossings = tables.outputs, tables.crossings
+    if run.num_knots:
+        widths = knot_widths(run.march)
+        each = jax.vmap(jax.vmap(lambda rows, spacing: in_order(rows, spacing, widths)))
+        knots = each(tables.knots.reshape(*done.status.shape, run.num_knots, -1), done.spacing)
+    if crossings is not None:
+        places, crossings = crossings[..., :-size], crossings[..., -size:]
+    if outputs.shape[-1] > size:
+        outputs, epochs = outputs[..., :-1], outputs[..., -1]
+    first, last = done.status[:, 0], done.status[:, -1]
+    counts, found = jax.tree.map(lambda x: x[:, -1], (done.counts, done.crossings))
+    status = jnp.where(first != Status.SUCCESS, first, last)
+    summary = Summary(status, counts, found, done.extent, done.errors, places, epochs, knots)
+    return Tables(outputs, crossings), summary

@@ -9,15 +9,19 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._arrays import with_tangent
+from ..._status import Status
 from ..._tracing.vectorise import select
-from .control import Lengths
-from .knots import Knot
-from .leg import Leg, Side
-from .loop import March
+from .knots import Change, Knot
+from .loop import March, Proposal
 from .node import Node
+from .problem import Leg, Side
 from .state import State
+
+# A segment is stretched by up to this to land on a knot, since rounding moves its lengths.
+_STRETCH = 1.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,55 +31,72 @@ class Replay(March):
 
     def start_at(self, leg: Leg, index: Int[Array, ""]) -> State:
         """Only a replay from the first knot has the tangents of the initial state."""
-        knot = _knot(leg, index)
+        knot = knot_at(leg, index)
         begin = jnp.zeros_like(knot.t) if leg.resume is None else leg.resume.t
-        knot = knot._replace(t=_with_tangent(knot.t, begin), y=_with_tangent(knot.y, leg.y0))
+        knot = knot._replace(t=with_tangent(knot.t, begin), y=with_tangent(knot.y, leg.y0))
         return self.resume(leg, knot)._replace(next_knot=index + 1)
 
-    def step(
-        self, leg: Leg, state: State, may_step: Bool[Array, ""], knot: Knot | None = None
-    ) -> State:
-        assert state.next_knot is not None
-        segment, knot = state.accepted, _knot(leg, state.next_knot)
-        moves_on = may_step & segment.exists & ~state.holds_target
-        node = state.node.after(leg.side, segment, moves_on)
-        is_there = moves_on & has_reached(node, segment.length, knot)
-        known = self.node_at(
-            knot._replace(t=_with_tangent(knot.t, node.t), y=_with_tangent(knot.y, node.y))
+    def moved_on(self, leg: Leg, state: State, moves: Bool[Array, ""]) -> State:
+        length, knot = state.accepted.length, knot_at(leg, state.next_knot)
+        state = super().moved_on(leg, state, moves)
+        node, change = state.node, state.accepted.change
+        is_there = moves & has_reached(node, change, length, knot)
+        known = self.resume(
+            leg, knot._replace(t=with_tangent(knot.t, node.t), y=with_tangent(knot.y, node.y))
         )
-        following = state.next_knot + is_there.astype(jnp.int32)
-        state = state._replace(
-            node=select(is_there, known, node),
-            accepted=segment._replace(exists=segment.exists & ~moves_on),
-            lengths=select(is_there, Lengths(*knot.lengths), state.lengths),
-            next_knot=following,
+        status = state.status
+        if change is not None:
+            # A target beyond a change that this march has missed can never be reached.
+            is_lost = moves & (node.until(leg.side.end) <= 0) & (length == 0) & ~change.opens_epoch
+            status = jnp.where(is_lost, jnp.int32(Status.STEP_TOO_SMALL), status)
+        return state._replace(
+            node=select(is_there, known.node, node),
+            lengths=select(is_there, known.lengths, state.lengths),
+            carry=select(is_there, known.carry, state.carry),
+            next_knot=state.next_knot + is_there.astype(jnp.int32),
+            status=status,
         )
-        return super().step(leg, state, may_step, _knot(leg, following))
+
+    def propose(self, leg: Leg, state: State) -> Proposal:
+        own, node, knot = super().propose(leg, state), state.node, knot_at(leg, state.next_knot)
+        to_knot = lax.stop_gradient(node.until(knot.t) + knot.t_low)
+        lands = (to_knot <= _STRETCH * own.length) & (knot.jumps_passed == node.jumps_passed)
+        lands &= self.is_clear(leg, state)
+        no = jnp.bool_(False)
+        return select(lands, Proposal(to_knot, no, no, no), own)
+
+    def is_clear(self, leg: Leg, state: State) -> Bool[ArrayLike, ""]:
+        knot, change = knot_at(leg, state.next_knot), state.accepted.change
+        if change is None or knot.change is None:
+            return True
+        return (knot.t < jnp.inf) & (knot.change.epoch == change.epoch)
 
 
-def has_reached(node: Node, length: Float[Array, ""], knot: Knot) -> Bool[Array, ""]:
+def has_reached(
+    node: Node, change: Change | None, length: Float[Array, ""], knot: Knot
+) -> Bool[Array, ""]:
     """Whether a segment of this length, which ended on the node, has come to the knot."""
     is_late = node.until(knot.t) + knot.t_low <= 4 * jnp.finfo(length.dtype).eps * length
-    if node.agenda is not None and knot.mark is not None:
+    if change is not None and knot.change is not None:
         # A change of state is a surer sign than the time, which rounding moves.
-        stage, is_kept = knot.mark.stage, knot.t < jnp.inf
-        is_late |= is_kept & ((stage & 1 == 0) | node.is_changing)
-        is_late &= node.agenda.mark.stage >= stage
+        is_late = jnp.where(
+            change.epoch == knot.change.epoch,
+            is_late | knot.change.opens_epoch,
+            change.epoch > knot.change.epoch,
+        ) & (knot.t < jnp.inf)
     return is_late & (node.jumps_passed >= knot.jumps_passed)
 
 
 def moving_time(t: Float[Array, "*n"], jumps_passed: Array, side: Side) -> Float[Array, "*n"]:
     """A time on the mesh, which moves with the last jump before it. So it never crosses one."""
+    if not len(side.jumps):
+        return t
     jumps = jnp.pad(jnp.where(jnp.isfinite(side.jumps), side.jumps, 0), (1, 0))
-    return _with_tangent(
+    return with_tangent(
         t, jumps.at[jnp.nan_to_num(jumps_passed).astype(jnp.int32)].get(mode="clip")
     )
 
 
-def _knot(leg: Leg, index: Int[Array, ""]) -> Knot:
+def knot_at(leg: Leg, index: Int[Array, ""]) -> Knot:
     assert leg.knots is not None
     return leg.knots.knot(index)
-
-
-def _with_tangent(value: Array, like: Array) -> Array:
-    return lax.stop_gradient(value) + (like - lax.stop_gradient(like))

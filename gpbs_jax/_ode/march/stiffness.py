@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._noise import noise
+from ..._schemes.system import System
 from ..._status import Status
 from ..._tracing.vectorise import rarely, select
-from .leg import Leg
-from .node import Node
-from .noise import noise
+from .problem import Leg
 from .state import State
-from .system import System
+from .stepper import Stepper
 
 # A segment limited by accuracy changes some component by a large share of its size. One that
 # changes them all by less than this may be limited by stability.
@@ -32,24 +32,30 @@ _WINDOW = 1024
 _BUDGETS = (4, 32)
 
 
-def diagnose(system: System, leg: Leg, state: State) -> Int[Array, ""]:
-    """The status, with a spent budget put down to its likely cause."""
-    leg, state = lax.stop_gradient((leg, state))
-    is_spent = state.status == Status.MAX_STEPS
-    is_too_tight = is_spent & _is_creeping(leg, state, state.increment) & _is_too_tight(leg, state)
-    status = jnp.where(is_too_tight, jnp.int32(Status.PRECISION), state.status)
-    return jnp.where(_is_stiff(system, leg, state, is_spent), jnp.int32(Status.STIFF), status)
+def can_be_stiff(stepper: Stepper) -> bool:
+    """With no force that depends on velocity, nothing of second order is damped."""
+    return not stepper.scheme.is_stiff and stepper.system.parts_read == stepper.system.parts
 
 
-def unless_hopeless(system: System, leg: Leg, before: State, state: State) -> State:
-    """The state after a step. It is out of budget if its pace is far too slow, and not rising."""
-    assert state.pace is not None
-    steps = state.counts.num_steps - leg.earlier.counts.num_steps
-    is_due = (state.counts.num_steps > before.counts.num_steps) & (steps & (_WINDOW - 1) == 0)
-    leg, now, pace = lax.stop_gradient((leg, state, state.pace))
-    t = now.node.t
+def first_pace(stepper: Stepper) -> tuple[Array, Array]:
+    """The march's time at the last two checks."""
+    zero = jnp.zeros((), stepper.system.dtype)
+    return zero, zero
 
-    def is_hopeless() -> Bool[Array, ""]:
+
+def with_cause(
+    stepper: Stepper, leg: Leg, before: State, state: State, pace: tuple[Array, Array] | None
+) -> tuple[State, tuple[Array, Array] | None]:
+    """The state after a step, and its pace.
+
+    It is `STIFF` if that has just spent its budget, or if its pace is far too slow and not rising.
+    """
+    system, (leg, now) = stepper.system, lax.stop_gradient((leg, state))
+    t, is_trial = now.node.t, state.counts.num_steps > before.counts.num_steps
+    is_asked = (state.status == Status.MAX_STEPS) & (t <= leg.bounds.most)
+    if pace is not None:
+        steps = state.counts.num_steps - leg.earlier.counts.num_steps
+        is_due = is_trial & (steps & (_WINDOW - 1) == 0)
         stop = jnp.minimum(now.node.next_jump(leg.side), leg.side.end)
         earlier, latest = pace[1] - pace[0], t - pace[1]
         budget = leg.settings.max_steps.astype(t.dtype)
@@ -57,40 +63,34 @@ def unless_hopeless(system: System, leg: Leg, before: State, state: State) -> St
         is_slow = _WINDOW * (stop - t) > allowed * latest
         # A rate that decays exponentially falls by as much in each window, until it is gone.
         is_slow &= (latest - earlier) * 2 * budget < _WINDOW * latest
-        return _is_stiff(system, leg, now, is_slow)
+        is_asked |= is_due & (state.status == Status.SUCCESS) & (steps > _WINDOW) & is_slow
+        pace = select(is_due, (pace[1], t), pace)
 
-    is_judged = is_due & (state.status == Status.SUCCESS) & (steps > _WINDOW)
-    gives_up = rarely(is_judged, is_hopeless, jnp.bool_(False))
-    return state._replace(
-        status=jnp.where(gives_up, jnp.int32(Status.MAX_STEPS), state.status),
-        pace=jnp.where(is_due, jnp.stack([pace[1], t]), pace),
-    )
+    def status() -> Int[Array, ""]:
+        """Whether a segment barely changes the state, though some mode decays within it."""
+        length = jnp.maximum(now.lengths.next, now.lengths.ideal)
+        found = _perturb(system, leg, now, length)
+        is_stiff = _is_creeping(system, leg, now, length * found.velocity)
+        is_stiff &= found.decay > _LEAST_DECAY
+        return jnp.where(is_stiff, jnp.int32(Status.STIFF), state.status)
+
+    return state._replace(status=rarely(is_trial & is_asked, status, state.status)), pace
 
 
-def _is_creeping(leg: Leg, state: State, change: Float[Array, " d"]) -> Bool[Array, ""]:
+def with_precision(stepper: Stepper, leg: Leg, state: State) -> Int[Array, ""]:
+    """The status, with a spent budget put down to a tolerance beyond the dtype's, if it is."""
+    system, (leg, state) = stepper.system, lax.stop_gradient((leg, state))
+    size, atol = jnp.max(jnp.abs(system.state(state.node.y))), system.state(leg.settings.atol)
+    is_too_tight = jnp.min(atol) + leg.settings.rtol * size < jnp.finfo(size.dtype).eps * size
+    is_too_tight &= _is_creeping(system, leg, state, system.state(state.increment))
+    is_cause = is_too_tight & (state.status == Status.MAX_STEPS)
+    return jnp.where(is_cause, jnp.int32(Status.PRECISION), state.status)
+
+
+def _is_creeping(system: System, leg: Leg, state: State, change: Array) -> Bool[Array, ""]:
     is_free = (state.lengths.next < leg.settings.max_step) & ~leg.side.is_endless
-    size = leg.settings.natural_size(state.node.y)
+    size = system.state(leg.settings.natural_size(state.node.y))
     return is_free & jnp.all(jnp.abs(change) <= _CREEPING_CHANGE * size)
-
-
-def _is_too_tight(leg: Leg, state: State) -> Bool[Array, ""]:
-    size = jnp.max(jnp.abs(state.node.y))
-    return jnp.min(leg.settings.atol) + leg.settings.rtol * size < jnp.finfo(size.dtype).eps * size
-
-
-def _is_stiff(system: System, leg: Leg, state: State, is_asked: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether a segment barely changes the state, though some mode decays within it."""
-    rule = system.rule
-    # With no force that depends on velocity, nothing of second order is damped.
-    if not rule.is_explicit or rule.parts_read < rule.parts:
-        return jnp.bool_(False)
-
-    def test() -> Bool[Array, ""]:
-        length = jnp.maximum(state.lengths.next, state.lengths.ideal)
-        found = _perturb(system, leg, state.node, length)
-        return _is_creeping(leg, state, length * found.velocity) & (found.decay > _LEAST_DECAY)
-
-    return rarely(is_asked, test, jnp.bool_(False))
 
 
 class _Perturbation(NamedTuple):
@@ -101,19 +101,20 @@ class _Perturbation(NamedTuple):
     """By how many more powers of e it grows over a segment run backwards than forwards."""
 
 
-def _perturb(system: System, leg: Leg, node: Node, length: Float[Array, ""]) -> _Perturbation:
+def _perturb(system: System, leg: Leg, state: State, length: Float[Array, ""]) -> _Perturbation:
     """Run one each way, since a fast orbit has large eigenvalues too, but in opposite pairs."""
-    t, params = leg.clock(node.t), system.params(leg, node)
+    node = state.node
+    t, params, y = leg.clock(node.t), leg.params_after(node.jumps_passed), system.state(node.y)
     h = leg.side.direction * length / _STEPS_TO_SEGMENT
-    unit = jnp.finfo(h.dtype).eps ** (2 / 3) * leg.settings.natural_size(node.y)
+    unit = jnp.finfo(h.dtype).eps ** (2 / 3) * system.state(leg.settings.natural_size(node.y))
     first = noise(0, unit.shape, unit.dtype)
     # Clear of any surface that the state chatters across, which would look like damping.
-    y = node.y + jnp.where(node.y < 0, -_CLEARANCE, _CLEARANCE) * unit * jnp.abs(first)
+    y += jnp.where(y < 0, -_CLEARANCE, _CLEARANCE) * unit * jnp.abs(first)
 
     def euler(i: Int[Array, ""], old: _Perturbation) -> _Perturbation:
         """Each run opens with a step that only finds the velocity."""
         opens, way = i % _EULER_STEPS == 0, jnp.where(i < _EULER_STEPS, 1, -1).astype(h.dtype)
-        velocity = system.velocity(t, y + jnp.where(opens, 0, unit * old.direction), params)
+        velocity = system.bare.velocity(t, y + jnp.where(opens, 0, unit * old.direction), params)
         moved = old.direction + way * h * jnp.where(unit > 0, (velocity - old.velocity) / unit, 0)
         growth = jnp.max(jnp.abs(moved))
         decay = old.decay - way * jnp.log(growth) * (_STEPS_TO_SEGMENT / _EULER_STEPS)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .leg import Side
+from .problem import Side
 
 # The field is sampled this many spacings inside a jump, so that `t < s`, `t <= s` and a rounded
 # `floor(t / period)` all fall on the right side.

@@ -17,7 +17,6 @@ def response(k, w=40, end=3):
     return (k * jnp.cos(w * end) + w * jnp.sin(w * end) - k * jnp.exp(-k * end)) / (k**2 + w**2)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_faint_forcing_beside_a_rate_in_one_array(mode):
     def run(p, units):
         def field(t, y, p):
@@ -48,7 +47,7 @@ def test_a_faint_forcing_in_a_large_array():
         )
 
 
-def test_second_derivatives_where_the_first_vanishes():
+def test_second_derivatives_where_the_first_vanishes(route):
     def run(x, unit):
         def field(t, y, p):
             # Not p^2 times a function of time, which would be taken apart before the solve.
@@ -63,7 +62,7 @@ def test_second_derivatives_where_the_first_vanishes():
         np.testing.assert_allclose(hessian(jnp.array([p, 0.0]), unit), exact, atol=1e-7)
 
 
-def test_an_equilibrium_that_holds_only_to_rounding():
+def test_an_equilibrium_that_holds_only_to_rounding(route):
     def run(p):
         sol = gpbs.solve(
             lambda t, y, p: p[0] * (p[1] - y**2), jnp.sqrt(2.0), (0, 50), p, error_bars=False
@@ -85,7 +84,7 @@ def test_a_parameter_of_few_digits(dtype):
     assert float(gradient) == pytest.approx(-2 * np.exp(-1.5), rel=float(jnp.finfo(dtype).eps))
 
 
-def test_the_budget_counts_what_the_values_need():
+def test_the_budget_counts_what_the_values_need(route):
     def run(q0, budget):
         sol = gpbs.solve_second_order(
             lambda t, q, a: -q, q0, 0, (0, 200), max_steps=budget, error_bars=False
@@ -101,7 +100,7 @@ def test_the_budget_counts_what_the_values_need():
 
 
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-8), (np.float32, 3e-4)])
-def test_a_response_that_is_only_rounding_in_its_tails(dtype, atol):
+def test_a_response_that_is_only_rounding_in_its_tails(dtype, atol, route):
     """JAX differentiates tanh as 1 - tanh^2, which falls to zero in steps."""
 
     def field(t, y, p):

@@ -8,8 +8,6 @@ import pytest
 import gpbs_jax as gpbs
 from tests.problems import gravity, optimised
 
-both_modes = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-
 
 def invariants(q, v):
     return jnp.stack([v @ v / 2 - 1 / jnp.linalg.norm(q), q[0] * v[1] - q[1] * v[0]])
@@ -21,7 +19,6 @@ def orbit(s, ts, tol, **options):
     )
 
 
-@both_modes
 def test_conserved_quantities_after_a_thousand_periods(mode):
     def final(s, tol):
         qs, vs = orbit(s, (0, 4000), tol).ys
@@ -32,7 +29,7 @@ def test_conserved_quantities_after_a_thousand_periods(mode):
         np.testing.assert_allclose(jacobian(speeds, tol).T, [speeds, np.ones(3)], rtol=rtol)
 
 
-@both_modes
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_conserved_quantities_at_outputs_events_and_between(mode):
     def energies(s):
         last = gpbs.Event(lambda t, y, a: y[0][1] - 0.3, direction=1, terminal=False, max_count=500)
@@ -43,7 +40,7 @@ def test_conserved_quantities_at_outputs_events_and_between(mode):
     np.testing.assert_allclose(jax.jit(mode(energies))(0.8), 0.8, rtol=1e-2)
 
 
-def test_a_conserved_quantity_to_second_order():
+def test_a_conserved_quantity_to_second_order(route):
     def energy(s):
         qs, vs = orbit(s, (0, 200), 1e-9).ys
         return invariants(qs[1], vs[1])[0]
@@ -51,7 +48,7 @@ def test_a_conserved_quantity_to_second_order():
     assert jax.jit(jax.hessian(energy))(0.8) == pytest.approx(1, rel=1e-2)
 
 
-@both_modes
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_paths_across_jumps_on_both_sides(mode):
     """y' = (k before s, -1 after) y with a jump on each side, read at many times and between."""
     ts, between = np.linspace(-2, 3, 41) + 0.01, np.array([-1.9, -0.7, 0.2, 1.234, 2.9])
@@ -77,7 +74,7 @@ def test_paths_across_jumps_on_both_sides(mode):
         np.testing.assert_allclose(found, expected, atol=2e-8)
 
 
-def test_wild_parameters_give_a_finite_gradient_or_a_failure():
+def test_wild_parameters_give_a_finite_gradient_or_a_failure(route):
     def loss(p):
         def field(t, y, p):
             return [(p[0] - p[1] * y[1]) * y[0], (p[3] * y[0] - p[2]) * y[1]]

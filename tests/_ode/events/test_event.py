@@ -56,13 +56,13 @@ def exact_landing(p):
     return jnp.stack([jnp.sqrt(2 * p[0] / p[1]), -jnp.sqrt(2 * p[0] * p[1])])
 
 
-def test_the_gradient_of_an_event_and_of_one_that_never_came():
+def test_the_gradient_of_an_event_and_of_one_that_never_came(route):
     found = jax.jit(jax.vmap(jax.jacrev(landing)))(jnp.array([[2.0, 1], [100, 1]]))
     np.testing.assert_allclose(found[0], [[0.5, -1], [-0.5, -1]], rtol=1e-11)
     assert np.isnan(found[1]).all()
 
 
-def test_the_second_derivative_of_an_event():
+def test_the_second_derivative_of_an_event(route):
     p = jnp.array([2.0, 1.3])
     found = jax.jit(jax.jacfwd(jax.jacfwd(landing)))(p)
     np.testing.assert_allclose(found, jax.hessian(exact_landing)(p), atol=1e-10)

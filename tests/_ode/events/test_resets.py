@@ -101,7 +101,16 @@ def test_endless_bouncing_says_so_and_keeps_what_it_reached():
     assert np.all(sol.stats.num_steps < 20_000)
 
 
-def test_a_ball_has_two_derivatives():
+@pytest.mark.parametrize("floor", [0, 1e-9, 3])
+def test_no_restitution_lets_a_ball_fall_through(floor):
+    for restitution in np.geomspace(1e-18, 0.5, 96).reshape(-1, 8):
+        sol = balls(
+            np.ones(8), restitution, np.full(8, floor, float), np.tile([0.3, 200.0], (8, 1))
+        )
+        assert np.all(sol.status == gpbs.Status.ENDLESS_RESETS)
+
+
+def test_a_ball_has_two_derivatives(route):
     def loss(q, v, time, speed):
         return q + v**2 + time * speed
 
@@ -136,7 +145,7 @@ def in_the_well(q0, t, depth=1.0):
     return (1 - 2 * (swings % 2)) * (q0 - depth / 2 * (t - 2 * swings * quarter) ** 2)
 
 
-def test_an_identity_reset_declares_a_switch():
+def test_an_identity_reset_declares_a_switch(route):
     def solved(x):
         return well(x[0], jnp.stack([0.0, x[2]]), x[1], error_bars=False).ys[0][1]
 
@@ -179,7 +188,7 @@ def test_error_bars_across_an_impulse_between_resets():
     assert_inside_bars(sol.ys[0][1], sol.std[0][1], exact)
 
 
-def test_resets_at_one_instant_are_all_made():
+def test_resets_at_one_instant_are_all_made(route):
     def floor(i):
         def reset(t, y, args):
             return y[0], y[1].at[i].multiply(-0.8)

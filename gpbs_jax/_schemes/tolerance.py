@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import finite_or_zero
+
 # The least error asked of a segment, in units of eps: against the state, whose own rounding that
 # is, and against the increment, whose rounding the convergence tests would otherwise take for
 # error.
@@ -15,11 +17,20 @@ _INCREMENT_FLOOR = 16.0
 # And against the noise in a level, by the size of the dtype. This is enough for guards and paths:
 # the series has its own allowance for it.
 _NOISE_GAINS = {4: 8.0, 8: 32.0}
-# In float32 a finer solve keeps to the levels of this tolerance, and takes more segments. The
-# rounding that a fifth level amplifies made error bars three times wider.
-_FOUR_LEVELS = 1e-4
 # With rtol = 0 the levels are those of this one, since atol alone would tie them to the units.
 _NO_RTOL = 1e-9
+
+
+def rtol_for_levels(rtol: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.where(rtol > 0, rtol, _NO_RTOL)
+
+
+def natural_size(
+    rtol: Float[Array, ""], atol: Float[Array, " d"], y: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    """The size of the state, or the size below which the user does not care about it."""
+    rtol = jnp.where(rtol > 0, rtol, jnp.finfo(y.dtype).eps ** 0.5)
+    return jnp.abs(y) + finite_or_zero(atol / rtol)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +52,8 @@ class SegmentTolerance:
 
     @property
     def relative(self) -> Float[Array, ""]:
-        rtol = self.rtol if self.level_rtol is None else self.level_rtol
-        relative = self.share * self.level_share * jnp.where(rtol > 0, rtol, _NO_RTOL)
-        is_fine_float32 = self.share < 1 and self.y.dtype == jnp.float32
-        return jnp.maximum(relative, _FOUR_LEVELS) if is_fine_float32 else relative
+        own = rtol_for_levels(self.rtol) if self.level_rtol is None else self.level_rtol
+        return self.level_share * own
 
     @property
     def tightest(self) -> Float[Array, ""]:
@@ -52,7 +61,6 @@ class SegmentTolerance:
         return jnp.where(self.rtol > 0, self.rtol, absolute)
 
     def __call__(self, increment: Float[Array, " d"], /) -> Float[Array, " d"]:
-        # Even at the floor, a finer solve must get a mesh, and rounding errors, of its own.
         floor = _STATE_FLOOR * (1 + self.share) / 2
         info, increment = jnp.finfo(self.y.dtype), lax.stop_gradient(increment[: len(self.y)])
         asked, size = lax.stop_gradient(self.asked(increment))

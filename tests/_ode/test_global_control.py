@@ -60,7 +60,7 @@ def test_chaos_fails_openly():
     assert np.all(np.isfinite(sol.ys)) and np.all(sol.std[1] < 1e-9) and np.max(sol.std[2]) > 1e-2
 
 
-def test_derivatives_come_with_the_same_promise():
+def test_derivatives_come_with_the_same_promise(route):
     def solved(w):
         sol = gpbs.solve(
             lambda t, z, args: 1j * w * z,
@@ -78,7 +78,7 @@ def test_derivatives_come_with_the_same_promise():
     assert slope == pytest.approx(-300 * np.sin(330), abs=300 * 1e-5)
 
 
-def test_the_refined_solution_measures_the_error_of_a_gradient():
+def test_the_refined_solution_measures_the_error_of_a_gradient(route):
     def ends(w, tol):
         sol = gpbs.solve_second_order(
             lambda t, q, args: -(w**2) * q, 1, 0, (0, 100), rtol=tol, atol=tol

@@ -1,7 +1,7 @@
-"""A solve in the flat form that the drivers use, and a leg: the part that runs one way from t0.
+"""A solve in the flat form that the march uses, and a leg: the part that runs one way from t0.
 
-Inside a leg, time is the distance s >= 0 from t0, so a far epoch costs no accuracy and the drivers
-need not know which way they run.
+Inside a leg, time is the distance s >= 0 from t0, so a far epoch costs no accuracy and the march
+need not know which way it runs.
 """
 
 from typing import Any, NamedTuple
@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .knots import Knot, Knots
-from .noise import finite_or_zero
+from ..._arrays import row
+from ..._schemes.system import Params
+from ..._schemes.tolerance import natural_size
+from .knots import Knot, Knots, Target
 
 MOST_STEPS = 2**28
 
@@ -22,18 +24,36 @@ def horizon(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).max * jnp.finfo(dtype).eps)
 
 
+class Variant(NamedTuple):
+    """What sets the siblings behind the error bars apart, besides their tolerances.
+
+    Times that users give are round, and so are the periods of their fields. A segment from one such
+    time to another could find a periodic field at the same phase in every sample. So the shares are
+    irrational.
+    """
+
+    first: Any = 1.0
+    """A factor on the first length tried."""
+    opening: Any = (5**0.5 - 1) / 2
+    """Just after t0 or a jump: the greatest share of `max_step`, and of the way to the next."""
+    later: Any = np.inf
+    """The same for the other segments."""
+    smallest: Any = 0.0
+    """What each segment adds to the size of a component, so that it cannot underflow."""
+    offset: Any = 2.0
+    """How many roundings from its surface a reset leaves the state."""
+
+
 class Settings(NamedTuple):
     rtol: Float[Array, ""]
     atol: Float[Array, " d"]
+    level_rtol: Float[Array, ""]
+    """What sets the number of levels. Lanes are fastest when they share that."""
     first_step: Float[Array, ""]
     """Zero to have one chosen."""
     max_step: Float[Array, ""]
     max_steps: Int[Array, ""]
-    level_rtol: Float[Array, ""] | None = None
-    """What sets the number of levels, if not `rtol`. Lanes are fastest when they share that."""
-
-    def tightened(self, share: ArrayLike) -> "Settings":
-        return self._replace(rtol=share * self.rtol, atol=share * self.atol)
+    variant: Variant
 
     def natural_size(self, y: Float[Array, " d"]) -> Float[Array, " d"]:
         return natural_size(self.rtol, self.atol, y)
@@ -44,12 +64,14 @@ class Settings(NamedTuple):
         return 4 * jnp.minimum(self.max_steps, MOST_STEPS) + 1000
 
 
-def natural_size(
-    rtol: Float[Array, ""], atol: Float[Array, " d"], y: Float[Array, " d"]
-) -> Float[Array, " d"]:
-    """The size of the state, or the size below which the user does not care about it."""
-    rtol = jnp.where(rtol > 0, rtol, jnp.finfo(y.dtype).eps ** 0.5)
-    return jnp.abs(y) + finite_or_zero(atol / rtol)
+class Bounds(NamedTuple):
+    """What a sibling takes over from the solve whose error it measures, on each leg."""
+
+    least: Float[Array, "*legs"]
+    """A terminal event does not cut off the outputs up to here."""
+    most: Float[Array, "*legs"]
+    """No trial starts beyond this."""
+    atol_share: Float[Array, "*legs #d"]
 
 
 class Side(NamedTuple):
@@ -89,14 +111,13 @@ class Problem(NamedTuple):
     """The output times less t0, in any order; NaN for those that are not wanted."""
     sides: Side
     """With a leading axis of one or two."""
+    bounds: Bounds
     settings: Settings
     event_params: tuple[Array, ...] = ()
     resume: Knot | None = None
     """Where `y0` holds, if not at t0."""
     knots: Knots | None = None
     """For a replay: those of the march that it follows, with a leading axis like `sides`."""
-    epochs: Float[Array, " n"] | None = None
-    """As in `Targets`."""
 
     @property
     def num_legs(self) -> int:
@@ -111,25 +132,28 @@ class Problem(NamedTuple):
 class Targets(NamedTuple):
     """The outputs on a leg."""
 
-    times: Float[Array, " n"]
-    """Increasing, and infinite after the first `size`."""
+    places: Target
+    """Their times increase, and are infinite after the first `size`."""
     rows: Int[Array, " n"]
     """Where each belongs in the result."""
     size: Int[Array, ""]
-    epochs: Float[Array, " n"] | None
-    """The epoch that each must be read in, whatever rounding says; NaN to go by its time."""
 
     @classmethod
-    def of(cls, times: Float[Array, " n"], epochs: Float[Array, " n"] | None) -> "Targets":
-        """From distances in any order, infinite for those that are not on the leg."""
-        rows = jnp.argsort(times) if epochs is None else jnp.lexsort((epochs, times))
-        rows = rows.astype(jnp.int32)
-        if len(times) > 1:
-            times, epochs = jax.tree.map(
-                lambda x: x.at[rows].get(unique_indices=True, mode="promise_in_bounds"),
-                (times, epochs),
-            )
-        return cls(times, rows, jnp.sum(times < jnp.inf, dtype=jnp.int32), epochs)
+    def of(cls, places: Target, is_sorted: bool = False) -> "Targets":
+        """Times are infinite for those that are not on the leg."""
+        size, count = jnp.sum(places.t < jnp.inf, dtype=jnp.int32), len(places.t)
+        rows = jnp.arange(count, dtype=jnp.int32)
+        if is_sorted or count == 1:
+            return cls(places, rows, size)
+        keys = jax.lax.stop_gradient(jax.tree.leaves(places))
+        rows = jax.lax.sort([*keys, rows], num_keys=len(keys))[-1]
+        places = jax.tree.map(
+            lambda x: x.at[rows].get(unique_indices=True, mode="promise_in_bounds"), places
+        )
+        return cls(places, rows, size)
+
+    def at(self, index: Int[ArrayLike, ""]) -> Target:
+        return jax.tree.map(lambda x: row(x, index), self.places)
 
 
 class Counts(NamedTuple):
@@ -148,8 +172,8 @@ class Earlier(NamedTuple):
 
     legs: Int[Array, ""]
     counts: Counts
-    surplus: Int[Array, ""]
-    """The segments that did not count against `max_steps`."""
+    exempt: Int[Array, ""]
+    """The trials that did not count against `max_steps`."""
     crossings: Int[Array, " events"]
 
 
@@ -159,6 +183,7 @@ class Leg(NamedTuple):
     params: tuple[Array, ...]
     targets: Targets
     side: Side
+    bounds: Bounds
     settings: Settings
     event_params: tuple[Array, ...]
     resume: Knot | None
@@ -168,6 +193,9 @@ class Leg(NamedTuple):
     def clock(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """The user's time."""
         return self.origin + self.side.direction * t
+
+    def params_after(self, jumps_passed: Int[Array, ""]) -> Params:
+        return Params(row(self.side.windows, jumps_passed), self.params)
 
 
 def distances(elapsed: Float[Array, " n"], side: Side) -> Float[Array, " n"]:

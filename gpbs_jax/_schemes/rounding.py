@@ -11,16 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._arrays import column_norms
-from ..._rules.levels import Levels
-from ..._tracing.dither import SEEDS, Seed, dither, dithered
-from ..._tracing.vectorise import rarely
-from .control import is_snapped
-from .leg import natural_size
-from .noise import finite_or_zero
-from .tolerance import SegmentTolerance
+from .._arrays import column_norms, finite_or_zero
+from .._rules.levels import Levels
+from .._tracing.dither import SEEDS, Seed, dither, dithered
+from .._tracing.vectorise import rarely
+from .system import System
+from .tolerance import SegmentTolerance, natural_size
 
 # The field is sampled at two shares of the segment, and the smaller scatter counts. A dither may
 # cross a surface where the field jumps, but hardly at both.
@@ -39,6 +37,8 @@ _GREATEST_NOISE, _LEAST_GROWTH = 2e-4, 0.25
 # Within a few hundred roundings of a pole, a segment changes a component by more than this share,
 # and noise is a share of the change in this range. On a jump or at an equilibrium it is more.
 _STEEP_CHANGE, _STEEP_NOISE = 3e-3, (2e-3, 0.05)
+# Of the default method's substep counts, by the size of the dtype.
+_COMMON_MULTIPLE = {4: 120, 8: 840}
 
 
 class Floor(NamedTuple):
@@ -56,15 +56,46 @@ class Floor(NamedTuple):
     def rejects(self) -> Bool[Array, ""]:
         return self.most_growth < _LEAST_GROWTH
 
-    def hides_singularity(self, t: Array, length: Array) -> Bool[Array, ""]:
-        """Whether the solution is still steep and noisy as the digits of the time run out.
 
-        Rounding blunts a pole or a collision, and the march would otherwise go through.
-        """
-        return self.is_steep & (length < float(jnp.finfo(t.dtype).eps) ** 0.75 * t)
+def snapped(clock: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, ""]:
+    """A slightly shorter length, so that each substep is a whole number of the clock's ticks.
+
+    Otherwise the times that the field sees are rounded unevenly, and extrapolation amplifies that.
+    """
+    multiple = _COMMON_MULTIPLE[length.itemsize]
+    far = lax.stop_gradient(jnp.abs(clock)) + length
+    substep = length / multiple - jnp.finfo(length.dtype).eps * far
+    shorter = multiple * ((far + substep) - far)
+    return jnp.where(shorter > length / 2, shorter, length)
+
+
+def _is_snapped(clock: Float[Array, ""], length: Float[Array, ""]) -> Bool[Array, ""]:
+    clock, length = jnp.abs(clock), jnp.abs(length)
+    substep = length / _COMMON_MULTIPLE[length.itemsize]
+    far = clock + length
+    return jnp.abs(((far + substep) - far) - substep) <= 4 * jnp.finfo(length.dtype).eps * substep
+
+
+def signs_of_noise(
+    before: Int[Array, ""],
+    error: Float[Array, ""],
+    is_passed: Bool[Array, ""],
+    has_stalled: Bool[ArrayLike, ""] | None,
+    floor: Floor,
+) -> Int[Array, ""]:
+    """In the last trials: none, one, or two if they ended in a rejection or at the floor.
+
+    The next trial measures the noise only after two. On Kepler orbits one comes too often.
+    """
+    # A rejection is put down to truncation if the series converged, only not far enough.
+    is_sign = ~is_passed & ~((error > 1) & (error < jnp.inf)) | (before > 1)
+    is_sign |= has_stalled is None or has_stalled
+    is_second = is_sign & ~is_passed & (before > 0) | floor.is_reached
+    return jnp.where(is_second, 2, is_sign.astype(jnp.int32))
 
 
 def find_floor(
+    system: System,
     levels: Levels,
     tolerance: SegmentTolerance,
     may_be_noisy: Bool[Array, ""],
@@ -78,14 +109,16 @@ def find_floor(
     def measured() -> Floor:
         step = rule.euler_step(y, slope, length)
         # A path samples between the clock's ticks.
-        scatter = _scatter(levels, rounds_time=has_path | ~is_snapped(t, length))
+        scatter = _scatter(levels, rounds_time=has_path | ~_is_snapped(t, length))
         noise = (_EXPLICIT_NOISE if rule.is_explicit else _IMPLICIT_NOISE) * scatter
         before, after = (dataclasses.replace(tolerance, noise=x)(step) for x in (own.noise, noise))
 
+        # Derivatives have other units, so only the state's own noise shortens a segment.
         size = natural_size(tolerance.rtol, tolerance.atol, jnp.abs(y) + jnp.abs(step))
-        share = jnp.max(noise) / jnp.max(size)
+        size, step, largest = system.state(size), system.state(step), jnp.max(system.state(noise))
+        share = largest / jnp.max(size)
         growth = jnp.minimum(jnp.maximum(_GREATEST_NOISE, tolerance.rtol) / share, _GROWTH)
-        (least, most), lost = _STEEP_NOISE, jnp.max(noise) / jnp.max(jnp.abs(step))
+        (least, most), lost = _STEEP_NOISE, largest / jnp.max(jnp.abs(step))
         is_steep = jnp.any(jnp.abs(step) > _STEEP_CHANGE * size) & (lost > least) & (lost < most)
         growth = jnp.where(jnp.any(after > before), lax.stop_gradient(growth), jnp.inf)
         return Floor(jnp.maximum(own.noise, noise), growth, is_steep & (growth < jnp.inf))

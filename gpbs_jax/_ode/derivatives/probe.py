@@ -1,4 +1,4 @@
-"""The mesh on which values and derivatives are found together.
+"""Derivatives in many inputs: the mesh on which they and the values are found together.
 
 A mesh that suits the state can be far too coarse for its derivatives: at an equilibrium the state
 has no error at all. So a *probe*, a fixed tangent in the state and the perturbed parameters, takes
@@ -14,25 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..._arrays import finite_or_zero
+from ..._noise import noise
 from ..._rules.base import Segment
-from ..._rules.path import Path
+from ..._schemes.base import StepResult
+from ..._schemes.system import OnCopies, Params
+from ..._schemes.tolerance import SegmentTolerance, natural_size
 from ..._tracing.fusion import stored
-from ..march.leg import Leg, natural_size
 from ..march.node import Node
-from ..march.noise import finite_or_zero, noise
-from ..march.step import Passage, Stepper, StepResult, take_step
-from ..march.tolerance import SegmentTolerance
+from ..march.problem import Leg
+from ..march.stepper import Stepped, Stepper
 from .directions import Directions, Moves, replaced
+from .widened import TANGENT_SHARE, exempt_share, own_share
 
-# Up to this many times the size of the state, a probe must meet the state's own tolerance. That
-# keeps the derivative of a conserved quantity, in which large terms cancel, within 1% over a
-# thousand orbits at 1e-8. Beyond it the probe is scaled back, so that chaos cannot overflow it.
-_LARGEST_PROBE = 16.0
-# Levels are chosen as for this share of the tolerance, by the size of the dtype, since that is
-# about what the probe asks. In float32 more levels would only amplify rounding.
-_LEVEL_SHARES = {4: 1.0, 8: 1 / 32}
+# Up to this many times the size of the state, a probe must meet the state's own tolerance. Beyond
+# it the probe is scaled back, so that chaos cannot overflow it.
+_LARGEST_PROBE = 1 / TANGENT_SHARE
 # Noise shows as a floor or a stalled series on a segment below this share of the leg, and a step of
 # rounding on one below its square. Parameters stop reaching after this many steps, or its square of
 # noisy segments in a row. Smooth problems stall by chance on about one segment in twenty.
@@ -52,11 +51,35 @@ class ProbeMemory(NamedTuple):
     def after(
         self, trial: StepResult, share_of_leg: Float[Array, ""], is_to_blame: Bool[Array, ""]
     ) -> "ProbeMemory":
-        has_noise = trial.floor.is_reached | jnp.asarray(trial.attempt.has_stalled)
+        has_noise = jnp.isfinite(trial.most_growth) | jnp.asarray(trial.has_stalled)
         is_noisy = is_to_blame & has_noise & (share_of_leg < _SHORT)
         strike = jnp.where(share_of_leg < _SHORT**2, 1, 1 / _STRIKES).astype(self.strikes.dtype)
         strikes = jnp.where(is_noisy, self.strikes + strike, jnp.floor(self.strikes))
         return self._replace(gain=jnp.where(strikes < _STRIKES, self.gain, 1), strikes=strikes)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Probe:
+    """A `Widening`. `Params.probe` holds the parameters' moves, and the gain of each order."""
+
+    copies: int
+
+    def __call__(self, fn: OnCopies, /) -> OnCopies:
+        def widened(t: Array, copies: Array, params: Params) -> Array:
+            own = copies.reshape(self.copies, -1, copies.shape[-1])
+            fixed_t, fixed, curve = lax.stop_gradient((t, params, own))
+            moves, gains = fixed.probe
+
+            def moved(x: Array, some: Moves) -> Array:
+                return fn(fixed_t, x, fixed._replace(consts=replaced(fixed.consts, some)))
+
+            some = {i: fixed.consts[i] for i in moves}
+            curve = [curve[0], *(curve[1:] if gains is None else curve[1:] / gains)]
+            slopes = jnp.stack(_derivatives(moved, curve, some, moves)[1:])
+            slopes = finite_or_zero(slopes if gains is None else gains * slopes)
+            return jnp.concatenate([fn(t, own[0], params), slopes.reshape(-1, slopes.shape[-1])])
+
+        return widened
 
 
 class _Copies(NamedTuple):
@@ -104,7 +127,6 @@ class _ProbeTolerance(SegmentTolerance):
             y,
             rtol,
             jnp.where(is_tangent, scaled, atol).ravel(),
-            level_share=own.level_share,
             level_rtol=own.level_rtol,
             rtols=rtol * np.where(is_tangent, 1 / _LARGEST_PROBE, 1).astype(y.dtype).ravel(),
             least_size=jnp.where(is_tangent, excess * natural, 0).ravel(),
@@ -121,14 +143,10 @@ class ProbedStepper(Stepper):
     """The parameters that the probe moves."""
     order: int
 
-    has_surplus: ClassVar[bool] = True
+    has_exempt: ClassVar[bool] = True
 
-    def tolerance(self, leg: Leg, y: Float[Array, " d"], /) -> SegmentTolerance:
-        own = super().tolerance(leg, y)
-        return dataclasses.replace(own, level_share=own.level_share * _LEVEL_SHARES[y.itemsize])
-
-    def blank_memory(self, size: int, /) -> ProbeMemory:
-        zeros = jnp.zeros(self._carried * size, self.system.dtype)
+    def blank_memory(self) -> ProbeMemory:
+        zeros = jnp.zeros(self._carried * self.system.size, self.system.dtype)
         return ProbeMemory(zeros, zeros[0], zeros[0])
 
     def first_memory(self, leg: Leg, node: Node, /) -> ProbeMemory:
@@ -136,7 +154,7 @@ class ProbedStepper(Stepper):
         gain = self._directions.gain(leg, node)
         return ProbeMemory(self._first_tangents(leg, node), gain, jnp.zeros_like(node.t))
 
-    def memory_after(self, leg: Leg, node: Node, passage: Passage, /) -> ProbeMemory:
+    def memory_after_change(self, leg: Leg, node: Node, /) -> ProbeMemory:
         """A change may perturb the state in any direction, as the start does."""
         old, new = node.memory.tangents, self._first_tangents(*lax.stop_gradient((leg, node)))
         return node.memory._replace(tangents=jnp.where(jnp.abs(old) > jnp.abs(new), old, new))
@@ -146,71 +164,47 @@ class ProbedStepper(Stepper):
         leg: Leg,
         node: Node,
         length: Float[Array, ""],
-        serial: Int[Array, ""],
+        carry: PyTree,
         wants_path: Bool[Array, ""] | None,
-        may_be_noisy: Bool[Array, ""],
         /,
-    ) -> StepResult:
-        """The state and its derivatives are one larger system, under the same rule."""
-        system, settings = self.system, leg.settings
-        copies = _Copies(system.rule.parts, self.order + 1)
+    ) -> Stepped:
+        """The state and its derivatives are one wider system, under the same scheme."""
+        copies = _Copies(self.system.parts, self.order + 1)
+        widenings = *self.system.widenings, _Probe(copies.size)
+        system = dataclasses.replace(self.system, widenings=widenings)
         probe, reaches = self._aimed(*lax.stop_gradient((leg, node, length)))
-        moves = self._directions.of(lax.stop_gradient(leg), reaches, probe.gain)
-        # Dividing the rest by the gain multiplies the large parameters' share by it.
-        gains = probe.gain ** jnp.arange(1, self.order + 1, dtype=length.dtype)[:, None]
-        gains = gains if self._directions.has_gain(leg) else 1
-
-        def field(t: Array, positions: Array, params: Any, term: int | None = None) -> Array:
-            position, *rest = copies._replace(parts=system.rule.parts_read).split(positions)
-            fixed_t, (window, fixed), *curve = lax.stop_gradient(
-                (t, params, position, jnp.stack(rest) / gains)
-            )
-
-            def moved(x: Array, some: dict[int, Array]) -> Array:
-                return system(fixed_t, x, (window, replaced(fixed, some)), term)
-
-            some = {i: fixed[i] for i in moves}
-            slopes = _derivatives(moved, [curve[0], *curve[1]], some, moves)[1:]
-            slopes = finite_or_zero(gains * jnp.stack(slopes))
-            return jnp.concatenate([system(t, position, params, term), slopes.ravel()])
+        moves, gains = self._directions.of(lax.stop_gradient(leg), reaches, probe.gain), None
+        if self._directions.has_gain(leg):
+            # Dividing the rest by the gain multiplies the large parameters' share by it.
+            gains = jnp.stack([probe.gain**k for k in range(1, copies.size)])[:, None, None]
 
         fresh = [jnp.zeros_like(node.y)] * (self.order - self._carried)
         y = copies.join([node.y, *jnp.split(probe.tangents, self._carried), *fresh])
-        t, params = leg.clock(node.t), system.params(leg, node)
-        segment = Segment(
-            t, leg.side.direction * length, y, field(t, system.rule.position(y), params), params
-        )
-        tolerance = _ProbeTolerance.of(
-            self.tolerance(leg, node.y),
-            copies,
-            y,
-            segment.length * system.rule.velocity(y, segment.slope),
-        )
-        trial = take_step(system, self.method, field, segment, tolerance, wants_path, may_be_noisy)
+        t, params = leg.clock(node.t), leg.params_after(node.jumps_passed)
+        params = params._replace(probe=(moves, gains))
+        slope = system(t, system.position(y), params)
+        segment = Segment(t, leg.side.direction * length, y, slope, params)
+        change = segment.length * system.rates(y, slope)
+        tolerance = _ProbeTolerance.of(self.tolerance(leg, node.y), copies, y, change)
+        result = self.scheme.attempt(system, segment, tolerance, carry, wants_path)
 
-        attempt, path = trial.attempt, trial.path
-        increment, *changes = copies.split(attempt.mean)
-        errors = attempt.std + jnp.where(trial.floor.is_reached, trial.floor.noise, 0)
-        errors = lax.stop_gradient(errors * (1 / tolerance(attempt.mean)))
-        squares = (errors.reshape(*copies, -1) ** 2).sum(2).sum(0)
-        own_share = jnp.sqrt((self.order + 1) * squares[0] / squares.sum()).astype(jnp.float32)
-        probe = probe.after(trial, length / leg.side.span(node.t + length), ~(own_share > 0.5))
-        # A segment that the probe has shortened counts for the share that it is of the state's own.
-        share = own_share ** (1 / attempt.order.astype(jnp.float32))
-        if path is not None:
-            path = Path._make([*(copies.split(x)[0] for x in path[:-1]), path.sweeps])
-        size = settings.natural_size(jnp.maximum(jnp.abs(node.y), jnp.abs(node.y + increment)))
+        increment, *changes = copies.split(result.increment)
+        share = own_share(system, result, tolerance(result.increment))
+        probe = probe.after(result, length / leg.side.span(node.t + length), ~(share > 0.5))
+        if (path := result.path) is not None:
+            coefficients, correction = (copies.split(x)[0] for x in path[:2])
+            path = path._replace(coefficients=coefficients, correction=correction)
+        size = leg.settings.natural_size(jnp.maximum(jnp.abs(node.y), jnp.abs(node.y + increment)))
         tangents = self._bounded(probe.tangents + jnp.concatenate(changes[: self._carried]), size)
-        return trial._replace(
-            attempt=attempt._replace(mean=increment),
-            path=path,
-            memory=lax.stop_gradient(probe._replace(tangents=tangents)),
-            surplus=lax.stop_gradient(jnp.where(share < 1, 1 - share, 0).astype(length.dtype)),
+        return Stepped(
+            result._replace(increment=increment, path=path),
+            lax.stop_gradient(probe._replace(tangents=tangents)),
+            exempt_share(share, result),
         )
 
     @property
     def _directions(self) -> Directions:
-        return Directions(self.system, self.perturbed, self.order)
+        return Directions(self, self.perturbed, self.order)
 
     @property
     def _carried(self) -> int:

@@ -18,8 +18,3 @@ def noise(seed: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: np.dtype) -> 
     bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
     uniform = (bits >> 8).astype(jnp.int32).astype(dtype) / 2**23 - 1
     return (uniform + jnp.where(uniform < 0, -0.5, 0.5).astype(dtype)) * math.sqrt(12 / 13)
-
-
-def finite_or_zero(x: Array) -> Array:
-    """A probe passes unchanged where the field has no derivative, such as |v| at rest."""
-    return jnp.where(jnp.isfinite(x), x, 0)

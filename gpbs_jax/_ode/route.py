@@ -1,0 +1,138 @@
+"""Choose how a trajectory is differentiated: by columns for few inputs, and else by a replay."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array, Float
+
+from .._ensemble.primitive import bind
+from .._schemes.system import Params, System
+from .derivatives.columns import Columns, Inputs, product
+from .march.legs import Summary
+from .march.problem import Problem
+from .trajectory import Trajectory
+
+# A column costs about one solve, and a reverse pass about ten, but twice as long to compile.
+MOST_INPUTS = 12
+# Nor may the columns take more than this many numbers: in a step, and in one member's results.
+_MOST_IN_FLIGHT, _MOST_KEPT = 1 << 12, 1 << 20
+
+Result = tuple[Float[Array, "rows d"], Summary]
+
+
+def solved(trajectory: Trajectory, problem: Problem) -> Result:
+    """The rows, with any copies that its system has, and the summary."""
+    is_plain = problem.resume is None and problem.knots is None and not trajectory.is_dense
+    # The stiff rule's guard needs a tolerance in advance, which a column that is still zero lacks.
+    is_plain &= not trajectory.scheme.is_stiff
+    is_cheap = all(x.can_be_mapped and not x.has_large_products for x in trajectory.functions)
+    return (_solved if is_plain and is_cheap else _bound)(trajectory, problem)
+
+
+def _bound(trajectory: Trajectory, problem: Problem) -> Result:
+    own = tuple(problem.leaf_numbers().bounds)
+    return bind(trajectory, _widened(trajectory.system, problem), own)
+
+
+def _widened(system: System, problem: Problem) -> Problem:
+    """The column of each component of the initial state starts as a unit vector."""
+    if not system.widenings:
+        return problem
+    units = np.zeros((1, len(problem.y0)), system.dtype)
+    for columns in system.widenings:
+        assert isinstance(columns, Columns)
+        wider = np.zeros((columns.copies, *units.shape), system.dtype)
+        moved = np.arange(columns.inputs.states)
+        wider[0], wider[1 + moved, 0, moved] = units, 1
+        units = wider.reshape(-1, len(problem.y0))
+    atol = system.join(jnp.broadcast_to(problem.settings.atol, units.shape))
+    y0 = system.join(jnp.concatenate([problem.y0[None], units[1:]]))
+    return problem._replace(y0=y0, settings=problem.settings._replace(atol=atol))
+
+
+_solved = jax.custom_jvp(_bound, nondiff_argnums=(0,))
+
+
+@functools.partial(_solved.defjvp, symbolic_zeros=True)
+def _solved_jvp(trajectory: Trajectory, primals: tuple[Problem], tangents: tuple[Problem]) -> Any:
+    (problem,), (tangent,) = primals, tangents
+    leaves, treedef = jax.tree.flatten(problem)
+    moved = {i: x for i, x in enumerate(jax.tree.leaves(tangent)) if type(x) is not SymbolicZero}
+    moved = {i: x for i, x in moved.items() if x.size and jnp.issubdtype(x.dtype, jnp.inexact)}
+
+    def restricted(some: dict[int, Array]) -> Result:
+        return _bound(trajectory, treedef.unflatten(map(some.get, range(len(leaves)), leaves)))
+
+    if (inputs := _few_inputs(trajectory, problem, set(moved))) is None:
+        some = {i: leaves[i] for i in moved}
+        rows, change, summary = jax.jvp(restricted, (some,), (moved,), has_aux=True)
+    else:
+        rows, change, summary = _by_columns(trajectory, problem, inputs, moved)
+    return (rows, summary), (change, zero_from_primal(summary, symbolic_zeros=True))
+
+
+def _by_columns(
+    trajectory: Trajectory, problem: Problem, inputs: Inputs, moved: dict[int, Array]
+) -> tuple[Array, Array, Summary]:
+    """The rows, their tangent, and the summary."""
+    system, elapsed = trajectory.system, problem.leaf_numbers().elapsed
+    widenings = *system.widenings, Columns(inputs)
+    wider = dataclasses.replace(system, widenings=widenings, order=system.order + 1)
+    table, summary = _solved(dataclasses.replace(trajectory, system=wider), problem)
+    # With axes of rows, parts, the new copies, and all that a part had before.
+    table = table.reshape(len(table), system.parts, 1 + inputs.size, -1)
+    table = table.swapaxes(1, 2).reshape(len(table), 1 + inputs.size, -1)
+    direction = jnp.concatenate([x.ravel() for i, x in moved.items() if i != elapsed])
+    rows, change = table[:, 0], product(table[:, 1:], direction[None])
+    if elapsed in moved:
+        rates = _velocities(system, problem, rows[: len(problem.elapsed)])
+        later = product(rates[:, None], moved[elapsed][:, None])
+        change += jnp.pad(later, ((0, len(rows) - len(later)), (0, 0)))
+    return rows, change, summary
+
+
+def _velocities(system: System, problem: Problem, ys: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    """At the outputs. A missing one shows the field the start instead."""
+    sides, start = problem.sides, _widened(system, problem).y0
+
+    def velocity(elapsed: Array, y: Array) -> Array:
+        is_found = ~jnp.isnan(y[0])
+        elapsed = jnp.where(is_found, elapsed, 0)
+        is_backward = (elapsed < 0) | (elapsed == 0) & ~sides.has_start[0]
+        side = jax.tree.map(lambda x: x[jnp.where(is_backward, len(x) - 1, 0)], sides)
+        distance = jnp.abs(elapsed)
+        is_after = (side.jumps == distance) & ((distance == 0) | (side.impulses is not None))
+        window = side.windows[jnp.sum((side.jumps < distance) | is_after)]
+        point = problem.origin + elapsed, jnp.where(is_found, y, start), problem.params
+        t, y, params = jax.tree.map(lambda x: jnp.where(is_found, x, lax.stop_gradient(x)), point)
+        return jnp.where(is_found, system.velocity(t, y, Params(window, params)), jnp.nan)
+
+    return jax.vmap(velocity)(problem.elapsed, ys)
+
+
+def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> Inputs | None:
+    """None unless columns can serve, and cost less."""
+    numbers, system, most = problem.leaf_numbers(), trajectory.system, trajectory.most_inputs
+    params = tuple(i for i, number in enumerate(numbers.params) if number in moved)
+    states = len(problem.y0) if numbers.y0 in moved else 0
+    inputs = Inputs(
+        states, numbers.origin in moved, tuple((i, problem.params[i].size) for i in params)
+    )
+    served = {numbers.y0, numbers.origin, numbers.elapsed, *numbers.params}
+    if not (moved <= served and 0 < inputs.size <= most and system.copies <= 1 + most):
+        return None
+
+    watcher, size = trajectory.watcher, system.size * (1 + inputs.size)
+    rows = len(problem.elapsed) + (0 if watcher is None else sum(watcher.capacities))
+    if size > _MOST_IN_FLIGHT or rows * size > _MOST_KEPT:
+        return None
+    watching = () if watcher is None else [x.function for x in watcher.events if x.reset is None]
+    is_forward = all(x.pushes(params) for x in trajectory.functions if x not in watching)
+    is_uniform = all(problem.params[i].dtype == system.dtype for i in params)
+    return inputs if is_forward and is_uniform else None

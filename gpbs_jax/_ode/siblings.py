@@ -1,0 +1,155 @@
+"""The accumulated error of a solve, from *siblings*: the same march at tighter tolerances.
+
+Local errors are correlated from one segment to the next, in a way that differs between problems, so
+summing their variances can be wrong by orders of magnitude. Instead the siblings give a posterior
+N(mean, P) for the true solution, and `std` is the root mean square error of the values under it:
+
+    std^2 = (ys - mean)^2 + diag(P)
+
+One sibling will do while its own error is far below the gap, and P is then its summed sigma. Near
+rounding, or after a rough segment, two more are run, and their scatter joins P. Each calls the job
+that gave the values, so nothing more is traced or compiled.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import add_up, finite_or_zero
+from .._status import Status
+from .march.legs import Summary
+from .march.problem import Bounds, Problem, Settings, Variant
+from .route import solved
+from .trajectory import Trajectory
+
+_TOLERANCE_SHARES = np.array([1 / 256, 1 / 200, 1 / 160])
+# Their segments are shorter than those of the values wherever a limit sets the length. The shares
+# are irrational, so that no two meshes have a sample in common.
+_MESH_SHARES = (np.e / np.pi) ** np.arange(3)
+_FIRST, _LATER = (5**0.5 - 1) / 2, 2**0.5 - 1
+# Each leaves the state further from a reset's surface, so that the gap shows what that does.
+_OFFSETS = np.array([4.0, 3, 5])
+# In float32 they keep to the levels of this tolerance, and take more segments. The rounding that a
+# fifth level amplifies made error bars three times wider.
+_FOUR_LEVELS = 1e-4
+# Where the whole state sinks towards atol, theirs is at most this share of it, down to rounding.
+_SUNKEN_SHARE = 1e-4
+# Rounding matters once a segment's error estimate is below this many times eps of the state. That
+# is at tolerances below about 2e-11 in float64, and always in float32.
+_NEAR_ROUNDING = 16_000
+# The rest were chosen on the calibration families. Sigma is widened to be safe on every segment. A
+# sum over many needs less of that margin: less still beside a scatter, or where errors are damped.
+_SIGMA_SHARE, _SCATTERED_SHARE, _STIFF_SHARE = 0.4, 0.04, 0.01
+# The variance of three, times this, covers the error of their mean.
+_SCATTER = 2
+# Where one component's gap or scatter passes through zero, the siblings' own error has still grown
+# as the others have. So sigma is widened to these shares of the largest. The limit keeps a chaotic
+# component from spoiling the bars of those that it does not touch.
+_GAP_SHARE, _SCATTER_SHARE, _MOST_WIDENING = 0.04, 0.4, 8192.0
+
+
+class Siblings(NamedTuple):
+    settings: Settings
+    """With a leading axis of three."""
+    bounds: Bounds
+    are_all_run: Bool[Array, ""]
+    sigma: Float[Array, ""]
+    """The first's own deviation after unit time, in units of its tolerance."""
+
+    def spread(self, ys: Float[Array, "n d"], elapsed: Float[Array, " n"]) -> Float[Array, "n d"]:
+        """That deviation at some states."""
+        atol = finite_or_zero(self.bounds.atol_share[0] * self.settings.atol[0])
+        tolerance = atol[None] + self.settings.rtol[0] * jnp.abs(ys)
+        return self.sigma * jnp.sqrt(jnp.abs(elapsed))[:, None] * tolerance
+
+    def deviation(
+        self, values: Float[Array, "n d"], finer: Float[Array, "3 n d"], spread: Float[Array, "n d"]
+    ) -> Float[Array, "n d"]:
+        """The `std` of some values: infinite where a sibling failed, and NaN where they are."""
+        values, finer, spread = lax.stop_gradient((values, finer, spread))
+        gaps = [jnp.where(self.are_all_run, x, finer[0]) - values for x in finer]
+        mean, eps = add_up(gaps) / len(gaps), jnp.finfo(values.dtype).eps
+        scatter = (_SCATTER / (len(gaps) - 1)) ** 0.5 * _norm([x - mean for x in gaps])
+        if values.shape[1] > 1:
+            largest = jnp.maximum(_GAP_SHARE * jnp.abs(mean), _SCATTER_SHARE * scatter)
+            widening = jnp.max(jnp.where(spread > 0, largest / spread, 0), axis=1, keepdims=True)
+            spread *= jnp.clip(widening, 1, _MOST_WIDENING)
+        std = _norm([mean, scatter, spread, eps / 2 * values])
+        return jnp.where(jnp.isnan(values), jnp.nan, jnp.where(jnp.isnan(std), jnp.inf, std))
+
+
+def _norm(terms: list[Array]) -> Array:
+    """Scaled so that the squares neither overflow nor underflow."""
+    unit = add_up(map(jnp.abs, terms)) + jnp.finfo(terms[0].dtype).tiny
+    return unit * jnp.sqrt(add_up((x / unit) ** 2 for x in terms))
+
+
+def finer_trajectory(trajectory: Trajectory) -> Trajectory:
+    return dataclasses.replace(trajectory, scheme=trajectory.scheme.linear())
+
+
+def solve_siblings(
+    trajectory: Trajectory, problem: Problem, rows: Float[Array, "rows d"], summary: Summary
+) -> tuple[Siblings, Float[Array, "3 rows d"], Summary]:
+    """Also their rows and summaries. They keep clear of whatever ended the first solve."""
+    own, eps = problem.settings, jnp.finfo(rows.dtype).eps
+    states = jnp.abs(lax.stop_gradient(jnp.concatenate([problem.y0[None], rows])))
+    # In units of atol. A missing row is NaN throughout.
+    sizes = jnp.where(states == 0, 0, states / own.atol[None])
+    norms = jnp.max(sizes, axis=1)
+    least, most = jnp.nanmin(norms), jnp.nanmax(norms)
+    share = _atol_share(jnp.maximum(_SUNKEN_SHARE * least, eps * most))[None]
+    if trajectory.scheme.is_stiff:
+        # Its long segments would damp a small component that ought to grow.
+        share = jnp.minimum(share, _atol_share(_SUNKEN_SHARE * jnp.nanmax(sizes, axis=0)))
+    has_failed, extent = summary.status != Status.SUCCESS, summary.extent
+    share = jnp.broadcast_to(share[None], problem.bounds.atol_share.shape)
+    bounds = Bounds(extent, jnp.where(has_failed, extent, jnp.inf), share)
+
+    counts = summary.counts
+    accepted = jnp.maximum(counts.num_steps - counts.num_rejected, 1).astype(rows.dtype)
+    estimate = jnp.sqrt(jnp.sum(summary.errors.variance) / accepted) * (own.rtol + 1 / most)
+    needs_all = estimate < _NEAR_ROUNDING * eps
+
+    def solve(needs_all: Array, sibling: tuple[Settings, Array]) -> tuple[Array, Any]:
+        settings, is_first = sibling
+        limits = bounds._replace(most=jnp.where(needs_all | is_first, bounds.most, -1))
+        result = solved(
+            finer_trajectory(trajectory), problem._replace(settings=settings, bounds=limits)
+        )
+        return needs_all | jnp.any(result[1].errors.is_rough), result
+
+    settings = _settings(own)
+    needs_all, (finer, summaries) = lax.scan(solve, needs_all, (settings, np.arange(3) == 0))
+    covered = jnp.sum(jnp.maximum(summaries.extent[0], 0))
+    sigma = finite_or_zero(jnp.sqrt(jnp.sum(summaries.errors.variance[0]) / covered))
+    if trajectory.scheme.is_stiff:
+        sigma *= _STIFF_SHARE
+    else:
+        sigma *= jnp.where(needs_all, _SCATTERED_SHARE, _SIGMA_SHARE)
+    return Siblings(settings, bounds, needs_all, sigma), finer, summaries
+
+
+def _atol_share(wanted: Array) -> Array:
+    """The factor on the siblings' atol that brings it down to this share of the user's."""
+    return jnp.where(wanted > 0, jnp.minimum(wanted / _TOLERANCE_SHARES[0].item(), 1), 1)
+
+
+def _settings(own: Settings) -> Settings:
+    dtype = own.rtol.dtype
+    shares, info = _TOLERANCE_SHARES.astype(dtype), jnp.finfo(dtype)
+    smallest = np.full(3, info.tiny / info.eps)
+    variant = _FIRST * _MESH_SHARES, *[_LATER * _MESH_SHARES] * 2, smallest, _OFFSETS
+    level_rtol = shares * own.level_rtol
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (3, *x.shape)), own)._replace(
+        rtol=shares * own.rtol,
+        atol=jnp.maximum(shares[:, None] * own.atol[None], info.tiny / info.eps),
+        level_rtol=jnp.maximum(level_rtol, _FOUR_LEVELS) if dtype == np.float32 else level_rtol,
+        max_steps=jnp.full(3, own.ample_steps),
+        variant=Variant(*(jnp.asarray(x, dtype) for x in variant)),
+    )

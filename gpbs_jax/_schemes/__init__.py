@@ -1,0 +1,1 @@
+"""Ways to take one step. The march reaches them only through `base.py`."""

@@ -1,0 +1,173 @@
+"""Resets and crossings where rounding, a shared surface or a lost domain could mislead."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gpbs_jax as gpbs
+from tests.problems import assert_inside_bars
+
+Status = gpbs.Status
+
+
+def test_resets_on_one_surface_share_their_instant(mode):
+    def end(p):
+        events = [
+            gpbs.Event(lambda t, y, p: y[0] - 1, -1, reset=lambda t, y, p: y.at[0].multiply(p)),
+            gpbs.Event(lambda t, y, p: jnp.log(y[0]), -1, reset=lambda t, y, p: y.at[1].set(0)),
+        ]
+        sol = gpbs.solve(
+            lambda t, y, p: [-y[0], 3], [p - 0.5, 0], (0, 1.2), p, events=events, error_bars=False
+        )
+        return sol.ys[1], sol.ys[1]
+
+    def exact(p):
+        rest = 1.2 - jnp.log(p - 0.5)
+        return jnp.stack([p * jnp.exp(-rest), 3 * rest])
+
+    ps = np.append(2.5, np.random.default_rng(0).uniform(2.2, 3, 40))
+    slopes, values = jax.jit(jax.vmap(mode(end, has_aux=True)))(ps)
+    np.testing.assert_allclose(values[0], [1.505971, 1.520558], atol=1e-6)
+    np.testing.assert_allclose(values, jax.vmap(exact)(ps), atol=1e-9)
+    np.testing.assert_allclose(slopes, jax.vmap(jax.jacfwd(exact))(ps), atol=1e-8)
+
+
+def test_a_bead_that_loses_its_normal_velocity_stays_in_its_bowl():
+    def slide(t, y, args):
+        q, v = y
+        return q, v - (v @ q) / (q @ q) * q
+
+    def fall(x):
+        wall = gpbs.Event(lambda t, y, args: y[0] @ y[0] - 1, reset=slide)
+        return gpbs.solve_second_order(
+            lambda t, q, args: [0, -9.81], [x, 0], [0, 0], (0, 1), events=[wall], error_bars=False
+        )
+
+    sol = jax.jit(jax.vmap(fall))(np.append(0.3, np.linspace(-0.9, 0.9, 60)))
+    is_inside = sol.success & (np.linalg.norm(sol.ys[0][:, 1], axis=1) <= 1 + 1e-9)
+    assert np.all(is_inside | (sol.status == Status.ENDLESS_RESETS))
+
+
+@pytest.mark.parametrize("direction", [0, -1])
+def test_a_ball_that_starts_on_its_floor(direction):
+    def throw(speed):
+        floor = gpbs.Event(lambda t, y, a: y[0], direction, reset=lambda t, y, a: (y[0], -y[1]))
+        return gpbs.solve_second_order(
+            lambda t, q, a: -10, 0, speed, (0, 0.5), events=[floor], error_bars=False
+        )
+
+    sol = jax.jit(jax.vmap(throw))(np.array([2.0, -2, 0]))
+    # Only a direction tells a floor that is hit from a ceiling that is left.
+    assert list(sol.success) == [True, direction != 0, False]
+    np.testing.assert_allclose(sol.ys[0][sol.success, 1], 0.15, atol=1e-9)
+    assert np.all(sol.status[~sol.success] == Status.ENDLESS_RESETS)
+
+
+def test_a_kick_is_not_given_at_the_start():
+    kick = gpbs.Event(lambda t, y, a: y[0], 1, reset=lambda t, y, a: (y[0], 2 * y[1]))
+    sol = gpbs.solve_second_order(lambda t, q, a: -q, 0, 1, (0, 7), events=[kick], error_bars=False)
+    assert sol.events[0].count == 1 and sol.ys[0][1] == pytest.approx(2 * np.sin(7), abs=1e-9)
+
+
+def test_small_resets_after_a_long_approach():
+    def topped_up(dose, end):
+        low = gpbs.Event(lambda t, y, args: y - 1, reset=lambda t, y, args: y + dose)
+        return gpbs.solve(lambda t, y, args: -y, 5, (0, end), events=[low], error_bars=False)
+
+    doses = np.array([0.01, 1e-5, 1e-8])
+    ends = np.append(2.101979, np.log(5) + 49.5 * np.log1p(doses[1:]))
+    sol = jax.jit(jax.vmap(topped_up))(doses, ends)
+    assert np.all(sol.success) and np.all(sol.events[0].count == 50)
+    np.testing.assert_allclose(sol.ys[:, 1], [1.004988, *np.sqrt(1 + doses[1:])], atol=1e-6)
+
+
+def test_a_switch_out_of_stiffness_and_one_within_it():
+    def end(c, rate):
+        def field(t, y, args):
+            return [-y[0], jnp.where(y[0] > c, 1e10 * (y[0] ** 2 - y[1]), 1 - rate * y[1])]
+
+        switch = gpbs.Event(lambda t, y, args: y[0] - c, reset=lambda t, y, args: y)
+        options = {"stiff": True, "rtol": 1e-6, "atol": 1e-6, "error_bars": False}
+        return gpbs.solve(field, [1, 1], (0, 3), events=[switch], **options).ys[1, 1]
+
+    cs, rates = np.tile(np.linspace(0.1, 0.9, 41), 2), np.repeat([0, 1e9], 41)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(end)))(cs, rates)
+    np.testing.assert_allclose(slopes, np.where(rates > 0, 0, 2 * cs + 1 / cs), atol=1e-4)
+
+
+def test_the_time_of_an_event_within_a_rounding_of_blow_up(mode):
+    def time(k, level):
+        far = gpbs.Event(lambda t, y, args: y - level)
+        sol = gpbs.solve(lambda t, y, args: k * y**3, 1, (0, 1), events=[far], error_bars=False)
+        return sol.events[0].ts[0]
+
+    slopes = jax.jit(jax.vmap(mode(time), (None, 0)))(4.0, np.array([1e5, 1e7, 1e9]))
+    np.testing.assert_allclose(slopes, -0.03125, rtol=1e-5)
+
+
+def test_a_pole_at_the_edge_of_a_domain_is_a_crossing():
+    def solved(level, x0):
+        events = [
+            gpbs.Event(lambda t, x, a: 1 / jnp.sqrt(x) - level, terminal=False),
+            gpbs.Event(lambda t, x, a: jnp.sqrt(x) + level, terminal=False),
+        ]
+        return gpbs.solve(lambda t, x, a: -1 - x, x0, (0, 5), events=events, error_bars=False)
+
+    levels, starts = np.resize([1e10, 1e12, 1e6], 30), np.append(3, np.linspace(1, 9, 29))
+    pole, root = jax.jit(jax.vmap(solved))(levels, starts).events
+    assert np.all(pole.count == 1) and np.all(root.count == 0)
+    np.testing.assert_allclose(pole.ts[:, 0], np.log1p(starts), atol=1e-9)
+
+
+def test_an_event_that_is_given_nan_fails():
+    def solved(level):
+        events = [
+            gpbs.Event(lambda t, y, level: y - level),
+            gpbs.Event(lambda t, y, level: jnp.where(y > 9, y - 10, jnp.nan)),
+        ]
+        return gpbs.solve(lambda t, y, level: -y, 1, (0, 1), level, events=events, error_bars=False)
+
+    assert list(jax.vmap(solved)(np.array([np.nan, 0.5])).status) == [Status.NOT_FINITE, 0]
+    written = gpbs.Event(lambda t, y, args: y - np.nan)
+    with pytest.warns(RuntimeWarning, match="NOT_FINITE"):
+        gpbs.solve(lambda t, y, args: -y, 1, (0, 1), events=[written], error_bars=False)
+
+
+def test_a_steady_state_of_a_stiff_system():
+    def field(t, y, k):
+        return jnp.stack([1 - k * (y[0] - y[1]), k * (y[0] - y[1]) - 0.1 * y[1]])
+
+    def time(k):
+        steady = gpbs.Event(lambda t, y, k: jnp.linalg.norm(field(t, y, k)) - 1e-6)
+        options = {"stiff": True, "rtol": 1e-8, "atol": 1e-8}
+        (record,) = gpbs.solve(field, [0, 0], (0, 1000), k, events=[steady], **options).events
+        return record.ts[0], record.ts_std[0]
+
+    # The slow mode is exp(-t / 20). At k = 1e8 each rounding of the state adds a quarter of the
+    # threshold to the function, so there only the error bar can be right.
+    (times, std), exact = (
+        jax.jit(jax.vmap(time))(np.array([1e4, 1e6, 1e8])),
+        20 * np.log(1e6 / 2**0.5),
+    )
+    np.testing.assert_allclose(times[:2], exact, rtol=0.001)
+    assert_inside_bars(times[2], std[2], exact)
+
+
+def test_error_bars_of_crossings_far_below_atol():
+    zero = gpbs.Event(lambda t, y, args: y[0], terminal=100)
+    sol = gpbs.solve_second_order(
+        lambda t, q, args: -q,
+        1,
+        0,
+        (0, 1000),
+        velocity_force=lambda t, q, v, args: -0.1 * v,
+        events=[zero],
+        rtol=1e-4,
+        atol=1e-4,
+    )
+    w = np.sqrt(1 - 0.05**2)
+    exact = (np.pi * np.arange(1, 101) - np.arctan(w / 0.05)) / w
+    assert exact[-1] == pytest.approx(313.030, abs=1e-3)
+    assert_inside_bars(sol.events[0].ts[-1], sol.events[0].ts_std[-1], exact[-1])
+    assert np.mean(np.abs(sol.events[0].ts - exact) <= 2 * sol.events[0].ts_std) >= 0.95
