@@ -25,7 +25,7 @@ from .march.loop import Reading
 from .march.problem import Bounds, Problem, Settings, Variant
 from .march.times import Times, side_of
 from .route import solved
-from .siblings import Siblings, solve_siblings
+from .siblings import Siblings, solve_with_siblings
 from .trajectory import Trajectory
 
 # Up to this many times its few outputs, a scheme takes side steps while those are sparse. The paths
@@ -82,8 +82,12 @@ class Plan:
         problem = self._problem(inputs, t0, jnp.where(is_valid, elapsed[skip:], jnp.nan))
         fixed = problem._replace(event_params=lax.stop_gradient(problem.event_params))
         fixed, trajectory = vary_together(fixed), self._trajectory(count)
-        rows, summary = solved(trajectory, fixed)
-        end = count + (0 if self.watcher is None else sum(self.watcher.capacities))
+        siblings = finer = summaries = None
+        if self.error_bars:
+            (rows, summary), (finer, summaries), siblings = solve_with_siblings(trajectory, fixed)
+        else:
+            rows, summary = solved(trajectory, fixed)
+        end = count + trajectory.num_crossings
 
         is_start = (elapsed == 0)[:, None]
         is_start &= ~jnp.any(problem.sides.jumps == 0) if self._has_impulses else True
@@ -95,9 +99,7 @@ class Plan:
             return jnp.where(is_start & jnp.isnan(rows), start, rows)
 
         ys, std, refined = in_full(rows), None, None
-        siblings = finer = summaries = None
-        if self.error_bars:
-            siblings, finer, summaries = solve_siblings(trajectory, fixed, rows[:end], summary)
+        if siblings is not None and finer is not None:
             spread = siblings.spread(rows[:count], problem.elapsed)
             std = siblings.deviation(rows[:count], finer[:, :count], spread)
             std = jnp.where(

@@ -129,7 +129,7 @@ def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> In
         return None
 
     watcher, size = trajectory.watcher, system.size * (1 + inputs.size)
-    rows = len(problem.elapsed) + (0 if watcher is None else sum(watcher.capacities))
+    rows = len(problem.elapsed) + trajectory.num_crossings
     if size > _MOST_IN_FLIGHT or rows * size > _MOST_KEPT:
         return None
     watching = () if watcher is None else [x.function for x in watcher.events if x.reset is None]

@@ -7,12 +7,12 @@ N(mean, P) for the true solution, and `std` is the root mean square error of the
     std^2 = (ys - mean)^2 + diag(P)
 
 One sibling will do while its own error is far below the gap, and P is then its summed sigma. Near
-rounding, or after a rough segment, two more are run, and their scatter joins P. Each calls the job
-that gave the values, so nothing more is traced or compiled.
+rounding, or after a rough segment, two more are run, and their scatter joins P.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import operator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import add_up, finite_or_zero
+from .._ensemble.primitive import vary_together
 from .._status import Status
-from .march.legs import Summary
+from .._tracing.either import either
+from .._tracing.vectorise import select
 from .march.problem import Bounds, Problem, Settings, Variant
-from .route import solved
+from .route import Result, solved
 from .trajectory import Trajectory
 
 _TOLERANCE_SHARES = np.array([1 / 256, 1 / 200, 1 / 160])
@@ -93,12 +95,59 @@ def finer_trajectory(trajectory: Trajectory) -> Trajectory:
     return dataclasses.replace(trajectory, scheme=trajectory.scheme.linear())
 
 
-def solve_siblings(
-    trajectory: Trajectory, problem: Problem, rows: Float[Array, "rows d"], summary: Summary
-) -> tuple[Siblings, Float[Array, "3 rows d"], Summary]:
-    """Also their rows and summaries. They keep clear of whatever ended the first solve."""
-    own, eps = problem.settings, jnp.finfo(rows.dtype).eps
-    states = jnp.abs(lax.stop_gradient(jnp.concatenate([problem.y0[None], rows])))
+def solve_with_siblings(
+    trajectory: Trajectory, problem: Problem
+) -> tuple[Result, Result, Siblings]:
+    """The solve's own result, and the siblings' with a leading axis."""
+    own, settings = solved(trajectory, problem), _settings(problem.settings)
+    finer = finer_trajectory(trajectory)
+    limits, results = _in_turn(finer, problem, settings, _limits(trajectory, problem, own))
+    if finer == trajectory and not any(x.effects for x in trajectory.functions):
+        # XLA compiles a march for each place that calls it, so the solve joins the loop.
+        every = jax.tree.map(lambda x, xs: jnp.append(x[None], xs, 0), problem.settings, settings)
+        last, found = _in_turn(finer, problem, every, None)
+        first, rest = (jax.tree.map(operator.itemgetter(i), found) for i in (0, slice(1, None)))
+        own, (limits, results) = either((own, (limits, results)), (first, (last, rest)))
+
+    summaries = results[1]
+    covered = jnp.sum(jnp.maximum(summaries.extent[0], 0))
+    sigma = finite_or_zero(jnp.sqrt(jnp.sum(summaries.errors.variance[0]) / covered))
+    if trajectory.scheme.is_stiff:
+        sigma *= _STIFF_SHARE
+    else:
+        sigma *= jnp.where(limits.needs_all, _SCATTERED_SHARE, _SIGMA_SHARE)
+    return own, results, Siblings(settings, limits.bounds, limits.needs_all, sigma)
+
+
+class _Limits(NamedTuple):
+    bounds: Bounds
+    needs_all: Bool[Array, ""]
+
+
+def _in_turn(
+    trajectory: Trajectory, problem: Problem, settings: Settings, limits: _Limits | None
+) -> tuple[_Limits, Result]:
+    """Run the siblings. With no limits, the first settings are those of the solve itself."""
+
+    def solve(last: _Limits, turn: tuple[Settings, Array]) -> tuple[_Limits, Result]:
+        (bounds, needs_all), (settings, number) = last, turn
+        own = bounds._replace(most=jnp.where(needs_all | (number <= 1), bounds.most, -1))
+        result = solved(trajectory, problem._replace(settings=settings, bounds=own))
+        last = _Limits(bounds, needs_all | jnp.any(result[1].errors.is_rough))
+        if limits is None:
+            last = select(number == 0, _limits(trajectory, problem, result), last)
+        return last, result
+
+    start = _Limits(problem.bounds, jnp.bool_(False)) if limits is None else limits
+    numbers = jnp.arange(int(limits is not None), 4, dtype=jnp.int32)
+    return lax.scan(solve, vary_together((start, problem))[0], (settings, numbers))
+
+
+def _limits(trajectory: Trajectory, problem: Problem, result: Result) -> _Limits:
+    """The siblings keep clear of whatever ended the solve."""
+    (rows, summary), own = result, problem.settings
+    eps, end = jnp.finfo(rows.dtype).eps, len(problem.elapsed) + trajectory.num_crossings
+    states = jnp.abs(lax.stop_gradient(jnp.concatenate([problem.y0[None], rows[:end]])))
     # In units of atol. A missing row is NaN throughout.
     sizes = jnp.where(states == 0, 0, states / own.atol[None])
     norms = jnp.max(sizes, axis=1)
@@ -114,25 +163,7 @@ def solve_siblings(
     counts = summary.counts
     accepted = jnp.maximum(counts.num_steps - counts.num_rejected, 1).astype(rows.dtype)
     estimate = jnp.sqrt(jnp.sum(summary.errors.variance) / accepted) * (own.rtol + 1 / most)
-    needs_all = estimate < _NEAR_ROUNDING * eps
-
-    def solve(needs_all: Array, sibling: tuple[Settings, Array]) -> tuple[Array, Any]:
-        settings, is_first = sibling
-        limits = bounds._replace(most=jnp.where(needs_all | is_first, bounds.most, -1))
-        result = solved(
-            finer_trajectory(trajectory), problem._replace(settings=settings, bounds=limits)
-        )
-        return needs_all | jnp.any(result[1].errors.is_rough), result
-
-    settings = _settings(own)
-    needs_all, (finer, summaries) = lax.scan(solve, needs_all, (settings, np.arange(3) == 0))
-    covered = jnp.sum(jnp.maximum(summaries.extent[0], 0))
-    sigma = finite_or_zero(jnp.sqrt(jnp.sum(summaries.errors.variance[0]) / covered))
-    if trajectory.scheme.is_stiff:
-        sigma *= _STIFF_SHARE
-    else:
-        sigma *= jnp.where(needs_all, _SCATTERED_SHARE, _SIGMA_SHARE)
-    return Siblings(settings, bounds, needs_all, sigma), finer, summaries
+    return _Limits(bounds, estimate < _NEAR_ROUNDING * eps)
 
 
 def _atol_share(wanted: Array) -> Array:

@@ -63,6 +63,11 @@ class Trajectory:
         return own if self.watcher is None else (*own, *self.watcher.functions)
 
     @property
+    def num_crossings(self) -> int:
+        """The rows that are kept for them."""
+        return 0 if self.watcher is None else sum(self.watcher.capacities)
+
+    @property
     def is_dense(self) -> bool:
         return self.dense_knots > 0
 
@@ -73,7 +78,7 @@ class Trajectory:
 
     def result_shapes(self, problem: Problem, /) -> tuple[jax.ShapeDtypeStruct, Summary]:
         run = self._run(problem)
-        rows = problem.elapsed.shape[0] + sum(run.capacities)
+        rows = problem.elapsed.shape[0] + self.num_crossings
         rows += self.is_dense * problem.num_legs * (self.dense_knots + 1)
         shape = jax.ShapeDtypeStruct((rows, *problem.y0.shape), problem.y0.dtype)
         return shape, result_shapes(run, problem)[1]

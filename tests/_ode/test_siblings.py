@@ -52,6 +52,18 @@ def test_chaotic_bars_grow_exponentially_and_leave_the_values_alone():
     np.testing.assert_array_equal(sol.ys, bare.ys)
 
 
+def test_bars_compile_no_second_march_and_unused_ones_nothing():
+    def loops(result, **options):
+        def run(y0):
+            return result(gpbs.solve(lorenz, y0, (0, 1), **options))
+
+        return jax.jit(run).lower(jnp.ones(3)).compile().as_text().count(" while(")
+
+    plain = loops(lambda sol: sol.ys, error_bars=False)
+    assert loops(lambda sol: sol.ys) == plain
+    assert loops(lambda sol: (sol.ys, sol.std)) < 1.5 * plain
+
+
 def test_a_field_with_no_derivative_at_the_start():
     sol = gpbs.solve(lambda t, v, a: jnp.array([0, 1.0]) - jnp.linalg.norm(v) * v, [0, 0], (0, 2))
     assert_inside_bars(sol.ys[1], sol.std[1], [0, np.tanh(2)])
