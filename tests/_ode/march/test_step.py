@@ -48,6 +48,11 @@ def test_outputs_events_and_dense_output_take_few_calls():
     np.testing.assert_allclose(qs, many.ys[0], atol=1e-12)
 
 
+def test_a_few_outputs_cost_no_more_than_many():
+    few, many = (counted(lambda n=n: orbit(np.linspace(0, 20, n)))[1] for n in (30, 200))
+    assert few <= 1.15 * many
+
+
 @pytest.mark.parametrize("method", [None, gpbs.Polynomial(levels=10), gpbs.MaternGP()])
 def test_paths_serve_every_method_and_lie_inside_the_bars(method):
     ts = np.linspace(0, 6, 301)
