@@ -121,6 +121,15 @@ class BaseRule(abc.ABC):
         Those beyond `levels` stay at the start. The field is mapped over them all.
         """
 
+    def in_turn(
+        self, field: Field, segment: Segment, levels: Int[ArrayLike, ""], most: int
+    ) -> Level | None:
+        """The same with no guard, in one loop over all substeps that JAX can reverse.
+
+        That is faster than a loop in a loop. A rule whose levels are costly to open gives None.
+        """
+        return None
+
     @abc.abstractmethod
     def mean_velocity(
         self,

@@ -38,9 +38,12 @@ class Levels:
     def table(
         self, levels: Int[ArrayLike, ""], most: int, /
     ) -> tuple[Float[Array, "most d"], PyTree]:
-        rule, y = self.rule, self.segment.y
+        rule, y, level = self.rule, self.segment.y, None
         if self.together:
             level = rule.side_by_side(self.field, self.segment, levels, most, self.allowed)
+        elif self.most is not None and self.allowed is None:
+            level = rule.in_turn(self.field, self.segment, levels, most)
+        if level is not None:
             samples = None if self.blank is None else level.samples
             return jnp.hstack([level.increment, level.guard]), samples
         size = len(y) + (0 if self.allowed is None else rule.num_guards)

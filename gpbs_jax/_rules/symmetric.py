@@ -7,13 +7,16 @@ both ends are sampled and a jump just inside either cannot hide.
 
 import abc
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Int
 
-from .base import Field, FirstOrder, Scalar, SecondOrder, Segment, Vector
-from .recurrence import Count, Recurrence, parting
+from .._tracing.vectorise import recomputed, select
+from .base import Field, FirstOrder, Level, Scalar, SecondOrder, Segment, Vector
+from .recurrence import Count, Recurrence, divided, parting
 
 
 class Registers(NamedTuple):
@@ -42,6 +45,25 @@ class SymmetricRule(Recurrence):
         sample = field(t, self.position(substep.y) + a, substep.params)
         weight = jnp.where(i == n, self.stride / 2, self.stride).astype(h.dtype)
         return Registers(a, b + weight * h * sample), sample
+
+    def in_turn(self, field: Field, segment: Segment, levels: Count, most: int) -> Level:
+        def turn(registers: Registers, place: tuple[Array, Array]) -> tuple[Registers, Any]:
+            n, i = place
+
+            def taken() -> tuple[Registers, Vector]:
+                substep = divided(segment, n)
+                old = select(i == 1, self.open(field, substep), registers)
+                return self.advance(field, n, i, substep, old)
+
+            new, sample = lax.cond(n <= self.count(levels - 1), taken, lambda: (registers, zeros))
+            return new, (self.close(new), sample)
+
+        counts, zeros = self.count(np.arange(most)), jnp.zeros_like(segment.slope)
+        places = np.repeat(counts, counts), np.concatenate([1 + np.arange(n) for n in counts])
+        ns, steps = (jnp.asarray(x, jnp.int32) for x in places)
+        increments, samples = lax.scan(recomputed(turn), Registers(zeros, zeros), (ns, steps))[1]
+        ends = increments[np.cumsum(counts) - 1]
+        return Level(ends, ends[:, :0], samples)
 
 
 class Leapfrog(SecondOrder, SymmetricRule):
