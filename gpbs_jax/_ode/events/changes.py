@@ -22,7 +22,7 @@ from ..march.problem import Leg
 from ..march.state import State
 from ..march.stepper import Stepper
 from .resets import Crossing, Resets
-from .search import Cell, EventSearch, Values, Watched
+from .search import Cell, EventSearch, Values, Watched, wall_directions
 from .surface import Scalar, Vector
 
 # Resets are endless once the function stays within this many roundings of zero between two of
@@ -86,37 +86,39 @@ class Changes:
         return approach if count else None, change
 
     def start(self, stepper: Stepper, search: EventSearch, state: State, slope: Array) -> State:
-        """A state that starts on a wall, and moves into it, meets the wall at once.
+        """Fail a state that starts on a wall with no direction, and is driven off it.
 
-        Which side is the wall's is known only from the event's direction. Without one, a state that
-        is also driven further that way fails: it may be a ball on its floor or under its ceiling.
+        It may be a ball that falls through its floor, or one that falls from its ceiling.
         """
         if not self.indices:
             return state
         system, leg, (scan, approach) = stepper.system.bare, search.leg, search.node.watch
+        watch = Watch(scan, approach._replace(pace=state.lengths.next))
+        state = state._replace(node=state.node._replace(watch=watch))
+        if not (undirected := [i for i in self.indices if not self.events[i].direction]):
+            return state
+
         y, params = stepper.system.state(search.node.y), leg.params_after(search.node.jumps_passed)
         h, start = leg.side.direction * scan.cell_length, system.rates(y, slope)
         middle = system.velocity(leg.origin + h / 2, y + h / 2 * start, params)
         ts, ys = leg.origin + jnp.stack([h / 2, h]), [h / 4 * (start + middle), h * middle]
         near, far = search.evaluate(ts, y[None] + jnp.stack(ys))
-        side, resets = jnp.sign(far), self._resets(stepper)
+        is_driven = jnp.sign(far) * (far - 2 * near) > jnp.finfo(h.dtype).eps ** 0.5 * jnp.abs(far)
+        is_wall = self._are_walls(search, undirected, ts[1], y + ys[1])
+        is_unclear = jnp.any(is_wall & is_driven & (scan.values == 0))
+        status = jnp.where(is_unclear, jnp.int32(Status.ENDLESS_RESETS), state.status)
+        return state._replace(status=status)
 
-        is_wall = jnp.stack(
+    def _are_walls(self, search: EventSearch, some: Any, t: Scalar, y: Vector) -> Array:
+        """For each event, whether it is among some, and its reset would turn this state back."""
+        resets = self._resets(Stepper(search.system, search.scheme))
+        params = search.leg.params_after(search.node.jumps_passed)
+        return jnp.stack(
             [
-                i in self.indices
-                and resets.turns_back(self.indices.index(i), ts[1], y + ys[1], params)
+                i in some and resets.turns_back(self.indices.index(i), t, y, params)
                 for i in range(len(self.events))
             ]
-        ) & (scan.values == 0)
-        directions = np.array([event.direction for event in self.events], side.dtype)
-        is_driven = side * (far - 2 * near) > jnp.finfo(h.dtype).eps ** 0.5 * jnp.abs(far)
-        is_unclear = jnp.any(is_wall & (directions == 0) & is_driven)
-        values = jnp.where(
-            is_wall & (side * directions > 0), -side * jnp.finfo(h.dtype).tiny, scan.values
         )
-        watch = Watch(scan._replace(values=values), approach._replace(pace=state.lengths.next))
-        status = jnp.where(is_unclear, jnp.int32(Status.ENDLESS_RESETS), state.status)
-        return state._replace(node=state.node._replace(watch=watch), status=status)
 
     def tried(self, node: Node, segment: Accepted, is_trial: Array) -> tuple[Node, Accepted]:
         change = segment.change._replace(
@@ -141,14 +143,24 @@ class Changes:
         (cell, shares), leg, system = found, search.leg, search.system
         is_reset = np.isin(np.arange(len(self.events)), self.indices)
         signs = jnp.where(jnp.logical_and(is_reset, is_clear), 0, cell.signs)
+        fixed = lax.stop_gradient(segment)
+        if len(directed := np.flatnonzero(wall_directions(self.events))):
+
+            def are_walls() -> Bool[Array, " events"]:
+                ts, ys = search.on_path(fixed, cell.scan.covered[None])
+                return self._are_walls(search, directed, leg.clock(ts[0]), ys[0])
+
+            sets_off = (signs != 0) & (cell.before == 0)
+            is_wall = lax.cond(jnp.any(sets_off), are_walls, lambda: sets_off)
+            signs = jnp.where(sets_off & ~is_wall, 0, signs)
         is_due = is_reset & (signs != 0)
         has_cut, share = jnp.any(is_due), jnp.min(jnp.where(is_due, shares, 1))
 
-        fixed = lax.stop_gradient(segment)
         values = lax.cond(has_cut, lambda: search.value_at(fixed, share), lambda: cell.scan.values)
-        # A function that shares the reset's surface must cross it too, and only once.
+        # A function that shares the reset's surface must cross it too, unless it is moving away.
         has_crossed = (signs != 0) & (shares <= share)
         joins = has_cut & ~has_crossed & (values == 0) & search.may_cross(cell.before)
+        joins &= ~((cell.scan.values - cell.before) * jnp.sign(cell.before) > 0)
         signs = jnp.where(joins, -jnp.sign(cell.before), jnp.where(has_crossed, signs, 0))
         scan = cell.scan._replace(covered=jnp.where(has_cut, 1, cell.scan.covered), values=values)
 
@@ -236,7 +248,7 @@ class Changes:
                 scan = search.across(watch.scan, *map(system.state, states))
                 watch = watch._replace(scan=scan)
             if seen is not None:
-                watch, is_endless = self._after(leg, node, watch, due.crossing.signs != 0, seen)
+                watch, is_endless = self._after(leg, node, watch, due, seen)
                 status = jnp.where(is_endless, jnp.int32(Status.ENDLESS_RESETS), status)
             memory = stepper.memory_after_change(leg, node._replace(y=y))
             return y, jnp.zeros_like(y), memory, watch, status
@@ -276,18 +288,19 @@ class Changes:
         return state._replace(node=node, lengths=lengths)
 
     def _after(
-        self, leg: Leg, node: Node, watch: Watch, is_made: Array, seen: tuple[Array, Array]
+        self, leg: Leg, node: Node, watch: Watch, due: Due, seen: tuple[Array, Array]
     ) -> tuple[Watch, Bool[Array, ""]]:
         """The watch after some resets, and whether they are endless."""
         (scan, approach), (values, roundings) = watch, lax.stop_gradient(seen)
+        is_made = due.crossing.signs != 0
         t, age = lax.stop_gradient(node.t), jnp.min(jnp.where(is_made, approach.ages, jnp.inf))
         budget = _BUDGETS * leg.settings.max_steps.astype(t.dtype)
-        streak = jnp.where(age * budget < jnp.minimum(t, leg.side.end - t), approach.streak + 1, 0)
+        eps = jnp.finfo(t.dtype).eps
+        further = jnp.minimum(jnp.maximum(t, eps**0.5 * leg.side.span(1)), leg.side.end - t)
+        streak = jnp.where(age * budget < further, approach.streak + 1, 0)
         peaks = node.watch.scan.peak[np.array(self.indices)]
         is_endless = jnp.any(is_made & (peaks <= _LEAST_EXCURSION * roundings))
-        is_endless |= (age < _LEAST_INTERVAL * jnp.finfo(t.dtype).eps * t) | (
-            streak > _LONGEST_STREAK
-        )
+        is_endless |= (age < _LEAST_INTERVAL * eps * t) | (streak > _LONGEST_STREAK)
 
         def spread(own: Array) -> Array:
             places = dict(zip(self.indices, own, strict=True))
@@ -295,7 +308,13 @@ class Changes:
                 [places.get(i, jnp.zeros_like(own[0])) for i in range(len(self.events))]
             )
 
-        scan = scan.restarted(spread(values), spread(is_made))
+        # A state that met a wall an instant ago is still on it, wherever this offset has put it.
+        is_on = ~is_made & (wall_directions(self.events)[self.indices] != 0)
+        is_on &= (approach.ages < _LEAST_EXCURSION * eps * t) & (
+            jnp.abs(values) <= _LEAST_EXCURSION * roundings
+        )
+        is_new = (is_made | is_on) & ~due.has_impulse
+        scan = scan.restarted(spread(jnp.where(is_on, 0, values)), spread(is_new))
         approach = approach._replace(ages=jnp.where(is_made, 0, approach.ages), streak=streak)
         return Watch(scan, approach), is_endless
 

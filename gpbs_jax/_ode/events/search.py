@@ -73,6 +73,11 @@ class Watched(NamedTuple):
         return inputs.event_params if self.reset is None else inputs.params
 
 
+def wall_directions(events: tuple[Watched, ...]) -> Int[np.ndarray, " events"]:
+    """Those of the resets. One may be a wall, which even a state that sets off from it meets."""
+    return np.array([0 if event.reset is None else event.direction for event in events])
+
+
 class Scan(NamedTuple):
     """How far a search has come."""
 
@@ -82,7 +87,7 @@ class Scan(NamedTuple):
     cells_here: Int[Array, ""]
     num_cells: Int[Array, ""]
     values: Values
-    """The event functions at `covered`. One that is zero there cannot cross in the next cell."""
+    """The event functions at `covered`. Only a wall can be crossed from zero."""
     history: Float[Array, "4 events"]
     """Their change over the last cell, over the last wide one and since; their greatest size."""
 
@@ -242,6 +247,11 @@ class EventSearch:
         has_vanished = jnp.abs(before) <= -_LAST_STEPS * side * last
         has_vanished |= (side * wide < 0) & (side * since < _DIVERGING * side * wide)
         crosses = self.may_cross(before) & ((side * after <= 0) | jnp.isnan(after) & has_vanished)
+        signs, walls = jnp.where(crosses, -side, 0), wall_directions(self.events).astype(side.dtype)
+        if walls.any():
+            is_on = (before == 0) & (walls != 0)
+            after = jnp.where(is_on & (jnp.abs(after) <= _NOISE * rounding), 0, after)
+            signs = jnp.where(is_on & (walls * after > 0), walls, signs)
 
         rise, is_wide = after - before, width > eps**0.5
         history = [rise, jnp.where(is_wide, rise, wide), jnp.where(is_wide, 0, since + rise)]
@@ -256,7 +266,7 @@ class EventSearch:
             values=jnp.where(is_settled, after, before),
             history=jnp.where(is_settled, jnp.stack(history), scan.history),
         )
-        return Cell(scan, left, before, jnp.where(is_settled & crosses, -side, 0))
+        return Cell(scan, left, before, jnp.where(is_settled, signs, 0))
 
 
 def _jostled(t: Float[Array, ""], y: Float[Array, " d"], size: Array) -> tuple[Array, Array]:

@@ -64,6 +64,71 @@ def test_a_ball_that_starts_on_its_floor(direction):
     assert np.all(sol.status[~sol.success] == Status.ENDLESS_RESETS)
 
 
+def test_a_ball_at_rest_on_its_floor_is_not_pushed_through_later():
+    floor = gpbs.Event(lambda t, y, a: y[0], -1, reset=lambda t, y, a: (y[0], -y[1]))
+
+    def push(force, speed):
+        return gpbs.solve_second_order(
+            lambda t, q, a: -force * jnp.maximum(t - 1.3, 0),
+            0,
+            0,
+            (0, 3),
+            events=[floor],
+            jump_ts=[1],
+            impulse=lambda i, t, y, a: (y[0], y[1] + speed),
+            error_bars=False,
+        )
+
+    sol = jax.jit(jax.vmap(push))(*np.array([[0, 0], [0, -1], [0, 1], [1, 0.0]]).T)
+    assert list(sol.status) == [Status.SUCCESS] * 3 + [Status.ENDLESS_RESETS]
+    assert list(sol.events[0].count[:3]) == [0, 1, 0]
+    np.testing.assert_allclose(sol.ys[0][:3, 1], [0, 2, 2], atol=1e-9)
+
+
+def test_newtons_cradle():
+    def contact(i):
+        def swap(t, y, width):
+            return y[0], y[1].at[i].set(y[1][i + 1]).at[i + 1].set(y[1][i])
+
+        return gpbs.Event(lambda t, y, width: y[0][i + 1] - y[0][i] - width, -1, reset=swap)
+
+    def swing(width):
+        q0, v0 = jnp.array([-1.0, 0, 0, 0]) + width * np.arange(4), [1, 0, 0, 0]
+        events = list(map(contact, range(3)))
+        return gpbs.solve_second_order(
+            lambda t, q, a: 0 * q, q0, v0, (0, 3), width, events=events, error_bars=False
+        )
+
+    widths = np.array([1, 0.1, 0.3, 0.7])
+    sol = jax.jit(jax.vmap(swing))(widths)
+    assert sol.success.all()
+    exact = np.outer(widths, np.arange(4)) + [0, 0, 0, 2]
+    np.testing.assert_allclose(sol.ys[0][:, 1], exact, atol=1e-9)
+
+
+def test_an_impulse_that_follows_a_reset_makes_no_crossing():
+    def throw(time):
+        level = gpbs.Event(lambda t, y, a: y - 1, reset=lambda t, y, a: y)
+        options = {"jump_ts": [time], "impulse": lambda i, t, y, a: y - 5, "error_bars": False}
+        return gpbs.solve(lambda t, y, a: 1, 0, (0, 2), events=[level], **options)
+
+    sol = jax.jit(jax.vmap(throw))(1 + np.finfo(float).eps * np.arange(-8, 9))
+    assert sol.success.all() and np.all(sol.events[0].count <= 1)
+    np.testing.assert_allclose(sol.ys[:, 1], -3, atol=1e-9)
+
+
+def test_a_replay_takes_the_segments_of_the_march_across_resets():
+    floor = gpbs.Event(lambda t, y, a: y[0], -1, reset=lambda t, y, a: jnp.array([y[0], -y[1]]))
+    ts, options = np.linspace(0, 6, 40), {"rtol": 1e-3, "atol": 1e-3, "error_bars": False}
+
+    def drag(t, y, args):
+        return [y[1], -10 - 0.3 * y[1] * jnp.sqrt(0.1 + y[1] ** 2) + jnp.sin(5 * t)]
+
+    sol = gpbs.solve(drag, [3, 0], ts, events=[floor], dense=True, **options)
+    assert sol.events[0].count > 4
+    np.testing.assert_allclose(sol.evaluate(ts), sol.ys, rtol=0, atol=1e-10)
+
+
 def test_a_kick_is_not_given_at_the_start():
     kick = gpbs.Event(lambda t, y, a: y[0], 1, reset=lambda t, y, a: (y[0], 2 * y[1]))
     sol = gpbs.solve_second_order(lambda t, q, a: -q, 0, 1, (0, 7), events=[kick], error_bars=False)
@@ -83,17 +148,20 @@ def test_small_resets_after_a_long_approach():
 
 
 def test_a_switch_out_of_stiffness_and_one_within_it():
-    def end(c, rate):
+    def end(c, rate, fast):
         def field(t, y, args):
-            return [-y[0], jnp.where(y[0] > c, 1e10 * (y[0] ** 2 - y[1]), 1 - rate * y[1])]
+            return [-y[0], jnp.where(y[0] > c, fast * (y[0] ** 2 - y[1]), 1 - rate * y[1])]
 
         switch = gpbs.Event(lambda t, y, args: y[0] - c, reset=lambda t, y, args: y)
         options = {"stiff": True, "rtol": 1e-6, "atol": 1e-6, "error_bars": False}
         return gpbs.solve(field, [1, 1], (0, 3), events=[switch], **options).ys[1, 1]
 
     cs, rates = np.tile(np.linspace(0.1, 0.9, 41), 2), np.repeat([0, 1e9], 41)
-    slopes = jax.jit(jax.vmap(jax.jacfwd(end)))(cs, rates)
-    np.testing.assert_allclose(slopes, np.where(rates > 0, 0, 2 * cs + 1 / cs), atol=1e-4)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(end), (0, 0, None)))
+    # The field magnifies the state's rounding by its rate.
+    for fast, error in [(1e8, 1e-5), (1e10, 3e-4)]:
+        exact = np.where(rates > 0, 0, 2 * cs + 1 / cs)
+        np.testing.assert_allclose(slopes(cs, rates, fast), exact, atol=error)
 
 
 def test_the_time_of_an_event_within_a_rounding_of_blow_up(mode):
