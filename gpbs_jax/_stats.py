@@ -8,7 +8,7 @@ class Stats(eqx.Module):
     """Counts for one member. Read them as attributes or by name: `stats["num_steps"]`."""
 
     num_steps: Int[Array, ""]
-    """Segments tried, the rejected ones included. This is what `max_steps` bounds."""
+    """Segments tried, the rejected ones included. `max_steps` is their budget."""
     num_rejected: Int[Array, ""]
     num_evaluations: Int[Array, ""]
     """Calls of the user's function for the values; error bars and replays are not counted."""

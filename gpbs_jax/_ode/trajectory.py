@@ -16,7 +16,7 @@ from .._schemes.base import Scheme
 from .._schemes.system import System
 from .._tracing.function import Function
 from .derivatives.backward import pull_back
-from .derivatives.columns import ColumnStepper
+from .derivatives.columns import Columns, ColumnStepper
 from .derivatives.probe import ProbedStepper
 from .derivatives.steady import SteadyStepper
 from .derivatives.targets import replay_legs
@@ -115,9 +115,13 @@ class Trajectory:
         if not self.order or not field.has_forward_derivative:
             return (ColumnStepper if system.widenings else Stepper)(system, scheme)
 
-        # The tangent of a narrower parameter would be rounded, and look like error.
         eps, numbers = jnp.finfo(system.dtype).eps, problem.leaf_numbers().params
-        moved = (i for i in range(field.num_consts) if numbers[i] in self.perturbed)
+        # The probe also stands in for the control of any columns.
+        columns = {
+            i for x in system.widenings if isinstance(x, Columns) for i, _ in x.inputs.params
+        }
+        moved = (i for i in range(field.num_consts) if numbers[i] in self.perturbed or i in columns)
+        # The tangent of a narrower parameter would be rounded, and look like error.
         probed = tuple(i for i in moved if jnp.finfo(problem.params[i].dtype).eps <= eps)
         if not field.pushes(probed):
             probed = tuple(i for i in probed if field.pushes((i,)))

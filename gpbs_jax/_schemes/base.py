@@ -109,7 +109,8 @@ class Scheme(abc.ABC):
     def first_carry(self) -> PyTree:
         return None
 
-    def first_share(self, system: System) -> float:
+    @property
+    def first_share(self) -> float:
         """The first length tried, over the time in which the state changes by its own size."""
         return 0.1
 

@@ -148,7 +148,8 @@ class Extrapolated(Scheme):
     def first_carry(self) -> Int[Array, ""]:
         return jnp.int32(0)
 
-    def first_share(self, system: System) -> float:
+    @property
+    def first_share(self) -> float:
         return self.rule.first_share
 
     def trimmed(self, clock: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, ""]:

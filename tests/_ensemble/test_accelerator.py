@@ -74,7 +74,7 @@ def count_loops_of_unknown_length(module):
 
 
 @pytest.mark.parametrize(("order", "outputs"), [(1, 2), (2, 10), (2, 100)])
-def test_each_march_is_the_one_loop_of_unknown_length_on_cuda(order, outputs):
+def test_the_march_is_the_one_loop_of_unknown_length_on_cuda(order, outputs):
     def solve(y0, tol):
         rest = np.arange(outputs), None
         options = {"rtol": tol, "atol": tol}
@@ -85,5 +85,5 @@ def test_each_march_is_the_one_loop_of_unknown_length_on_cuda(order, outputs):
         return sol.ys, sol.std
 
     exported = jax.export.export(jax.jit(jax.vmap(solve, (0, None))), platforms=["cuda"])
-    # One for the values, and one for their error bars.
-    assert count_loops_of_unknown_length(exported(np.ones((5, 3)), 1e-8).mlir_module()) == 2
+    # The error bars run it again.
+    assert count_loops_of_unknown_length(exported(np.ones((5, 3)), 1e-8).mlir_module()) == 1

@@ -64,6 +64,16 @@ def test_bars_compile_no_second_march_and_unused_ones_nothing():
     assert loops(lambda sol: (sol.ys, sol.std)) < 1.5 * plain
 
 
+def test_siblings_do_not_share_the_rounding_of_an_early_output():
+    y0, ts = np.linspace(0.1, 3.9, 200), np.array([0, 0.375, 0.75, 3])
+    run = jax.vmap(lambda y0: gpbs.solve(lambda t, y, a: y * (1 - y / 20) / 4, y0, ts))
+    sol, wide = optimised(run)(y0), y0.astype(np.longdouble)[:, None]
+    exact = 20 / (1 + (20 / wide - 1) * np.exp(-ts[1:].astype(np.longdouble) / 4))
+    assert (
+        np.mean(np.abs(np.asarray(sol.ys[:, 1:]) - exact) <= 2 * np.asarray(sol.std[:, 1:])) > 0.95
+    )
+
+
 def test_a_field_with_no_derivative_at_the_start():
     sol = gpbs.solve(lambda t, v, a: jnp.array([0, 1.0]) - jnp.linalg.norm(v) * v, [0, 0], (0, 2))
     assert_inside_bars(sol.ys[1], sol.std[1], [0, np.tanh(2)])

@@ -23,6 +23,7 @@ _TREND_RANGE = (0.25, 2.0)
 # Where the state gives no time scale, start with a share of the leg that no periodic field is
 # likely to be in step with.
 _BLIND_START = (5**0.5 - 1) / 20
+_SHORTEST_START = _GREATEST_GROWTH**-4
 
 
 class Lengths(NamedTuple):
@@ -50,7 +51,11 @@ def first_lengths(leg: Leg, scale: Float[Array, ""], share: float) -> Lengths:
     is_informative = (scale > jnp.finfo(span.dtype).eps * span) & (scale < 10 * span)
     guess = jnp.where(is_informative, share * scale, _BLIND_START * span)
     length = settings.variant.first * jnp.where(settings.first_step > 0, settings.first_step, guess)
-    length = jnp.minimum(length, settings.max_step)
+    # A sibling stops short of the first output, or it would round that side step as the solve did.
+    times = leg.targets.places.t[:2]
+    nearest = jnp.min(jnp.where(times > 0, times, jnp.inf))
+    short = jnp.maximum(settings.variant.later * nearest, _SHORTEST_START * length)
+    length = jnp.minimum(jnp.minimum(length, short), settings.max_step)
     return Lengths(lax.stop_gradient(length), jnp.zeros_like(length))
 
 

@@ -146,7 +146,7 @@ class March:
             passed = jnp.where(leg.side.has_start, 0, passed)
         y0, atol = system.state(leg.y0), system.state(leg.settings.atol)
         slope = system.bare(leg.origin, system.position(y0), leg.params_after(passed))
-        share = self.stepper.scheme.first_share(system)
+        share = self.stepper.scheme.first_share
         node = Node(zero, zero, leg.y0, jnp.zeros_like(leg.y0), passed)
         node = node._replace(memory=self.stepper.first_memory(leg, node))
         state = self._at(leg, node, first_lengths(leg, time_scale(y0, slope, atol), share))
@@ -228,6 +228,10 @@ class March:
         )
         if self.watcher is not None:
             node, segment = self.watcher.tried(node, segment, is_trial)
+        if (chosen_from := state.chosen_from) is not None:
+            state = state._replace(
+                chosen_from=select(is_trial, (state.lengths, state.carry), chosen_from)
+            )
         if stepped.exempt is not None:
             state = state._replace(exempt=state.exempt + jnp.where(is_trial, stepped.exempt, 0))
         return state._replace(

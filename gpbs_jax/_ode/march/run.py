@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._status import Status
 from ..._tracing.fusion import stored
-from ..._tracing.vectorise import select
 from .loop import March, Reading
 from .outputs import NO_ROW, read_outputs
 from .problem import Counts, Leg
@@ -32,8 +31,6 @@ class Progress(NamedTuple):
     """Whether any is left that a terminal event has not cut off."""
     tally: Any
     spacing: Any
-    chosen_from: Any
-    """For a knot: the lengths and the scheme's carry before the last trial."""
     pace: Any
 
 
@@ -50,6 +47,8 @@ class LegSummary(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Run:
+    """A `Loop`, which `_ensemble/lanes.py` steps until it waits, and then asks to deliver."""
+
     march: March
     num_knots: int = 0
     """For each leg. It must be odd, or zero."""
@@ -70,11 +69,10 @@ class Run:
             counts, never = jnp.zeros(len(self.capacities), jnp.int32), leg.bounds.least + jnp.inf
             tally = Tally(counts, never, jnp.int32(Status.SUCCESS))
         return Progress(
-            state,
+            state._replace(chosen_from=(state.lengths, state.carry)) if self.num_knots else state,
             leg.targets.size > 0,
             tally,
             Spacing.start() if self.num_knots else None,
-            (state.lengths, state.carry) if self.num_knots else None,
             first_pace(self.march.stepper) if self.gives_up else None,
         )
 
@@ -86,8 +84,7 @@ class Run:
         if self.num_knots:
             is_trial = is_running & ~before.holds_target
             progress = progress._replace(
-                spacing=progress.spacing.after(is_trial & state.accepted.exists, self.num_knots),
-                chosen_from=select(is_trial, (before.lengths, before.carry), progress.chosen_from),
+                spacing=progress.spacing.after(is_trial & state.accepted.exists, self.num_knots)
             )
         return progress._replace(march=state, pace=pace)
 
@@ -119,7 +116,7 @@ class Run:
         if spacing is not None:
             number = spacing.slot(self.num_knots) + leg.earlier.legs * self.num_knots
             numbers["knots"] = jnp.where(spacing.is_due, number, NO_ROW)
-            rows["knots"] = knot_row(state, *progress.chosen_from)
+            rows["knots"] = knot_row(state, *state.chosen_from)
             spacing = spacing._replace(is_due=spacing.is_due & ~jnp.asarray(is_searched))
         state, numbers["outputs"], rows["outputs"] = read_outputs(
             march.stepper.scheme, leg, state, is_searched, limit

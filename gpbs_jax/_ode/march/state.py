@@ -53,6 +53,8 @@ class State(NamedTuple):
     """The trials that only derivatives needed, if there are any of those."""
     next_knot: Any = None
     """In a replay."""
+    chosen_from: Any = None
+    """For a knot: the lengths and the carry with which the last trial began."""
 
     def aimed(self, leg: Leg, reached: Int[ArrayLike, ""]) -> "State":
         holds = self.accepted.holds(leg.side, self.node, leg.targets.at(reached))

@@ -63,3 +63,19 @@ def test_many_inputs_outside_few():
     # The slope is (1 + k)^-2, for the sum k.
     found = jax.jit(jax.grad(slope))(jnp.full(20, 0.05))
     assert found == pytest.approx(-0.25, abs=1e-9)
+
+
+def test_a_tiny_column_stays_right_under_a_derivative_that_needs_a_replay():
+    def final(p, end):
+        def field(t, y, p):
+            return -y + 1e-12 * p * jnp.sin(50 * t)
+
+        return 1e12 * gpbs.solve(field, 0.0, end[None], p, t0=0.0, error_bars=False).ys[0]
+
+    def exact(p, end):
+        return p * (jnp.sin(50 * end) - 50 * jnp.cos(50 * end) + 50 * jnp.exp(-end)) / 2501
+
+    def both(fn):
+        return jax.jvp(lambda end: jax.grad(fn)(0.0, end), (10.0,), (1.0,))
+
+    np.testing.assert_allclose(jax.jit(lambda: both(final))(), both(exact), rtol=1e-6)
