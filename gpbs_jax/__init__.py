@@ -13,6 +13,7 @@ from ._ode.events.event import Event
 from ._ode.solution import Solution
 from ._ode.solve import solve, solve_second_order
 from ._quadrature.integrate import Integral, integrate
+from ._schemes.runge_kutta import Tsit5
 from ._status import Status
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "Rational",
     "Solution",
     "Status",
+    "Tsit5",
     "extrapolate",
     "inspect_segment",
     "integrate",

@@ -70,7 +70,9 @@ def extrapolate(
     """
     method = PowerSeriesGP() if method is None else method
     if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as Polynomial(), not {method!r}.")
+        raise TypeError(
+            f"method must be a way to extrapolate, such as Polynomial(), not {method!r}."
+        )
     _check_steps(hs)
     if np.ndim(exponent) or (_is_concrete(exponent) and not 0 < np.asarray(exponent) < np.inf):
         raise ValueError(f"exponent must be a positive number, not {exponent!r}.")

@@ -86,7 +86,9 @@ def inspect_segment(
     if len(arguments) != expected:
         raise TypeError(f"{solver.__name__} takes {expected} arguments here; pass args by name.")
     if not isinstance(method, Method | None):
-        raise TypeError(f"method must be an instance such as Polynomial(), not {method!r}.")
+        raise TypeError(
+            f"method must be a way to extrapolate, such as Polynomial(), not {method!r}."
+        )
     method = PowerSeriesGP() if method is None else method
     f, *state, ts = arguments
     if solver is integrate:

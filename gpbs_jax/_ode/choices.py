@@ -1,5 +1,6 @@
 """The options that shape a solve's compiled program, and the plan that they lead to."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,14 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._flatten import Layout
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._schemes.base import Scheme
+from .._schemes.fixed import Fixed
 from .._tracing.function import Function, trace
 from .equation import Equation, check_signature
 from .events.event import Event
 from .events.search import Watched
 from .events.watcher import EventWatcher
+from .inputs import Controls, check_numbers
+from .march.saving import Saving
 from .march.times import Times
 from .plan import Plan
 
@@ -37,14 +42,17 @@ class Choices(NamedTuple):
     error_bars: bool
     dense: bool
     error_control: str
+    save: Any
     is_sorted: bool = False
     most_inputs: int = 0
     """These two are as in `Trajectory`."""
 
-    def checked(self, has_jumps: bool) -> "Choices":
+    def checked(self, equation: Equation, given: Controls) -> "Choices":
         method = PowerSeriesGP() if self.method is None else self.method
         if not isinstance(method, Method | Scheme):
             raise TypeError(f"method must be an instance, such as PowerSeriesGP(); got {method!r}.")
+        if isinstance(method, Scheme) and not equation.rule.is_explicit:
+            raise ValueError(f"{method!r} is explicit, so it cannot be given with stiff=True.")
         events = [self.events] if isinstance(self.events, Event) else self.events or ()
         if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
             raise TypeError(f"events must be a sequence of Event(fn); got {events!r}.")
@@ -54,12 +62,16 @@ class Choices(NamedTuple):
                 check_signature(f"events[{i}].reset", event.reset, "reset(t, y, args)" + _PAIR)
         if self.impulse is not None:
             check_signature("impulse", self.impulse, "impulse(i, t, y, args)" + _PAIR, 4)
-            if not has_jumps:
+            if given.jump_ts is None:
                 raise ValueError("impulse needs jump_ts, the times at which it acts.")
         if self.error_control not in ("local", "global"):
             raise ValueError(
                 f'error_control must be "local" or "global"; got {self.error_control!r}.'
             )
+        if self.error_control == "global" and given.step_size is not None:
+            raise ValueError('step_size fixes every step, so error_control cannot be "global".')
+        if self.save is not None:
+            check_signature("save", self.save, "save(t, y, args)" + _PAIR)
         return self._replace(
             method=method,
             events=tuple(events),
@@ -68,25 +80,31 @@ class Choices(NamedTuple):
         )
 
     def plan(
-        self, equation: Equation, args: PyTree, jump_ts: Times
+        self, equation: Equation, args: PyTree, controls: Controls
     ) -> tuple[Plan, tuple[Array, ...], tuple[Array, ...]]:
         """Trace every function. Also give the march's consts, and those of the other events."""
         system, params = equation.system(args)
         tracer = _Tracer(equation, args, [params, ()])
         watched = tuple(tracer.event(i, event) for i, event in enumerate(self.events))
-        impulse = None
-        if self.impulse is not None and len(jump_ts.high):
-            impulse = tracer.impulse(self.impulse, jump_ts)
+        impulse, saving, ts = None, None, controls.ts
+        if self.impulse is not None and len(controls.jump_ts.high):
+            impulse = tracer.impulse(self.impulse, controls.jump_ts)
         watcher = EventWatcher(watched, impulse) if watched or impulse else None
+        skip = int(controls.t0 is None and len(ts.high) > 1 and impulse is None)
+        if self.save is not None:
+            t0 = ts.part(0) if controls.t0 is None else controls.t0
+            saving = tracer.saving(self.save, jnp.append(ts.high[skip:], t0.high))
+        scheme = equation.scheme(self.method)
+        scheme = scheme if controls.step_size is None else Fixed(scheme)
         options = self.error_bars, self.dense, self.is_sorted, self.most_inputs
-        return Plan(system, equation.scheme(self.method), watcher, *options), *tracer.consts
+        return Plan(system, scheme, watcher, saving, skip, *options), *tracer.consts
 
 
 class _Tracer(NamedTuple):
     equation: Equation
     args: PyTree
     consts: list[Any]
-    """Those of the functions that move the state, and those of the events that only watch it."""
+    """Those of the functions that the march differentiates, and of events that only watch."""
 
     def event(self, i: int, event: Event) -> Watched:
         def value(t: Array, y: PyTree) -> Array:
@@ -122,6 +140,18 @@ class _Tracer(NamedTuple):
                 raise
         each = [functools.partial(at, i) for i in range(len(times))]
         return self._trace(lambda number, y: lax.switch(number.astype(jnp.int32), each, y))
+
+    def saving(self, fn: Any, times: Array) -> Saving:
+        """The times are the user's own, which the march knows only as distances from t0."""
+        layouts: list[Layout] = []
+
+        def saved(number: Array, y: PyTree) -> Array:
+            t = times.at[number.astype(jnp.int32)].get(mode="promise_in_bounds")
+            value = check_numbers("The result of save", fn(t, y, self.args))
+            layouts.append(dataclasses.replace(Layout.of(value), dtype=self.equation.state.dtype))
+            return layouts[-1].flatten(value)
+
+        return Saving(self._trace(saved), len(times) - 1, layouts[-1])
 
     def _trace(self, fn: Any, only_watches: bool = False) -> Function:
         state = self.equation.state

@@ -96,7 +96,9 @@ class Dense(Interval):
             t0,
             problem.sides.direction,
             summary.extent,
-            dataclasses.replace(trajectory, watcher=watcher, dense_knots=0, is_sorted=False),
+            dataclasses.replace(
+                trajectory, watcher=watcher, saving=None, dense_knots=0, is_sorted=False
+            ),
             problem._replace(
                 elapsed=problem.elapsed[:0],
                 settings=problem.settings._replace(max_steps=problem.settings.ample_steps),
@@ -159,12 +161,12 @@ class Dense(Interval):
             sides = jax.tree.map(lambda x: x[None], side)
             bounds = jax.tree.map(lambda x: x[:1], problem.bounds)
             own = problem._replace(y0=y0, elapsed=elapsed, sides=sides, bounds=bounds, resume=start)
-            return solved(trajectory, own)[0][0]
+            return solved(trajectory, own)[0].outputs[0]
 
         if len(elapsed) > _FEW_TIMES:
             elapsed = jnp.where(jnp.any(jnp.isfinite(knots.columns.t)), elapsed, jnp.nan)
             whole = problem._replace(elapsed=elapsed, knots=lax.stop_gradient(knots))
-            return solved(trajectory, whole)[0]
+            return solved(trajectory, whole)[0].outputs
         return jax.vmap(resumed)(elapsed)
 
     def _tabulate(self, num_knots: int) -> "Table":

@@ -86,18 +86,31 @@ class GlobalControl:
         """The worst error at each output and crossing, in tolerances; zero where there is none."""
         assert outcome.std is not None and outcome.crossing_std is not None
         rtol, atol = inputs.controls.rtol, inputs.controls.atol[None]
+
+        def worst(layout: Layout, atol: Array, ys: Array, std: Array) -> Array:
+            ys, std = map(layout.moduli, lax.stop_gradient((ys, std)))
+            excess = _DEVIATIONS * std / lax.stop_gradient(atol + rtol * ys)
+            return jnp.max(jnp.where(excess > 0, excess, 0), axis=1)
+
+        layout = self.layout if self.plan.saving is None else self.plan.saving.layout
+        outputs = worst(layout, self._output_atol(inputs)[None], outcome.ys, outcome.std)
+        if not outcome.events:
+            return outputs
         # A state that crosses zero at an event could meet no purely relative tolerance there.
-        std = jnp.concatenate([outcome.std, jnp.where(atol > 0, outcome.crossing_std, 0)])
-        ys = jnp.concatenate([outcome.ys, *(record.ys for record in outcome.events)])
-        ys, std = map(self.layout.moduli, lax.stop_gradient((ys, std)))
-        excess = _DEVIATIONS * std / lax.stop_gradient(atol + rtol * ys)
-        return jnp.max(jnp.where(excess > 0, excess, 0), axis=1)
+        std = jnp.where(atol > 0, outcome.crossing_std, 0)
+        ys = jnp.concatenate([record.ys for record in outcome.events])
+        return jnp.concatenate([outputs, worst(self.layout, atol, ys, std)])
+
+    def _output_atol(self, inputs: Inputs) -> Float[Array, " #d"]:
+        atol = inputs.controls.atol
+        return atol if self.plan.saving is None else jnp.min(atol, keepdims=True)
 
     def _review(self, inputs: Inputs, last: _Round, outcome: Outcome) -> _Round:
         excess, controls = self._excess(inputs, outcome), inputs.controls
         info, has_ended = jnp.finfo(excess.dtype), outcome.status == Status.SUCCESS
-        size = jnp.nanmax(jnp.abs(jnp.concatenate([outcome.ys, inputs.y0[None]])), axis=0)
-        relative = controls.rtol + jnp.where(size > 0, controls.atol / size, 0)
+        start = [inputs.y0[None]] if self.plan.saving is None else []
+        size = jnp.nanmax(jnp.abs(jnp.concatenate([outcome.ys, *start])), axis=0)
+        relative = controls.rtol + jnp.where(size > 0, self._output_atol(inputs) / size, 0)
 
         ceiling = jnp.clip(_LOST_SHARE / jnp.min(relative), 1, info.max)
         worst, miss = jnp.max(excess), jnp.sum(jnp.log(jnp.clip(excess, info.eps, ceiling)))

@@ -29,6 +29,7 @@ class Controls(NamedTuple):
     first_step: Any
     max_step_size: Any
     max_steps: Any
+    step_size: Any = None
 
     def is_valid(self) -> Bool[Array, ""]:
         """The checks that could not be made while the values were traced."""
@@ -47,6 +48,7 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "atol": (lambda x: x >= 0, "zero or positive"),
     "first_step": (lambda x: x > 0, "positive, whichever way the solve runs"),
     "max_step_size": (lambda x: x > 0, "positive, whichever way the solve runs"),
+    "step_size": (lambda x: x > 0, "positive, whichever way the solve runs"),
     "max_steps": (lambda x: x >= 1, "at least 1"),
 }
 
@@ -99,6 +101,9 @@ def check_controls(dtype: np.dtype, given: Controls, may_be_endless: bool = Fals
     atol = default if given.atol is None else stack_lists(given.atol)
     jump_ts = as_numbers("jump_ts", [] if given.jump_ts is None else given.jump_ts)
     max_steps = _checked("max_steps", given.max_steps, 0)
+    for name in ("first_step", "max_step_size"):
+        if given.step_size is not None and getattr(given, name) is not None:
+            raise ValueError(f"step_size fixes every step, so it cannot be given with {name}.")
     return Controls(
         ts=ts,
         t0=None if given.t0 is None else times("t0", given.t0, 0),
@@ -108,6 +113,7 @@ def check_controls(dtype: np.dtype, given: Controls, may_be_endless: bool = Fals
         first_step=size("first_step", given.first_step),
         max_step_size=size("max_step_size", given.max_step_size),
         max_steps=max_steps.clip(max=MOST_STEPS).astype(np.int32),
+        step_size=size("step_size", given.step_size),
     )
 
 
@@ -129,14 +135,18 @@ def _within_horizon(ts: np.ndarray | Array, dtype: np.dtype, has_t0: bool) -> np
 
 
 def check_state(name: str, state: PyTree) -> PyTree:
-    """The state with an array at every leaf."""
+    return check_numbers(name, state, stack_lists)
+
+
+def check_numbers(name: str, tree: PyTree, read: Callable[[Any], Any] = lambda x: x) -> PyTree:
+    """The tree with an array at every leaf."""
     try:
-        state = jax.tree.map(jnp.asarray, stack_lists(state))
+        tree = jax.tree.map(jnp.asarray, read(tree))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers, or a PyTree of them.") from error
-    if not sum(leaf.size for leaf in jax.tree.leaves(state)):
+    if not sum(leaf.size for leaf in jax.tree.leaves(tree)):
         raise ValueError(f"{name} must hold at least one number.")
-    return state
+    return tree
 
 
 def conform(name: str, value: PyTree, like: str, layout: Layout) -> PyTree:

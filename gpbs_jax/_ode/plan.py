@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.primitive import vary_together
 from .._schemes.base import Scheme
@@ -23,6 +23,7 @@ from .inputs import Controls
 from .march.legs import Summary
 from .march.loop import Reading
 from .march.problem import Bounds, Problem, Settings, Variant
+from .march.saving import Saving
 from .march.times import Times, side_of
 from .route import solved
 from .siblings import Siblings, solve_with_siblings
@@ -32,7 +33,7 @@ from .trajectory import Trajectory
 # of an ensemble take as long as two side steps on every segment, since some lane always wants one.
 _MIXED = 4
 
-Rows = Float[Array, "n d"]
+Table = Float[Array, "n d"]
 
 
 class Inputs(NamedTuple):
@@ -49,13 +50,13 @@ class Inputs(NamedTuple):
 class Outcome(NamedTuple):
     """A solution whose states are still flat."""
 
-    ys: Rows
-    std: Rows | None
-    refined: Rows | None
+    ys: Table
+    std: Table | None
+    refined: Table | None
     status: Int[Array, ""]
     stats: Stats
     events: tuple[EventRecord, ...]
-    crossing_std: Rows | None
+    crossing_std: Table | None
     """Of the state at each crossing."""
     dense: Dense | None
 
@@ -65,6 +66,9 @@ class Plan:
     system: System
     scheme: Scheme
     watcher: EventWatcher | None
+    saving: Saving | None
+    skip: int
+    """One if the first output is the initial state, as it is by default. That needs no leg."""
     error_bars: bool
     dense: bool
     is_sorted: bool
@@ -73,12 +77,10 @@ class Plan:
 
     def run(self, inputs: Inputs) -> Outcome:
         inputs = vary_together(inputs)
-        y0, controls = inputs.y0, inputs.controls
+        controls = inputs.controls
         t0 = controls.ts.part(0) if controls.t0 is None else controls.t0
         elapsed, is_valid = controls.ts.since(t0), controls.is_valid()
-        # By default the first output is the initial state, and needs no leg.
-        skip = int(controls.t0 is None and len(elapsed) > 1 and not self._has_impulses)
-        count = len(elapsed) - skip
+        skip, count = self.skip, len(elapsed) - self.skip
         problem = self._problem(inputs, t0, jnp.where(is_valid, elapsed[skip:], jnp.nan))
         fixed = problem._replace(event_params=lax.stop_gradient(problem.event_params))
         fixed, trajectory = vary_together(fixed), self._trajectory(count)
@@ -87,39 +89,42 @@ class Plan:
             (rows, summary), (finer, summaries), siblings = solve_with_siblings(trajectory, fixed)
         else:
             rows, summary = solved(trajectory, fixed)
-        end = count + trajectory.num_crossings
+        end = trajectory.num_crossings
 
         is_start = (elapsed == 0)[:, None]
         is_start &= ~jnp.any(problem.sides.jumps == 0) if self._has_impulses else True
-        start = jnp.where(is_valid, y0, jnp.nan)[None]
+        start = jnp.where(is_valid, self._first_output(problem, is_start), jnp.nan)[None]
 
-        def in_full(rows: Rows) -> Rows:
+        def in_full(rows: Table) -> Table:
             """Even a solve that fails at once has the initial state."""
-            rows = jnp.concatenate([start[:skip], rows[:count]])
+            rows = jnp.concatenate([start[:skip], rows])
             return jnp.where(is_start & jnp.isnan(rows), start, rows)
 
-        ys, std, refined = in_full(rows), None, None
+        ys, std, refined = in_full(rows.outputs), None, None
         if siblings is not None and finer is not None:
-            spread = siblings.spread(rows[:count], problem.elapsed)
-            std = siblings.deviation(rows[:count], finer[:, :count], spread)
+            spread = jnp.zeros_like(rows.outputs)
+            if self.saving is None:
+                spread = siblings.spread(rows.outputs, problem.elapsed)
+            std = siblings.deviation(rows.outputs, finer.outputs, spread)
             std = jnp.where(
                 is_start & ~jnp.isnan(ys),
                 0,
                 jnp.pad(std, ((skip, 0), (0, 0)), constant_values=jnp.nan),
             )
-            refined = jnp.where(jnp.isnan(lax.stop_gradient(ys)), jnp.nan, in_full(finer[0]))
+            refined = in_full(finer.outputs[0])
+            refined = jnp.where(jnp.isnan(lax.stop_gradient(ys)), jnp.nan, refined)
 
-        records, crossing_std = (), None if std is None else std[:0]
+        records, crossing_std = (), None if std is None else rows.states[:0]
         if self.watcher is not None and summary.places is not None:
-            places, times_std = Place.unpack(summary.places), None
+            places, states, times_std = Place.unpack(summary.places), rows.states[:end], None
             if siblings is not None and finer is not None and summaries is not None:
                 times_std, crossing_std = _crossing_deviations(
-                    problem, siblings, (places, rows[count:end]), (summaries, finer[:, count:end])
+                    problem, siblings, (places, states), (summaries, finer.states[:, :end])
                 )
-            records = self._records(problem, summary, places, rows[count:end], times_std)
+            records = self._records(problem, summary, places, states, times_std)
         dense = None
         if self.dense:
-            dense = Dense.of(trajectory, t0, fixed, summary, rows[end:], siblings, summaries)
+            dense = Dense.of(trajectory, t0, fixed, summary, rows.states[end:], siblings, summaries)
         status = jnp.where(is_valid, summary.status, jnp.int32(Status.INVALID_INPUT))
         stats = Stats(*summary.counts)
         return Outcome(ys, std, refined, status, stats, records, crossing_std, dense)
@@ -128,16 +133,27 @@ class Plan:
     def _has_impulses(self) -> bool:
         return self.watcher is not None and self.watcher.impulse is not None
 
+    def _first_output(self, problem: Problem, is_start: Bool[Array, "n 1"]) -> Float[Array, " m"]:
+        if self.saving is None:
+            return problem.y0
+        # If t0 is no output, the function need have no derivative there.
+        y0, params = jax.tree.map(
+            lambda x: jnp.where(jnp.any(is_start), x, lax.stop_gradient(x)),
+            (problem.y0, problem.params),
+        )
+        return self.saving.function(jnp.asarray(self.saving.count, y0.dtype), y0, params)
+
     def _trajectory(self, num_outputs: int) -> Trajectory:
         events = () if self.watcher is None else self.watcher.events
         few = self.scheme.few_outputs(self.system)
-        reading = Reading.MIXED if num_outputs > few else Reading.SIDE_STEPS
-        if num_outputs > _MIXED * few or self.dense or events:
+        # A single output ends its leg.
+        reading = Reading.MIXED if num_outputs > max(few, 1) else Reading.SIDE_STEPS
+        if num_outputs > max(_MIXED * few, 1) or self.dense or events:
             reading = Reading.PATHS
         # Only where `stiff=True` is the remedy, and no event can end or change the problem.
         gives_up = self.system.parts == 1 and not any(x.terminal or x.reset for x in events)
         options = KNOTS * self.dense, gives_up, self.is_sorted, self.most_inputs
-        return Trajectory(self.system, self.scheme, reading, self.watcher, *options)
+        return Trajectory(self.system, self.scheme, reading, self.watcher, self.saving, *options)
 
     def _problem(self, inputs: Inputs, t0: Times, elapsed: Float[Array, " n"]) -> Problem:
         y0, controls, params, event_params, level_rtol = inputs
@@ -148,6 +164,9 @@ class Plan:
             lambda way: side_of(way, t0, controls.ts, controls.jump_ts, self._has_impulses)
         )(directions)
         fixed, zero = lax.stop_gradient(controls), jnp.zeros((), y0.dtype)
+        if fixed.step_size is not None:
+            fixed = fixed._replace(first_step=fixed.step_size, max_step_size=fixed.step_size)
+        variant = Variant(opening=self.scheme.opening)
         settings = Settings(
             rtol=fixed.rtol,
             atol=fixed.atol,
@@ -157,7 +176,7 @@ class Plan:
             first_step=zero if fixed.first_step is None else fixed.first_step,
             max_step=zero + jnp.inf if fixed.max_step_size is None else fixed.max_step_size,
             max_steps=fixed.max_steps,
-            variant=Variant(*(jnp.asarray(x, y0.dtype) for x in Variant())),
+            variant=Variant(*(jnp.asarray(x, y0.dtype) for x in variant)),
         )
         zeros = jnp.zeros_like(directions)
         shares = jnp.ones((len(zeros), len(y0) if self.scheme.is_stiff else 1), y0.dtype)
@@ -165,7 +184,7 @@ class Plan:
         return Problem(y0, t0.high, params, elapsed, sides, bounds, settings, event_params)
 
     def _records(
-        self, problem: Problem, summary: Summary, places: Place, ys: Rows, std: Array | None
+        self, problem: Problem, summary: Summary, places: Place, ys: Table, std: Array | None
     ) -> tuple[EventRecord, ...]:
         assert self.watcher is not None
         cuts = np.cumsum(self.watcher.capacities)[:-1]
@@ -179,8 +198,8 @@ class Plan:
 
 
 def _crossing_deviations(
-    problem: Problem, siblings: Siblings, own: tuple[Place, Rows], finer: tuple[Summary, Array]
-) -> tuple[Float[Array, " n"], Rows]:
+    problem: Problem, siblings: Siblings, own: tuple[Place, Table], finer: tuple[Summary, Array]
+) -> tuple[Float[Array, " n"], Table]:
     """Of the times and the states, from the siblings' crossings of the same number.
 
     One that a sibling has not come to by the end of its leg lies at least that far off.

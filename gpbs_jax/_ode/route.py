@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .._ensemble.primitive import bind
 from .._schemes.system import Params, System
 from .derivatives.columns import Columns, Inputs, product
-from .march.legs import Summary
+from .march.legs import Rows, Summary
 from .march.problem import Problem
 from .trajectory import Trajectory
 
@@ -23,7 +23,7 @@ MOST_INPUTS = 12
 # Nor may the columns take more than this many numbers: in a step, and in one member's results.
 _MOST_IN_FLIGHT, _MOST_KEPT = 1 << 12, 1 << 20
 
-Result = tuple[Float[Array, "rows d"], Summary]
+Result = tuple[Rows, Summary]
 
 
 def solved(trajectory: Trajectory, problem: Problem) -> Result:
@@ -37,7 +37,9 @@ def solved(trajectory: Trajectory, problem: Problem) -> Result:
 
 def _bound(trajectory: Trajectory, problem: Problem) -> Result:
     own = tuple(problem.leaf_numbers().bounds)
-    return bind(trajectory, _widened(trajectory.system, problem), own)
+    problem = _widened(trajectory.system, problem)
+    flat, summary = bind(trajectory, problem, own)
+    return trajectory.rows(problem, flat), summary
 
 
 def _widened(system: System, problem: Problem) -> Problem:
@@ -79,22 +81,26 @@ def _solved_jvp(trajectory: Trajectory, primals: tuple[Problem], tangents: tuple
 
 def _by_columns(
     trajectory: Trajectory, problem: Problem, inputs: Inputs, moved: dict[int, Array]
-) -> tuple[Array, Array, Summary]:
+) -> tuple[Rows, Rows, Summary]:
     """The rows, their tangent, and the summary."""
     system, elapsed = trajectory.system, problem.leaf_numbers().elapsed
     widenings = *system.widenings, Columns(inputs)
     wider = dataclasses.replace(system, widenings=widenings, order=system.order + 1)
-    table, summary = _solved(dataclasses.replace(trajectory, system=wider), problem)
-    # With axes of rows, parts, the new copies, and all that a part had before.
-    table = table.reshape(len(table), system.parts, 1 + inputs.size, -1)
-    table = table.swapaxes(1, 2).reshape(len(table), 1 + inputs.size, -1)
+    tables, summary = _solved(dataclasses.replace(trajectory, system=wider), problem)
     direction = jnp.concatenate([x.ravel() for i, x in moved.items() if i != elapsed])
-    rows, change = table[:, 0], product(table[:, 1:], direction[None])
+
+    def apart(table: Array, parts: int) -> tuple[Array, Array]:
+        # With axes of rows, parts, the new copies, and all that a part had before.
+        count, copies, width = len(table), 1 + inputs.size, table.shape[1] // (1 + inputs.size)
+        table = table.reshape(count, parts, copies, width // parts)
+        table = table.swapaxes(1, 2).reshape(count, copies, width)
+        return table[:, 0], product(table[:, 1:], direction[None]) if count else table[:, 0]
+
+    outputs, change = apart(tables.outputs, system.parts if trajectory.saving is None else 1)
+    states, states_change = apart(tables.states, system.parts)
     if elapsed in moved:
-        rates = _velocities(system, problem, rows[: len(problem.elapsed)])
-        later = product(rates[:, None], moved[elapsed][:, None])
-        change += jnp.pad(later, ((0, len(rows) - len(later)), (0, 0)))
-    return rows, change, summary
+        change += product(_velocities(system, problem, outputs)[:, None], moved[elapsed][:, None])
+    return Rows(outputs, states), Rows(change, states_change), summary
 
 
 def _velocities(system: System, problem: Problem, ys: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -124,13 +130,16 @@ def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> In
     inputs = Inputs(
         states, numbers.origin in moved, tuple((i, problem.params[i].size) for i in params)
     )
-    served = {numbers.y0, numbers.origin, numbers.elapsed, *numbers.params}
+    served = {numbers.y0, numbers.origin, *numbers.params}
+    # To move an output in time takes the state there.
+    served |= {numbers.elapsed} if trajectory.saving is None else set()
     if not (moved <= served and 0 < inputs.size <= most and system.copies <= 1 + most):
         return None
 
     watcher, size = trajectory.watcher, system.size * (1 + inputs.size)
-    rows = len(problem.elapsed) + trajectory.num_crossings
-    if size > _MOST_IN_FLIGHT or rows * size > _MOST_KEPT:
+    width = system.size if trajectory.saving is None else trajectory.saving.width(system)
+    kept = len(problem.elapsed) * width * (1 + inputs.size) + trajectory.num_crossings * size
+    if size > _MOST_IN_FLIGHT or kept > _MOST_KEPT:
         return None
     watching = () if watcher is None else [x.function for x in watcher.events if x.reset is None]
     is_forward = all(x.pushes(params) for x in trajectory.functions if x not in watching)

@@ -7,7 +7,8 @@ N(mean, P) for the true solution, and `std` is the root mean square error of the
     std^2 = (ys - mean)^2 + diag(P)
 
 One sibling will do while its own error is far below the gap, and P is then its summed sigma. Near
-rounding, or after a rough segment, two more are run, and their scatter joins P.
+rounding, or after a rough segment, two more are run, and their scatter joins P. It is all of P for
+fixed steps, which have no sigma, and for a saved function, of which sigma says nothing.
 """
 
 import dataclasses
@@ -26,6 +27,7 @@ from .._status import Status
 from .._tracing.either import either
 from .._tracing.vectorise import select
 from .march.problem import Bounds, Problem, Settings, Variant
+from .march.saving import in_units
 from .route import Result, solved
 from .trajectory import Trajectory
 
@@ -146,10 +148,11 @@ def _in_turn(
 def _limits(trajectory: Trajectory, problem: Problem, result: Result) -> _Limits:
     """The siblings keep clear of whatever ended the solve."""
     (rows, summary), own = result, problem.settings
-    eps, end = jnp.finfo(rows.dtype).eps, len(problem.elapsed) + trajectory.num_crossings
-    states = jnp.abs(lax.stop_gradient(jnp.concatenate([problem.y0[None], rows[:end]])))
-    # In units of atol. A missing row is NaN throughout.
-    sizes = jnp.where(states == 0, 0, states / own.atol[None])
+    seen = rows.outputs if summary.extremes is None else jnp.concatenate(summary.extremes)
+    states = jnp.concatenate([problem.y0[None], seen, rows.states[: trajectory.num_crossings]])
+    # A missing row is NaN throughout.
+    sizes = in_units(jnp.abs(lax.stop_gradient(states)), own.atol[None])
+    eps = jnp.finfo(sizes.dtype).eps
     norms = jnp.max(sizes, axis=1)
     least, most = jnp.nanmin(norms), jnp.nanmax(norms)
     share = _atol_share(jnp.maximum(_SUNKEN_SHARE * least, eps * most))[None]
@@ -161,9 +164,9 @@ def _limits(trajectory: Trajectory, problem: Problem, result: Result) -> _Limits
     bounds = Bounds(extent, jnp.where(has_failed, extent, jnp.inf), share)
 
     counts = summary.counts
-    accepted = jnp.maximum(counts.num_steps - counts.num_rejected, 1).astype(rows.dtype)
+    accepted = jnp.maximum(counts.num_steps - counts.num_rejected, 1).astype(sizes.dtype)
     estimate = jnp.sqrt(jnp.sum(summary.errors.variance) / accepted) * (own.rtol + 1 / most)
-    return _Limits(bounds, estimate < _NEAR_ROUNDING * eps)
+    return _Limits(bounds, (estimate < _NEAR_ROUNDING * eps) | (trajectory.saving is not None))
 
 
 def _atol_share(wanted: Array) -> Array:

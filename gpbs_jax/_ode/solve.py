@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._methods.base import Method
+from .._schemes.runge_kutta import Tsit5
 from .._status import warn_on_failure
 from .._tracing.jit import cached_jit, with_floats_traced
 from . import route
@@ -32,7 +33,7 @@ def solve(
     *,
     rtol: ArrayLike | None = None,
     atol: PyTree = None,
-    method: Method | None = None,
+    method: Method | Tsit5 | None = None,
     max_steps: ArrayLike = _MAX_STEPS,
     t0: ArrayLike | None = None,
     error_bars: bool = True,
@@ -43,6 +44,8 @@ def solve(
     dense: bool = False,
     impulse: _Impulse | None = None,
     error_control: Literal["local", "global"] = "local",
+    step_size: ArrayLike | None = None,
+    save: UserField | None = None,
     stiff: bool = False,
 ) -> Solution:
     """Solve y' = f(t, y, args) by extrapolating Gragg's modified midpoint rule.
@@ -57,7 +60,8 @@ def solve(
         args: A PyTree passed on to `f` and to the events.
         rtol: Relative tolerance for each segment: by default 1e-10, or 1e-6 in float32.
         atol: Absolute tolerance, with the same default. It may be a PyTree like the state.
-        method: How to extrapolate: by default `PowerSeriesGP()`.
+        method: How to extrapolate: by default `PowerSeriesGP()`. `Tsit5()` takes Runge-Kutta steps
+            instead.
         max_steps: The most segments to try, and one more for each jump or impulse. Memory does not
             depend on it.
         t0: When `y0` holds: by default `ts[0]`.
@@ -71,6 +75,9 @@ def solve(
             time sees the new state. With over 64 jumps, it must accept a traced `i`.
         error_control: With "global", `rtol` and `atol` bound the accumulated error: success means
             that `2 * std <= atol + rtol * abs(y)` at every output.
+        step_size: Take steps of this length, cut at jumps and at the end, whatever their error.
+            `std` then comes from shorter ones.
+        save: `ys`, `std` and `refined` hold `save(t, y, args)`, any PyTree, in place of the state.
         stiff: Whether to extrapolate the linearly implicit Euler rule instead. It takes up to 4,096
             equations.
 
@@ -80,8 +87,8 @@ def solve(
     return _solve(
         *first_order(f, y0, bool(stiff)),
         args,
-        Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps),
-        Choices(method, events, impulse, error_bars, dense, error_control),
+        Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps, step_size),
+        Choices(method, events, impulse, error_bars, dense, error_control, save),
     )
 
 
@@ -94,7 +101,7 @@ def solve_second_order(
     *,
     rtol: ArrayLike | None = None,
     atol: PyTree = None,
-    method: Method | None = None,
+    method: Method | Tsit5 | None = None,
     max_steps: ArrayLike = _MAX_STEPS,
     t0: ArrayLike | None = None,
     error_bars: bool = True,
@@ -105,6 +112,8 @@ def solve_second_order(
     dense: bool = False,
     impulse: _Impulse | None = None,
     error_control: Literal["local", "global"] = "local",
+    step_size: ArrayLike | None = None,
+    save: UserField | None = None,
     velocity_force: VelocityForce | None = None,
 ) -> Solution:
     """Solve q'' = accel(t, q, args) by extrapolating leapfrog, at half the cost of `solve`.
@@ -116,15 +125,15 @@ def solve_second_order(
     return _solve(
         *second_order(accel, q0, v0, velocity_force),
         args,
-        Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps),
-        Choices(method, events, impulse, error_bars, dense, error_control),
+        Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps, step_size),
+        Choices(method, events, impulse, error_bars, dense, error_control, save),
     )
 
 
 def _solve(
     equation: Equation, y0: PyTree, args: PyTree, given: Controls, choices: Choices
 ) -> Solution:
-    choices = choices.checked(has_jumps=given.jump_ts is not None)
+    choices = choices.checked(equation, given)
     may_be_endless = any(event.terminal for event in choices.events)
     controls = check_controls(equation.state.dtype, given, may_be_endless)
     ts = as_numbers("ts", given.ts)
@@ -141,15 +150,16 @@ def _compiled(
     equation: Equation, y0: PyTree, args: PyTree, ts: Any, controls: Controls, choices: Choices
 ) -> Solution:
     state = equation.state
-    plan, params, event_params = choices.plan(equation, args, controls.jump_ts)
+    plan, params, event_params = choices.plan(equation, args, controls)
     controls = controls._replace(atol=equation.flat_atol(controls.atol))
     driver = GlobalControl(plan, state) if choices.error_control == "global" else plan
     out = driver.run(Inputs(state.flatten(y0), controls, params, event_params))
+    saved = state if plan.saving is None else plan.saving.layout
     return Solution(
         ts=ts if jnp.issubdtype(ts.dtype, jnp.floating) else controls.ts.high,
-        ys=state.unflatten(out.ys),
-        std=None if out.std is None else state.unflatten_sizes(out.std),
-        refined=None if out.refined is None else state.unflatten(out.refined),
+        ys=saved.unflatten(out.ys),
+        std=None if out.std is None else saved.unflatten_sizes(out.std),
+        refined=None if out.refined is None else saved.unflatten(out.refined),
         status=out.status,
         stats=out.stats,
         events=tuple(dataclasses.replace(x, ys=state.unflatten(x.ys)) for x in out.events),

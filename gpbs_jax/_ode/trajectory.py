@@ -21,11 +21,12 @@ from .derivatives.probe import ProbedStepper
 from .derivatives.steady import SteadyStepper
 from .derivatives.targets import replay_legs
 from .events.watcher import EventWatcher
-from .march.legs import Legs, Summary, legs_of, march_legs, result_shapes
+from .march.legs import Legs, Rows, Summary, legs_of, march_legs, result_shapes
 from .march.loop import March, Reading
 from .march.problem import Problem
 from .march.replay import Replay
 from .march.run import Run
+from .march.saving import Saving
 from .march.stepper import Stepper
 from .march.stiffness import can_be_stiff
 
@@ -38,12 +39,13 @@ Pair = tuple[Problem, Summary]
 
 @dataclasses.dataclass(frozen=True)
 class Trajectory:
-    """Its rows are the states at the times, at the crossings, and at the knots if it is dense."""
+    """Its result is the `Rows`, as one vector."""
 
     system: System
     scheme: Scheme
     reading: Reading
     watcher: EventWatcher | None = None
+    saving: Saving | None = None
     dense_knots: int = 0
     """How many to keep on each leg for dense output."""
     gives_up: bool = False
@@ -59,7 +61,7 @@ class Trajectory:
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        own = self.system.field.functions
+        own = self.system.field.functions + ((self.saving.function,) if self.saving else ())
         return own if self.watcher is None else (*own, *self.watcher.functions)
 
     @property
@@ -76,25 +78,32 @@ class Trajectory:
             self, order=self.order + 1, perturbed=self.perturbed | set(perturbed)
         )
 
+    def rows(self, problem: Problem, flat: Float[Array, "*members n"]) -> Rows:
+        width, size = self._run(problem).width, self.system.size
+        outputs, states = jnp.split(flat, [problem.elapsed.shape[-1] * width], axis=-1)
+        return Rows(
+            outputs.reshape(*flat.shape[:-1], -1, width),
+            states.reshape(*flat.shape[:-1], states.shape[-1] // size, size),
+        )
+
     def result_shapes(self, problem: Problem, /) -> tuple[jax.ShapeDtypeStruct, Summary]:
         run = self._run(problem)
-        rows = problem.elapsed.shape[0] + self.num_crossings
-        rows += self.is_dense * problem.num_legs * (self.dense_knots + 1)
-        shape = jax.ShapeDtypeStruct((rows, *problem.y0.shape), problem.y0.dtype)
-        return shape, result_shapes(run, problem)[1]
+        states = self.num_crossings + self.is_dense * problem.num_legs * (self.dense_knots + 1)
+        size = problem.elapsed.shape[0] * run.width + states * self.system.size
+        return jax.ShapeDtypeStruct((size,), problem.y0.dtype), result_shapes(run, problem)[1]
 
-    def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members rows d"], Summary]:
+    def run(self, members: Members[Problem], /) -> tuple[Float[Array, "members n"], Summary]:
         run, legs = self._run(members.tree, members.on_cpu), legs_of(members, self.is_sorted)
         tables, summary = march_legs(run, legs, members.tree.num_legs)
-        parts = [tables.outputs] + ([tables.crossings] if run.capacities else [])
+        knots = None
         if self.is_dense and summary.knots is not None:
-            states = jnp.moveaxis(summary.knots.columns.y, 0, -1)
-            parts.append(states.reshape(members.size, -1, states.shape[-1]))
-        return jnp.concatenate(parts, axis=1), summary
+            knots = jnp.moveaxis(summary.knots.columns.y, 0, -1)
+        return _flat(tables.outputs, tables.crossings, knots), summary
 
-    def forward(self, members: Members[Pair], /) -> Array:
-        run = Run(self._replay(members))
-        ys = march_legs(run, self._replay_legs(members), members.tree[0].num_legs)[0].outputs
+    def forward(self, members: Members[Pair], /) -> Float[Array, "members n"]:
+        run = Run(self._replay(members), self.saving)
+        tables = march_legs(run, self._replay_legs(members), members.tree[0].num_legs)[0]
+        ys = _flat(tables.outputs, tables.states)
         # The product makes the derivative of a missing output NaN as well.
         return ys * jnp.where(jnp.isnan(ys), jnp.nan, 1).astype(ys.dtype)
 
@@ -102,16 +111,21 @@ class Trajectory:
         self,
         members: Members[Pair],
         wanted: tuple[int, ...],
-        cotangent: Float[Array, "members rows d"],
+        cotangent: Float[Array, "members n"],
         /,
     ) -> list[Array]:
-        replay, legs = self._replay(members), self._replay_legs(members)
-        return pull_back(replay, self.order == 1, members, wanted, cotangent, legs, self.is_dense)
+        rows = self.rows(members.tree[0], cotangent)
+        if self.saving is None:
+            rows = Rows(None, cotangent.reshape(members.size, -1, self.system.size))
+        replay, legs, is_first = self._replay(members), self._replay_legs(members), self.order == 1
+        return pull_back(replay, self.saving, is_first, members, wanted, rows, legs, self.is_dense)
 
     def _stepper(self, problem: Problem, on_cpu: bool) -> Stepper:
         order, field = self.system.order + self.order, self.system.field
         system = dataclasses.replace(self.system, order=order, on_cpu=on_cpu)
         scheme = self.scheme.linear() if order else self.scheme
+        if scheme.is_fixed:
+            return Stepper(system, scheme)
         if not self.order or not field.has_forward_derivative:
             return (ColumnStepper if system.widenings else Stepper)(system, scheme)
 
@@ -139,9 +153,8 @@ class Trajectory:
         march = kind(self._stepper(problem, on_cpu), self._reading(self.watcher), self.watcher)
         num_knots = self.dense_knots or _DERIVATIVE_KNOTS * (self.order > 0)
         is_own = problem.resume is None and problem.knots is None
-        return Run(
-            march, num_knots, self.gives_up if is_own and can_be_stiff(march.stepper) else None
-        )
+        gives_up = self.gives_up if is_own and can_be_stiff(march.stepper) else None
+        return Run(march, self.saving, num_knots, gives_up)
 
     def _replay(self, members: Members[Pair]) -> Replay:
         watcher = self.watcher and self.watcher.for_replay()
@@ -150,3 +163,7 @@ class Trajectory:
 
     def _replay_legs(self, members: Members[Pair]) -> Legs:
         return replay_legs(members, self.is_dense, self.is_sorted)
+
+
+def _flat(*tables: Array | None) -> Float[Array, "members n"]:
+    return jnp.hstack([x.reshape(len(x), -1) for x in tables if x is not None])

@@ -51,7 +51,9 @@ def check(
     if not callable(f):
         raise TypeError(f"f must be a function f(x, args), not {f!r}.")
     if not isinstance(method, Method | None):
-        raise TypeError(f"method must be an instance such as Polynomial(), not {method!r}.")
+        raise TypeError(
+            f"method must be a way to extrapolate, such as Polynomial(), not {method!r}."
+        )
     breakpoints = () if breakpoints is None else breakpoints
     atol = stack_lists(atol)
     for name, value in {"a": a, "b": b, "rtol": rtol, "max_steps": max_steps}.items():

@@ -61,8 +61,11 @@ class Scheme(abc.ABC):
     """The error estimate goes like this power of the length."""
     evaluations: ClassVar[int]
     """Of the field in a step, that of the segment's `slope` included."""
-    is_stiff: ClassVar[bool] = False
-    """Whether it damps what decays within a segment."""
+    target_error: ClassVar[float] = 0.01
+    """The share of the tolerance to aim at. For extrapolation on nine problems the work at matched
+    error was least here; above it the rejections cost more than the longer segments save."""
+    is_fixed: ClassVar[bool] = False
+    """Whether the lengths are the user's, so that no trial may be halved."""
 
     @abc.abstractmethod
     def num_terms(self, system: System) -> int:
@@ -110,6 +113,16 @@ class Scheme(abc.ABC):
         return None
 
     @property
+    def is_stiff(self) -> bool:
+        """Whether it damps what decays within a segment."""
+        return False
+
+    @property
+    def opening(self) -> float:
+        """As in `Variant`."""
+        return (5**0.5 - 1) / 2
+
+    @property
     def first_share(self) -> float:
         """The first length tried, over the time in which the state changes by its own size."""
         return 0.1
@@ -120,7 +133,7 @@ class Scheme(abc.ABC):
 
     def few_outputs(self, system: System) -> int:
         """Up to this many are cheaper to reach by side steps than to read from paths."""
-        return 1
+        return 0
 
     def footprint(self, system: System) -> int:
         """About how many numbers a lane keeps at work."""

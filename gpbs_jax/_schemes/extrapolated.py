@@ -84,7 +84,7 @@ class Extrapolated(Scheme):
         evaluations = levels.rule.evaluations(attempt.substeps, attempt.levels)
         evaluations += NOISE_EVALUATIONS * may_be_noisy.astype(evaluations.dtype)
 
-        path, has_path, is_passed = None, False, error <= 1
+        path, has_path, is_passed = None, False, (error <= 1) | (not tolerance.is_binding)
         if wants_path is not None:
             path, has_path, more = self._path(
                 system, levels, guarded, tolerance, wants_path & is_passed
@@ -137,7 +137,7 @@ class Extrapolated(Scheme):
         """The tolerance, with the share of it that sets the number of levels."""
         is_cheap = system.field.operations <= _CHEAP_OPERATIONS * system.bare.size
         share = _CHEAP_LEVEL_SHARE if is_cheap and not self.is_stiff else 1.0
-        share *= _TANGENT_LEVEL_SHARE if system.order else 1.0
+        share *= _TANGENT_LEVEL_SHARE if system.order and tolerance.is_binding else 1.0
         return dataclasses.replace(
             tolerance, level_share=share if system.dtype == np.float64 else 1
         )

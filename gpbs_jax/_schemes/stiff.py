@@ -1,7 +1,6 @@
 """Extrapolation of the linearly implicit Euler rule, with the Jacobian at each segment's start."""
 
 import dataclasses
-from typing import ClassVar
 
 from jax import lax
 from jaxtyping import Array, Float
@@ -20,7 +19,9 @@ _FEW_OUTPUTS = 256
 
 @dataclasses.dataclass(frozen=True)
 class StiffExtrapolated(Extrapolated):
-    is_stiff: ClassVar[bool] = True
+    @property
+    def is_stiff(self) -> bool:
+        return True
 
     def levels(self, system: System, segment: Segment, keeps_samples: bool = False) -> Levels:
         length, y = lax.stop_gradient((segment.length, system.state(segment.y)))

@@ -49,6 +49,8 @@ class SegmentTolerance:
     """It stands for `rtol` in that choice."""
     noise: Float[Array, " d"] | None = None
     """The rounding in one level; see `rounding.py`."""
+    is_binding: bool = True
+    """Whether a step that misses it is rejected."""
 
     @property
     def relative(self) -> Float[Array, ""]:

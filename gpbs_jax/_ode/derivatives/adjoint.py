@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..._ensemble.members import Members, lanes_for
 from ..march.knots import Knot, Knots
+from ..march.legs import Rows
 from ..march.loop import Reading
 from ..march.problem import Leg
 from ..march.replay import Replay
+from ..march.saving import Saving
 from . import tape
 from .pullback import Pullback, widened
 from .reversal import Cotangents, Reversal, Reverse, row_at
@@ -26,20 +28,19 @@ _TAPE_SHARE = 0.75
 @dataclasses.dataclass(frozen=True)
 class Adjoint:
     replay: Replay
+    saving: Saving | None
     wanted_params: tuple[int, ...]
     wants_times: bool
     trusts_knots: bool
     """Whether the states at the knots will do, as no derivative of this will be taken."""
 
     def __call__(
-        self,
-        members: Members[Leg],
-        cotangent: Float[Array, "members rows d"],
-        cost: Int[Array, " members"],
+        self, members: Members[Leg], cotangent: Rows, cost: Int[Array, " members"]
     ) -> Cotangents:
         """Each member's, except that those of shared parameters are summed."""
-        footprint = self.replay.stepper.scheme.footprint(self.replay.stepper.system)
-        width, dtype = members.width(lanes_for(footprint)), cotangent.dtype
+        system = self.replay.stepper.system
+        width = members.width(lanes_for(self.replay.stepper.scheme.footprint(system)))
+        size, dtype = system.size, system.dtype
         # Members of like cost share a chunk, so few lanes idle.
         order = jnp.pad(jnp.argsort(cost), (0, -members.size % width), constant_values=members.size)
         has_lanes: Any = Cotangents._make([True] * len(Cotangents._fields))
@@ -57,7 +58,7 @@ class Adjoint:
                 self,
                 members,
                 leg._replace(targets=leg.targets._replace(size=count)),
-                jnp.moveaxis(cotangent.at[ids].get(mode="clip"), 0, -1),
+                jax.tree.map(lambda x: jnp.moveaxis(x.at[ids].get(mode="clip"), 0, -1), cotangent),
             )
 
             def store(varies: bool, total: Array | None, part: Array) -> Array | None:
@@ -73,10 +74,10 @@ class Adjoint:
 
         leg = members.tree
         totals = Cotangents(
-            y0=zeros(cotangent.shape[-1]),
+            y0=zeros(size),
             begin=zeros(),
             origin=zeros(),
-            times=zeros(cotangent.shape[1]) if self.wants_times else None,
+            times=zeros(leg.targets.rows.shape[-1]) if self.wants_times else None,
             jumps=zeros(leg.side.jumps.shape[-1]) if self.wants_times else None,
             params={i: jnp.zeros_like(widened(leg.params[i], dtype)) for i in self.wanted_params},
             has_failed=zeros().astype(bool),
@@ -84,23 +85,17 @@ class Adjoint:
         chunks = order.reshape(-1, width)
         num_chunks = jnp.where(jnp.any(leg.targets.size > 0), len(chunks), 0)
         assert leg.knots is not None
-        blank = tape.blank(leg.knots, cotangent.shape[-1], width)
+        blank = tape.blank(leg.knots, size, width)
         return lax.fori_loop(0, num_chunks, add_chunk, (totals, blank))[0]
 
 
 class _Chunk:
     """The adjoint of one set of lanes."""
 
-    def __init__(
-        self,
-        adjoint: Adjoint,
-        members: Members[Leg],
-        leg: Leg,
-        cotangent: Float[Array, "rows d lanes"],
-    ) -> None:
+    def __init__(self, adjoint: Adjoint, members: Members[Leg], leg: Leg, cotangent: Rows) -> None:
         self.adjoint, self.members, self.inputs = adjoint, members, leg
         self.cotangent = cotangent
-        _, self.size, self.width = cotangent.shape
+        _, self.size, self.width = cotangent.states.shape
         # Here everything has lanes.
         self.leg: Leg = members.over_lanes(
             lambda leg: leg._replace(params=(), event_params=()), self.width
@@ -110,6 +105,7 @@ class _Chunk:
         self.knots = Knot.unpack(*jax.tree.map(lambda x: x.swapaxes(0, 1), self.kept[1:]))
         self.pullback = Pullback(
             adjoint.replay,
+            adjoint.saving,
             leg,
             members.flags,
             adjoint.wanted_params,

@@ -8,9 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._ensemble.members import Members
-from ..march.legs import Legs, Summary
+from ..march.legs import Legs, Rows, Summary
 from ..march.problem import Problem, Side, Targets
 from ..march.replay import Replay
+from ..march.saving import Saving
 from .adjoint import Adjoint
 from .reversal import Cotangents
 from .targets import moving_times
@@ -18,19 +19,23 @@ from .targets import moving_times
 
 def pull_back(
     replay: Replay,
+    saving: Saving | None,
     trusts_knots: bool,
     members: Members[tuple[Problem, Summary]],
     wanted: tuple[int, ...],
-    cotangent: Float[Array, "members rows d"],
+    cotangent: Rows,
     legs: Legs,
     is_dense: bool,
 ) -> list[Array]:
-    """The cotangents of the wanted leaves, summed over members for those that are shared."""
+    """The cotangents of the wanted leaves, summed over members for those that are shared.
+
+    Outputs that are states count among the `cotangent.states`.
+    """
     problem, summary = members.tree
     numbers = problem.leaf_numbers()
     params = tuple(i for i, number in enumerate(numbers.params) if number in wanted)
     wants_times = numbers.elapsed in wanted or numbers.sides.jumps in wanted
-    adjoint = Adjoint(replay, params, wants_times, trusts_knots)
+    adjoint = Adjoint(replay, saving, params, wants_times, trusts_knots)
     cost = jnp.broadcast_to(summary.counts.num_steps, members.size)
 
     def pull_leg(index: Int[Array, ""]) -> tuple[Cotangents, Bool[Array, "members rows"]]:
@@ -51,7 +56,8 @@ def pull_back(
         bars, is_reached = jax.tree.map(lambda x: x[None], pull_leg(jnp.int32(0)))
     else:
         bars, is_reached = lax.map(pull_leg, jnp.arange(problem.num_legs, dtype=jnp.int32))
-    is_spoilt = jnp.any(~is_reached.any(0) & jnp.any(cotangent != 0, axis=2), axis=1)
+    is_used = jnp.hstack([jnp.any(x != 0, axis=2) for x in jax.tree.leaves(cotangent)])
+    is_spoilt = jnp.any(~is_reached.any(0) & is_used, axis=1)
     total = jax.tree.map(lambda x: x.sum(0), bars)
     found = {numbers.y0: total.y0, numbers.origin: total.origin, numbers.elapsed: total.times}
     found[numbers.sides.jumps] = None if bars.jumps is None else bars.jumps.swapaxes(0, 1)

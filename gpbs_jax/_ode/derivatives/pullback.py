@@ -1,4 +1,4 @@
-"""The transposes of one step and of one change of state, in all lanes at once.
+"""The transposes of one step, one change of state and one saved output, in all lanes at once.
 
 Unlike the march this is not written for one member, so that the cotangent of a shared parameter (a
 network's weights, say) is one matrix product and not one for each lane.
@@ -21,6 +21,7 @@ from ..events.watcher import EventWatcher
 from ..march.knots import Knot
 from ..march.problem import Leg
 from ..march.replay import Replay
+from ..march.saving import Saving
 
 Lanes = Bool[Array, " lanes"]
 
@@ -38,6 +39,7 @@ class Start(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Pullback:
     replay: Replay
+    saving: Saving | None
     leg: Leg
     has_lanes: Any
     """For each leaf of the leg."""
@@ -92,6 +94,30 @@ class Pullback:
 
         t, y, some = jax.vjp(every, t, y, safe.wanted_params)[1](select(is_active, cotangent, 0))
         return self._masked(is_active, Start(t, jnp.zeros_like(t), y, some))
+
+    def save(self, is_active: Lanes, number: Array, y: Array, cotangent: Array) -> Start:
+        """Its `params` are only those of the saved function."""
+        saving, system = self.saving, self.replay.stepper.system
+        assert saving is not None
+        first, count = saving.function.first, saving.function.num_consts
+        own = dataclasses.replace(
+            self, wanted=tuple(i for i in self.wanted if 0 <= i - first < count)
+        )
+        safe, (number, y) = own._borrowing(is_active, (number, y))
+
+        def one(leg: Leg, window: Array, number: Array, y: Array) -> Array:
+            return saving(system, number, y, Params(window, leg.params))
+
+        def every(y: Array, some: dict[int, Array]) -> Array:
+            return safe._over_lanes(one, is_active, some, number, y)
+
+        inputs, zero = (y, safe.wanted_params), jnp.zeros_like(y[0])
+        y, some = lax.cond(
+            jnp.any(is_active),
+            lambda: jax.vjp(every, *inputs)[1](select(is_active, cotangent, 0)),
+            lambda: jax.tree.map(jnp.zeros_like, inputs),
+        )
+        return own._masked(is_active, Start(zero, zero, y, some))
 
     def _over_lanes(
         self, fn: Callable[..., Any], active: Lanes, some: dict[int, Array], *rest: Any

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._rules.path import Path
 from ..._tracing.vectorise import select, vectorise
 from ..march.knots import Knot
+from ..march.legs import Rows
 from ..march.outputs import outputs_at_once
 from ..march.problem import Leg
 from . import tape
@@ -52,7 +53,7 @@ class Reversal:
 
     leg: Leg
     knots: Knot
-    cotangent: Float[Array, "rows d lanes"]
+    cotangent: Rows
     pullback: Pullback
     uses_paths: bool
 
@@ -124,10 +125,10 @@ class Reversal:
         increment_bar = select(is_segment & ~is_cut, bar.y0, 0)
 
         # What the outputs give belongs to the segment's start, so it joins the rest last.
-        read = bar._replace(y0=jnp.zeros_like(bar.y0), begin=jnp.zeros_like(bar.begin), params={})
+        read = bar._replace(y0=jnp.zeros_like(bar.y0), begin=jnp.zeros_like(bar.begin))
         if path is None:
             row = row_at(self.leg.targets.rows, target)[None]
-            from_output = select(is_side, _rows_at(self.cotangent, row), 0)
+            from_output, read = self._at_outputs(knot, increment[None], is_side[None], row, read)
             found = pull(increment_bar + from_output[0], None)
             offset_bar = jnp.where(is_side, direction * found.length, 0)[None]
             read = _add_outputs(read, row, from_output, offset_bar)
@@ -135,7 +136,7 @@ class Reversal:
         else:
             target, read, path_bar = self._unread(knot, path, is_segment, (target, read, path_bar))
             found = pull(increment_bar, path_bar)
-        bar = self._add_segment(bar, found, knot, is_segment)
+        bar = self._add_segment(bar._replace(params=read.params), found, knot, is_segment)
         bar = bar._replace(y0=bar.y0 + read.y0, begin=bar.begin + read.begin, times=read.times)
         return state._replace(target=target, bar=bar)
 
@@ -150,21 +151,38 @@ class Reversal:
 
     def _unread(self, knot: Knot, path: Path, is_active: Lanes, carry: Any) -> Any:
         """Take the cotangents of the outputs on a path, a few at a time."""
-        order = jnp.arange(outputs_at_once(len(self.cotangent)), dtype=jnp.int32)[:, None]
+        at_once = 1 if self.pullback.saving else outputs_at_once(len(self.cotangent.states))
+        order = jnp.arange(at_once, dtype=jnp.int32)[:, None]
 
         def take(carry: Any) -> Any:
             target, bar, path_bar = carry
             holds, offsets = self._holds(knot, target - order)
             holds &= is_active
             rows = _rows_at(self.leg.targets.rows, target - order)
-            cotangents = jnp.where(holds[:, None], _rows_at(self.cotangent, rows), 0)
-            more, offsets_bar = self._read(path, jnp.where(holds, offsets, 0))[1](cotangents)
+            increments, pull = self._read(path, jnp.where(holds, offsets, 0))
+            cotangents, bar = self._at_outputs(knot, increments, holds, rows, bar)
+            more, offsets_bar = pull(cotangents)
             bar = _add_outputs(bar, rows, cotangents, jnp.where(holds, offsets_bar, 0))
             return target - jnp.sum(holds, 0, jnp.int32), bar, _add(path_bar, more)
 
         return lax.while_loop(
             lambda c: jnp.any(is_active & self._holds(knot, c[0][None])[0][0]), take, carry
         )
+
+    def _at_outputs(
+        self, knot: Knot, increments: Array, holds: Array, rows: Array, bar: Cotangents
+    ) -> tuple[Float[Array, "n d lanes"], Cotangents]:
+        """The cotangents of the states at some targets. Those of a saved function join `bar`."""
+        (outputs, states), saving = self.cotangent, self.pullback.saving
+        if saving is None:
+            return jnp.where(holds[:, None], _rows_at(states, rows), 0), bar
+        y, is_saved = knot.y + (increments[0] + knot.y_low), rows[0] < saving.count
+        found = self.pullback.save(holds[0] & is_saved, rows[0], y, row_at(outputs, rows[0]))
+        total = found.y
+        if len(states):
+            total += select(holds[0] & ~is_saved, row_at(states, rows[0] - saving.count), 0)
+        params = {i: bar.params[i] + x for i, x in found.params.items()}
+        return total[None], bar._replace(params=bar.params | params)
 
     def _through_change(
         self, pullback: Pullback, knot: Knot, increment: Array, has_end: Lanes, bar: Cotangents

@@ -233,7 +233,8 @@ class Changes:
         )
         state = state._replace(accepted=state.accepted._replace(change=change))
         if self.indices:
-            state = self._approached(leg, before, state, has_moved)
+            closer = self._approached(leg, before, state, has_moved)
+            state = closer._replace(lengths=state.lengths) if stepper.scheme.is_fixed else closer
         node, passed = state.node, before.node.jumps_passed
 
         def changed() -> tuple[Any, ...]:

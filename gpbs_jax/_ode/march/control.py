@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._schemes.base import StepResult
+from ..._schemes.base import Scheme, StepResult
 from ..._tracing.fusion import stored
 from .node import Node
 from .problem import Leg, Side
@@ -14,9 +14,6 @@ from .problem import Leg, Side
 # The error of a stalled series says little of the next length, which grows by this until a
 # rejection halves it.
 _STALLED_GROWTH = 1.1
-# Aim at this share of the tolerance. On nine problems the work at matched error was least here;
-# above it the rejections cost more than the longer segments save.
-_TARGET_ERROR = 0.01
 # The error model, and the trend of its verdicts, are trusted to change the length by these factors.
 _GREATEST_GROWTH = 4.0
 _TREND_RANGE = (0.25, 2.0)
@@ -74,11 +71,12 @@ def next_lengths(
     is_accepted: Bool[Array, ""],
     was_cut: Bool[Array, ""],
     max_step: Float[Array, ""],
+    target_error: float = Scheme.target_error,
 ) -> Lengths:
     """Halve a rejected segment; after an accepted one, let its error set the next length."""
     length, has_stalled = lax.stop_gradient(length), stored(jnp.asarray(result.has_stalled))
     # In float32, because XLA:CPU vectorises log and exp only there.
-    excess = lax.stop_gradient(result.error / _TARGET_ERROR).astype(jnp.float32)
+    excess = lax.stop_gradient(result.error / target_error).astype(jnp.float32)
     order = jnp.asarray(result.order, jnp.float32)
     factor = jnp.exp(-jnp.log(excess) / order).astype(length.dtype)
     factor = jnp.where(has_stalled, jnp.maximum(factor, _STALLED_GROWTH), factor)

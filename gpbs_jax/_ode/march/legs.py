@@ -21,6 +21,14 @@ Legs = Callable[[Int[Array, ""]], Members[Leg]]
 """Gives the first or the second leg of each member."""
 
 
+class Rows(NamedTuple):
+    """All that has a derivative."""
+
+    outputs: Any
+    states: Any
+    """At the crossings, and then at the knots if they are for dense output."""
+
+
 class Summary(NamedTuple):
     """One member's. What a derivative adds must come last."""
 
@@ -34,6 +42,8 @@ class Summary(NamedTuple):
     """Of each crossing that was kept: its row, but for the state."""
     epochs: Float[Array, " n"] | None
     """Those in which the outputs were read, if the state can change."""
+    extremes: Float[Array, "legs 2 d"] | None
+    """Of the states at the outputs, if those are not kept."""
     knots: Knots | None
     """With a leading axis of legs."""
 
@@ -103,29 +113,33 @@ def result_shapes(run: Run, problem: Problem) -> tuple[Tables, Summary]:
         zero, no = none.astype(problem.y0.dtype), none > 0
         crossings = jnp.zeros((*none.shape, len(run.capacities)), jnp.int32)
         counts, errors = Counts(none, none, none), Errors(zero, no)
-        done = LegSummary(none, counts, none, crossings, zero, errors, Spacing(none, none, no))
+        size, spacing = run.march.stepper.system.bare.size, Spacing(none, none, no)
+        extremes = run.saving and jnp.zeros((*none.shape, 2, size), zero.dtype)
+        done = LegSummary(none, counts, none, crossings, zero, errors, spacing, extremes)
         tables = _blank_tables(run, 1, problem.elapsed.shape[0], problem.num_legs)
         return jax.tree.map(lambda x: x[0], _gathered(run, tables, done))
 
     return jax.eval_shape(blank)
 
 
-def _blank_tables(run: Run, members: int, outputs: int, num_legs: int) -> Tables:
+def _blank_tables(run: Run, members: int, targets: int, num_legs: int) -> Tables:
     stepper, watcher = run.march.stepper, run.march.watcher
-    widths = knot_widths(run.march)
+    widths, system = knot_widths(run.march), stepper.system
+    outputs = targets if run.saving is None else run.saving.count
 
     def table(rows: int, columns: int) -> Array | None:
-        return jnp.full((members, rows, columns), jnp.nan, stepper.system.dtype) if rows else None
+        return jnp.full((members, rows, columns), jnp.nan, system.dtype) if rows else None
 
     return Tables(
-        table(outputs, stepper.system.size + (widths[1] > 0)),
+        table(outputs, run.width + (widths[1] > 0)),
+        table(targets - outputs, system.size),
         watcher and table(sum(run.capacities), watcher.num_columns(stepper)),
         table(num_legs * run.num_knots, sum(widths)),
     )
 
 
 def _gathered(run: Run, tables: Tables, done: LegSummary) -> tuple[Tables, Summary]:
-    """Tables of states alone, and all the rest. `done` has axes of members and legs."""
+    """Tables of values alone, and all the rest. `done` has axes of members and legs."""
     size, knots, places, epochs = run.march.stepper.system.size, None, None, None
     outputs, crossings = tables.outputs, tables.crossings
     if run.num_knots:
@@ -134,10 +148,10 @@ def _gathered(run: Run, tables: Tables, done: LegSummary) -> tuple[Tables, Summa
         knots = each(tables.knots.reshape(*done.status.shape, run.num_knots, -1), done.spacing)
     if crossings is not None:
         places, crossings = crossings[..., :-size], crossings[..., -size:]
-    if outputs.shape[-1] > size:
+    if outputs.shape[-1] > run.width:
         outputs, epochs = outputs[..., :-1], outputs[..., -1]
     first, last = done.status[:, 0], done.status[:, -1]
     counts, found = jax.tree.map(lambda x: x[:, -1], (done.counts, done.crossings))
     status = jnp.where(first != Status.SUCCESS, first, last)
-    summary = Summary(status, counts, found, done.extent, done.errors, places, epochs, knots)
-    return Tables(outputs, crossings), summary
+    rest = done.extent, done.errors, places, epochs, done.extremes, knots
+    return Tables(outputs, tables.states, crossings), Summary(status, counts, found, *rest)

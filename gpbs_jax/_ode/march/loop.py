@@ -67,7 +67,7 @@ class March:
         # Go on to the end of the last segment, unless an output inside it needs a side step.
         is_trial = stored(may_step & ~state.holds_target)
         state = self.moved_on(leg, state, is_trial & state.accepted.exists)
-        node, target = state.node, leg.targets.at(state.reached)
+        scheme, node, target = self.stepper.scheme, state.node, leg.targets.at(state.reached)
         if self.watcher is not None:
             may_step &= ~is_trial | (state.status == Status.SUCCESS)
             is_trial &= may_step
@@ -80,7 +80,7 @@ class March:
 
         # Take the step, and compare its error with the tolerance.
         wants_path = self._wants_path(state, is_trial, target.since(node) <= length)
-        carry = select(is_trial, state.carry, self.stepper.scheme.first_carry())
+        carry = select(is_trial, state.carry, scheme.first_carry())
         stepped = self.stepper.attempt(leg, node, length, carry, wants_path)
         result = stepped.result
         is_finite = jnp.isfinite(self.stepper.system.state(node.y + result.increment))
@@ -90,10 +90,10 @@ class March:
             converged &= jnp.where(wants_path, result.has_path, True)
 
         # Accept the segment and choose the next length, or halve this one.
-        lengths = next_lengths(
-            state.lengths, length, result, converged, is_cut, leg.settings.max_step
-        )
+        aims = leg.settings.max_step, scheme.target_error
+        lengths = next_lengths(state.lengths, length, result, converged, is_cut, *aims)
         is_stuck = is_too_short(leg.side, node.t, length, lengths, result) & ~(converged & is_cut)
+        is_stuck = ~converged if scheme.is_fixed else is_stuck
         status = status_after(result, jnp.where(is_trial, is_stuck, ~is_finite), is_finite)
         has_arrived = jnp.where(is_trial, converged & ends_on_target, is_finite)
         state = self._tried(state, is_trial, converged, length, ends_on_jump, stepped)._replace(
@@ -117,19 +117,20 @@ class March:
 
     def propose(self, leg: Leg, state: State) -> Proposal:
         """The next trial stops at a jump or at the end of the leg, if it would pass one."""
-        node, end = state.node, leg.side.end
+        node, end, scheme = state.node, leg.side.end, self.stepper.scheme
         jump = node.next_jump(leg.side)
         meets_jump = jump < end if leg.side.impulses is None else jump <= end
         stop = jnp.where(meets_jump, jump, end)
         longest = longest_length(leg, node, stop)
         wanted, to_stop = jnp.minimum(state.lengths.next, longest), node.until(stop)
-        lands = to_stop <= wanted
+        # Rounding must not leave a sliver after the last of some fixed steps.
+        lands = to_stop <= wanted * (1 + scheme.is_fixed * float(jnp.finfo(end.dtype).eps) ** 0.5)
         # Only a jump moves the segment that ends on it. All others keep their lengths.
         to_stop = jnp.where(meets_jump, to_stop, lax.stop_gradient(to_stop))
         if self.watcher is not None:
             # A change of state may have come a rounding error beyond the stop.
             to_stop -= lax.stop_gradient(jnp.minimum(to_stop, 0))
-        length = jnp.where(lands, to_stop, self.stepper.scheme.trimmed(leg.clock(node.t), wanted))
+        length = jnp.where(lands, to_stop, scheme.trimmed(leg.clock(node.t), wanted))
         is_cut = lands | (longest < state.lengths.next)
         return Proposal(length, is_cut, lands & meets_jump, lands & ~meets_jump)
 

@@ -23,11 +23,8 @@ def outputs_at_once(count: int) -> int:
 
 def read_outputs(
     scheme: Scheme, leg: Leg, state: State, may_read: Bool[ArrayLike, ""], limit: ArrayLike
-) -> tuple[State, Int[Array, " n"], Float[Array, "n columns"]]:
-    """Take the output that a side step has reached, or the next few on the path up to a limit.
-
-    Where the state can change, each row ends with its epoch.
-    """
+) -> tuple[State, Int[Array, " n"], Float[Array, "n d"]]:
+    """Take the output that a side step has reached, or the next few on the path up to a limit."""
     node, segment, targets = state.node, state.accepted, leg.targets
     if segment.path is None:
         is_due, rows = state.has_arrived[None], row(targets.rows, state.reached)[None]
@@ -45,7 +42,5 @@ def read_outputs(
         increments = jnp.where(state.has_arrived, state.increment[None], increments)
 
     values = node.y[None] + (increments + node.y_low[None])
-    if segment.change is not None:
-        values = jnp.hstack([values, jnp.full_like(values[:, :1], segment.change.epoch)])
     state = state.aimed(leg, state.reached + jnp.sum(is_due, dtype=jnp.int32))
     return state._replace(has_arrived=jnp.bool_(False)), jnp.where(is_due, rows, NO_ROW), values

@@ -34,7 +34,7 @@ class Variant(NamedTuple):
 
     first: Any = 1.0
     """A factor on the first length tried."""
-    opening: Any = (5**0.5 - 1) / 2
+    opening: Any = 1.0
     """Just after t0 or a jump: the greatest share of `max_step`, and of the way to the next."""
     later: Any = np.inf
     """The same for the other segments."""

@@ -11,6 +11,7 @@ from ..._tracing.fusion import stored
 from .loop import March, Reading
 from .outputs import NO_ROW, read_outputs
 from .problem import Counts, Leg
+from .saving import Saving, first_extremes, next_extremes
 from .spacing import Spacing, knot_row
 from .state import Errors, State
 from .stiffness import first_pace, with_cause, with_precision
@@ -21,6 +22,9 @@ class Tables(NamedTuple):
     """What a march writes, or the numbers of some of those rows."""
 
     outputs: Any
+    """Where the state can change, each row ends with its epoch."""
+    states: Any = None
+    """At any further targets, if the outputs are not states."""
     crossings: Any = None
     knots: Any = None
 
@@ -32,6 +36,7 @@ class Progress(NamedTuple):
     tally: Any
     spacing: Any
     pace: Any
+    extremes: Any
 
 
 class LegSummary(NamedTuple):
@@ -43,6 +48,7 @@ class LegSummary(NamedTuple):
     """How far the solution is known; negative if nowhere."""
     errors: Errors
     spacing: Spacing | None
+    extremes: Float[Array, "2 d"] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +56,7 @@ class Run:
     """A `Loop`, which `_ensemble/lanes.py` steps until it waits, and then asks to deliver."""
 
     march: March
+    saving: Saving | None = None
     num_knots: int = 0
     """For each leg. It must be odd, or zero."""
     gives_up: bool | None = None
@@ -58,6 +65,12 @@ class Run:
     @property
     def capacities(self) -> tuple[int, ...]:
         return () if self.march.watcher is None else self.march.watcher.capacities
+
+    @property
+    def width(self) -> int:
+        """Of an output."""
+        system = self.march.stepper.system
+        return system.size if self.saving is None else self.saving.width(system)
 
     @property
     def writes_often(self) -> bool:
@@ -74,6 +87,7 @@ class Run:
             tally,
             Spacing.start() if self.num_knots else None,
             first_pace(self.march.stepper) if self.gives_up else None,
+            self.saving and first_extremes(self.march.stepper.system, leg),
         )
 
     def step(self, leg: Leg, progress: Progress, /) -> Progress:
@@ -118,9 +132,17 @@ class Run:
             numbers["knots"] = jnp.where(spacing.is_due, number, NO_ROW)
             rows["knots"] = knot_row(state, *state.chosen_from)
             spacing = spacing._replace(is_due=spacing.is_due & ~jnp.asarray(is_searched))
-        state, numbers["outputs"], rows["outputs"] = read_outputs(
-            march.stepper.scheme, leg, state, is_searched, limit
-        )
+        state, read, ys = read_outputs(march.stepper.scheme, leg, state, is_searched, limit)
+        if (saving := self.saving) is not None:
+            if len(leg.targets.rows) > saving.count:
+                numbers["states"] = jnp.where(read < saving.count, NO_ROW, read - saving.count)
+                rows["states"] = ys
+            system = march.stepper.system
+            extremes = next_extremes(system, leg, progress.extremes, read < NO_ROW, ys)
+            progress, ys = progress._replace(extremes=extremes), saving.rows(system, leg, read, ys)
+        if (change := state.accepted.change) is not None:
+            ys = jnp.hstack([ys, jnp.full_like(ys[:, :1], change.epoch)])
+        numbers["outputs"], rows["outputs"] = read, ys
         has_targets = (state.reached < leg.targets.size) & (
             leg.targets.at(state.reached).t <= limit
         )
@@ -148,4 +170,5 @@ class Run:
             extent=jnp.where(accepted[0] > accepted[1], extent, -1),
             errors=state.errors,
             spacing=progress.spacing,
+            extremes=progress.extremes,
         )

@@ -34,7 +34,8 @@ _BUDGETS = (4, 32)
 
 def can_be_stiff(stepper: Stepper) -> bool:
     """With no force that depends on velocity, nothing of second order is damped."""
-    return not stepper.scheme.is_stiff and stepper.system.parts_read == stepper.system.parts
+    scheme, system = stepper.scheme, stepper.system
+    return not (scheme.is_stiff or scheme.is_fixed) and system.parts_read == system.parts
 
 
 def first_pace(stepper: Stepper) -> tuple[Array, Array]:
