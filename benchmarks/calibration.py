@@ -22,6 +22,9 @@ TOLERANCES = {"float64": 10.0 ** -np.arange(5, 13), "float32": [1e-4, 1e-5, 1e-6
 # Whole multiples of 1/64 of a duration, so that float32 holds them exactly. The first are few
 # enough to be reached by side steps, and the second are read from paths.
 SHARES = np.arange(9) / 8, np.arange(65) / 64
+LOOSE = {"float64": 10.0 ** -np.arange(3, 11), "float32": 10.0 ** -np.arange(3, 7)}
+# Fixed steps are these many times as numerous as those of the costliest start at 1e-5.
+REFINEMENTS = 1, 2, 4
 
 
 def truth(family, starts, ts):
@@ -85,6 +88,31 @@ def measure(family):
     return {dtype: np.array(rows) for dtype, rows in scores.items()}
 
 
+def measure_steps(family):
+    """Scores of `Tsit5`, of it with fixed steps, and of the default method with them."""
+
+    def compiled(method, is_fixed):
+        def one(y0, ts, tol, length):
+            step = {"step_size": length} if is_fixed else {}
+            ys, std, sol = solve(family, y0, ts, tol, method=method, **step)
+            return ys, std, sol.stats.num_steps
+
+        return jax.jit(jax.vmap(one, (0, None, None, None)))
+
+    pair, fixed_pair = compiled(gpbs.Tsit5(), False), compiled(gpbs.Tsit5(), True)
+    fixed, starts, rows = compiled(None, True), starts_of(family), []
+    for duration in family.durations:
+        ts = duration * SHARES[1]
+        exact = truth(family, starts, ts)
+        lengths = duration / np.max(pair(starts, ts, 1e-5, 0.0)[2]) / np.array(REFINEMENTS)
+        for dtype, tolerances in LOOSE.items():
+            y0 = starts.astype(dtype)
+            runs = [[pair(y0, ts, float(tol), 0.0) for tol in tolerances]]
+            runs += [[fn(y0, ts, 1e-5, float(h)) for h in lengths] for fn in (fixed_pair, fixed)]
+            rows.append([[score(*run[:2], exact) for run in some] for some in runs])
+    return [np.concatenate(column) for column in zip(*rows, strict=True)]
+
+
 def measure_probdiffeq(family):
     """The same scores for a fifth-order filter with dynamic calibration, on 16 of the starts."""
     from probdiffeq import ivpsolve, probdiffeq
@@ -112,11 +140,12 @@ def measure_probdiffeq(family):
     return {"float64": np.array(rows)}
 
 
+def summary(s):
+    return f"{100 * s[..., 0].min():.1f}% | {s[..., 1].min():.2g} to {s[..., 1].max():.2g}"
+
+
 def row(name, group, scores):
-    cells = [
-        f"{100 * s[..., 0].min():.1f}% | {s[..., 1].min():.2g} to {s[..., 1].max():.2g}"
-        for s in scores.values()
-    ]
+    cells = list(map(summary, scores.values()))
     return f"| {name} | {group} | " + " | ".join(cells + ["|"] * (2 - len(cells))) + " |"
 
 
@@ -142,8 +171,17 @@ def draw(results, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", type=Path, default=Path("calibration.png"))
+    parser.add_argument("--steps", action="store_true", help="Tsit5 and fixed steps instead")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    if options.steps:
+        print("| family | `Tsit5` | ratio | fixed | ratio | default, fixed | ratio |")
+        print("|---|---|---|---|---|---|---|")
+        for family in (*TUNED, *HELD_OUT):
+            print(
+                f"| {family.name} | {' | '.join(map(summary, measure_steps(family)))} |", flush=True
+            )
+        return
     print("| family | group | least coverage | median std / error | float32: coverage | ratio |")
     print("|---|---|---|---|---|---|")
     jobs = [(f, "tuned", measure) for f in TUNED] + [(f, "held out", measure) for f in HELD_OUT]

@@ -30,12 +30,12 @@ class Contender:
     achieved: float = np.nan
     best: float = np.inf
 
-    def match(self, target, near=None):
+    def match(self, target, near=None, within=(16, 120)):
         """Bisect, in eighths of a decade, for the loosest tolerance that meets `target`.
 
         `near` is a tolerance within half a decade of the answer, which saves runs.
         """
-        loose, tight = (16, 120) if near is None else round(-8 * np.log10(near)) + np.array([-4, 4])
+        loose, tight = within if near is None else round(-8 * np.log10(near)) + np.array([-4, 4])
         while tight - loose > 1:
             middle = (loose + tight) // 2
             tolerance = np.float64(10 ** (-middle / 8))
@@ -44,7 +44,7 @@ class Contender:
             else:
                 loose = middle
         if near is not None and not self.achieved <= target:
-            return self.match(target)
+            return self.match(target, within=within)
         assert self.achieved <= target, "the target error is out of reach"
         return self
 

@@ -12,6 +12,7 @@ REQUIRED = inspect.Parameter.empty
 ODE = {"rtol": None, "atol": None, "method": None, "max_steps": 100_000, "t0": None}
 ODE |= {"error_bars": True, "first_step": None, "max_step_size": None, "jump_ts": None}
 ODE |= {"events": (), "dense": False, "impulse": None, "error_control": "local"}
+ODE |= {"save": None, "step_size": None}
 TABLEAU = {"sequence": "harmonic", "levels": None, "control": "order"}
 TOLERANCES = {"rtol": None, "atol": None, "method": None}
 
@@ -42,6 +43,7 @@ SIGNATURES = {
         {"reset": None},
     ),
     gpbs.PowerSeriesGP: ({}, {}),
+    gpbs.Tsit5: ({}, {}),
     gpbs.Polynomial: (TABLEAU, {}),
     gpbs.Rational: (TABLEAU, {}),
     gpbs.MaternGP: (
@@ -64,7 +66,7 @@ def test_signatures(fn):
 
 def test_names_statuses_and_fields():
     names = """Estimate Event Integral MaternGP Polynomial PowerSeriesGP Rational Solution Status
-        extrapolate inspect_segment integrate map_ensemble solve solve_second_order"""
+        Tsit5 extrapolate inspect_segment integrate map_ensemble solve solve_second_order"""
     assert set(names.split()) <= set(gpbs.__all__)
     assert gpbs.__version__[0].isdigit()
     assert callable(plot.extrapolation) and callable(plot.trajectory)

@@ -166,7 +166,9 @@ class Plan:
         fixed, zero = lax.stop_gradient(controls), jnp.zeros((), y0.dtype)
         if fixed.step_size is not None:
             fixed = fixed._replace(first_step=fixed.step_size, max_step_size=fixed.step_size)
-        variant = Variant(opening=self.scheme.opening)
+        # Among many jumps, to keep out of step with the field could double the segments.
+        may_span = len(controls.jump_ts.high) > 0 and not self.system.field.may_be_periodic
+        variant = Variant(opening=1.0 if may_span else self.scheme.opening)
         settings = Settings(
             rtol=fixed.rtol,
             atol=fixed.atol,

@@ -31,8 +31,9 @@ from .march.stepper import Stepper
 from .march.stiffness import can_be_stiff
 
 # Knots on each leg. They are held for every member until the backward pass, where a run with no
-# more segments than this needs no replay.
-_DERIVATIVE_KNOTS = 31
+# more segments than knots needs no replay. There are more for a costly field, and two more for each
+# jump, up to a limit in knots and in numbers.
+_FEWEST_KNOTS, _COSTLY_KNOTS, _MOST_KNOTS, _MOST_NUMBERS = 31, 127, 255, 1 << 16
 
 Pair = tuple[Problem, Summary]
 
@@ -151,10 +152,15 @@ class Trajectory:
     def _run(self, problem: Problem, on_cpu: bool = True) -> Run:
         kind = March if self.order or problem.knots is None else Replay
         march = kind(self._stepper(problem, on_cpu), self._reading(self.watcher), self.watcher)
-        num_knots = self.dense_knots or _DERIVATIVE_KNOTS * (self.order > 0)
+        num_knots = self.dense_knots or self._derivative_knots(problem) * (self.order > 0)
         is_own = problem.resume is None and problem.knots is None
         gives_up = self.gives_up if is_own and can_be_stiff(march.stepper) else None
         return Run(march, self.saving, num_knots, gives_up)
+
+    def _derivative_knots(self, problem: Problem) -> int:
+        wanted = _COSTLY_KNOTS if self.system.field.has_large_products else _FEWEST_KNOTS
+        wanted += 2 * problem.sides.jumps.shape[-1]
+        return max(min(wanted, _MOST_KNOTS, _MOST_NUMBERS // self.system.size), _FEWEST_KNOTS) | 1
 
     def _replay(self, members: Members[Pair]) -> Replay:
         watcher = self.watcher and self.watcher.for_replay()

@@ -14,7 +14,15 @@ from jaxtyping import Array
 from .checks import note_failure, without_checks
 from .hoist import hoist
 from .jaxprs import apply, equations, interpret, needs_x64, nested, plain_shapes, reaches, replay
-from .operations import INDEXING, cost, is_check, is_named_axis, is_observable, is_write
+from .operations import (
+    INDEXING,
+    cost,
+    is_check,
+    is_named_axis,
+    is_observable,
+    is_write,
+    may_be_periodic,
+)
 from .rewrite import is_large_product
 from .whole import Mapping
 
@@ -112,6 +120,11 @@ class Function:
     def has_large_products(self) -> bool:
         """Whether it holds a product or a convolution that is too large to be written out."""
         return any(map(is_large_product, equations(self.jaxpr)))
+
+    @functools.cached_property
+    def may_be_periodic(self) -> bool:
+        """Whether it holds a sine, a remainder or the like, or anything that could hide one."""
+        return any(map(may_be_periodic, equations(self._unchecked)))
 
     @functools.cached_property
     def can_be_mapped(self) -> bool:

@@ -7,6 +7,7 @@ It costs little, and inside the job a failed member's NaN is kept out of the oth
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -19,8 +20,8 @@ from jaxtyping import Array
 
 from .jaxprs import apply, interpret, nested
 from .operations import ARITHMETIC, LAYOUT, is_named_axis, is_smooth
-from .rewrite import is_large_product
-from .widen import Widening, held, narrowed
+from .rewrite import is_large_product, products_to_keep
+from .widen import Wide, Widening, held, narrowed
 
 # An array up to this size costs an ensemble about as much as a few outputs of each member do.
 _FEW_NUMBERS = 64
@@ -68,8 +69,11 @@ def hoist(closed: Any, dtype: Any, is_exact: bool = False) -> tuple[Any, tuple[A
     outside, _ = _needed(steps, sources, [], lambda step: True)
     values = _run(outside, {}, sources, lambda step, inputs: apply(step.equation, inputs))
     widening, exact = Widening(np.dtype(dtype)), _exact(inside, results if is_exact else [])
+    products = set(itertools.compress(inside, products_to_keep([x.equation for x in inside])))
 
     def rule(step: _Step, inputs: list[Any]) -> list[Any]:
+        if step in products and not any(isinstance(x, Wide) for x in inputs):
+            return apply(step.equation, inputs)
         is_fixed = all(x.is_fixed for x in step.inputs) and any(x.has_source for x in step.inputs)
         return Widening(widening.state, step in exact).apply(step.equation, inputs, is_fixed)
 

@@ -18,7 +18,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from . import spell
 from .fusion import IS_RECENT, as_call, kept, stored
 from .jaxprs import apply
-from .operations import ELEMENTWISE, LAYOUT
+from .operations import ELEMENTWISE, LAYOUT, num_terms
 
 _CONTROL = frozenset({"cond", "scan", "while"})
 _CALLS = {"custom_jvp_call": "call_jaxpr", "jit": "jaxpr", "remat2": "jaxpr"}
@@ -33,7 +33,7 @@ _PLAIN = (
 )
 _REDUCTIONS = frozenset({"argmax", *spell.FOLDS})
 # Larger arrays gain from threads. From 4,096 numbers, XLA gives a reduction to a library.
-_MOST_NUMBERS, _MOST_REDUCED = 1 << 14, 4000
+_MOST_NUMBERS, _MOST_REDUCED, _MOST_TERMS = 1 << 14, 4000, 1 << 20
 # A few operations fuse without help.
 _FEWEST_OPERATIONS = 12
 
@@ -126,7 +126,13 @@ class _Pass:
         atoms = [*equation.invars, *equation.outvars]
         if name in _READS or name in _WRITES or name.startswith("scatter"):
             atoms = atoms[1:] if name in _READS else equation.invars[1:]
-        if is_spelt or name in _PLAIN or name in _READS or name in _WRITES:
+        if (
+            is_spelt
+            or _is_modest_product(equation)
+            or name in _PLAIN
+            or name in _READS
+            or name in _WRITES
+        ):
             most = _MOST_NUMBERS
         else:
             most = _MOST_REDUCED if name in _REDUCTIONS else -1
@@ -136,6 +142,12 @@ class _Pass:
         """For an operation that a kernel cannot hold as it is."""
         product = spell.product(equation) if self.spells_products else None
         return product or (None if IS_RECENT else spell.scatter(equation))
+
+
+def _is_modest_product(equation: Any) -> bool:
+    """One that a kernel can hand to a library, and that would gain nothing from threads."""
+    is_product = IS_RECENT and equation.primitive.name == "dot_general"
+    return is_product and num_terms(equation) <= _MOST_TERMS
 
 
 def _as_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:

@@ -60,6 +60,8 @@ _SMOOTH = (
     )
 )
 
+_PERIODIC = _names("cos cospi rem sin sinpi tan tanpi")
+
 # These can be batched one at a time, if all that they hold can.
 SEPARABLE = ARITHMETIC | _names("cond custom_jvp_call jit optimization_barrier remat2 scan while")
 
@@ -92,6 +94,21 @@ def cost(equation: Any) -> float:
     is_basic = name in _BASIC or name not in ELEMENTWISE
     weight = 1 if is_basic else 3 if name in ("div", "rsqrt", "sqrt") else 15
     return weight * max(x.aval.size for x in (*equation.invars, *equation.outvars))
+
+
+def num_terms(product: Any) -> int:
+    """The multiplications in a `dot_general`."""
+    (summed, _), _ = product.params["dimension_numbers"]
+    return product.outvars[0].aval.size * math.prod(product.invars[0].aval.shape[i] for i in summed)
+
+
+def may_be_periodic(equation: Any) -> bool:
+    """Whether it may repeat itself as an operand grows. What it holds is not looked at."""
+    name = equation.primitive.name
+    kinds = {x.aval.dtype.kind for x in equation.outvars if hasattr(x.aval.dtype, "kind")}
+    if name in ARITHMETIC:
+        return name in _PERIODIC or name in ELEMENTWISE - _BASIC - LAYOUT and "c" in kinds
+    return name not in SEPARABLE and name not in CALLS
 
 
 def is_smooth(equation: Any) -> bool:

@@ -12,7 +12,6 @@ The types that shard_map gave the field are dropped on the way, as a job is trac
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,9 +25,12 @@ from jaxtyping import Array
 
 from .fusion import stored
 from .jaxprs import apply, interpret, plain_shapes, varies_between_devices
+from .operations import num_terms
 
 # A product with at most this many multiplications is faster written out.
 _SMALL_PRODUCT = 256
+# But in a function with larger ones, such as a network, only one of up to this many is.
+_TINY_PRODUCT = 32
 # Up to this exponent, repeated multiplication is good to about ten roundings.
 _LARGEST_EXPONENT = 8
 # These take one operation, which is correctly rounded.
@@ -167,9 +169,16 @@ def _half_power_jvp(exponent: float, primals: tuple[Array], tangents: tuple[Arra
 def is_large_product(equation: Any) -> bool:
     if equation.primitive.name != "dot_general":
         return equation.primitive.name == "conv_general_dilated"
-    (summed, _), _ = equation.params["dimension_numbers"]
-    terms = math.prod(equation.invars[0].aval.shape[i] for i in summed)
-    return equation.outvars[0].aval.size * terms > _SMALL_PRODUCT
+    return num_terms(equation) > _SMALL_PRODUCT
+
+
+def products_to_keep(equations: Sequence[Any]) -> list[bool]:
+    """Which are small products that are better left as they are."""
+    has_large = any(map(is_large_product, equations))
+    return [
+        has_large and x.primitive.name == "dot_general" and num_terms(x) > _TINY_PRODUCT
+        for x in equations
+    ]
 
 
 def _small_product(equation: Any, left: Array, right: Array) -> Array | None:

@@ -56,6 +56,10 @@ class Terms:
         return any(function.has_large_products for function in self.functions)
 
     @property
+    def may_be_periodic(self) -> bool:
+        return any(function.may_be_periodic for function in self.functions)
+
+    @property
     def size(self) -> int:
         return self.functions[0].size
 

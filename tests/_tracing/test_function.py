@@ -91,6 +91,31 @@ def test_can_be_mapped(name, expected):
     assert traced(TABLE[name])[0].can_be_mapped == expected
 
 
+@pytest.mark.parametrize(
+    ("fn", "expected"),
+    [
+        (lambda t, y, w: jnp.tanh(w @ y) * jnp.interp(t, jnp.arange(3.0), w[0]), False),
+        (lambda t, y, w: jax.nn.softplus(y) / jnp.linalg.norm(y) ** 3, False),
+        (lambda t, y, w: y * (t % 1 < 0.5), True),
+        (lambda t, y, w: jnp.exp(1j * y).real, True),
+        (lambda t, y, w: lax.cond(t > 0, jnp.cos, jnp.abs, y), True),
+        (TABLE["pure_callback"], True),
+    ],
+)
+def test_what_may_be_periodic(fn, expected):
+    assert traced(fn)[0].may_be_periodic == expected
+
+
+def test_small_products_are_written_out_unless_there_are_large_ones():
+    def products(width):
+        weights = jnp.ones((width, 3)), jnp.ones((width, width)), jnp.ones((3, width))
+        function, consts = traced(lambda t, y, w: weights[2] @ (weights[1] @ (weights[0] @ y)))
+        np.testing.assert_allclose(function(0.0, YS[:, 0], consts), width**2 * YS[:, 0].sum())
+        return str(function.jaxpr).count("dot_general")
+
+    assert products(16) == 0 and products(48) == 3
+
+
 def test_what_a_function_says_of_itself():
     function, _ = traced(TABLE["products"])
     assert function.reads(1) and not function.reads(0) and not function.has_large_products

@@ -54,8 +54,8 @@ BODIES = {
 }
 
 
-def assert_unchanged(fn, *args):
-    fused = optimised(functools.partial(in_kernels, fn, spells_products=True)).lower(*args)
+def assert_unchanged(fn, *args, spells=True):
+    fused = optimised(functools.partial(in_kernels, fn, spells_products=spells)).lower(*args)
     assert "xla_cpu_small_call" in fused.as_text()
     for found, plain in zip(fused.compile()(*args), optimised(fn)(*args), strict=True):
         np.testing.assert_allclose(found, plain, rtol=1e-12)
@@ -63,6 +63,13 @@ def assert_unchanged(fn, *args):
 
 def damped(x):
     return functools.reduce(lambda x, c: jnp.abs(x) * c + 0.01, np.linspace(0.9, 1, 6), x)
+
+
+def test_products_that_are_not_written_out():
+    def turn(i, x):
+        return damped(BODIES["products"](damped(x), i))
+
+    assert_unchanged(lambda x: [lax.fori_loop(0, 3, turn, x)], X, spells=False)
 
 
 @pytest.mark.parametrize("name", BODIES)

@@ -114,11 +114,8 @@ class _Chunk:
 
     def pull_back(self, blank: tape.Tape) -> tuple[Cotangents, tape.Tape]:
         """Visit the stretches between knots, last to first, each as many as the tape may hold."""
-        knots, targets, length = (
-            self.knots,
-            self.leg.targets,
-            tape.block_length(self.size, self.width),
-        )
+        knots, targets = self.knots, self.leg.targets
+        length = tape.block_length(len(knots.t), self.size, self.width)
         last = jax.tree.map(lambda x: row_at(x, targets.size - 1), targets.places)
         is_passed = knots.precedes(last)
         num_knots = jnp.where(targets.size > 0, jnp.maximum(jnp.sum(is_passed, 0, jnp.int32), 1), 0)

@@ -75,11 +75,21 @@ class _Probe:
 
             some = {i: fixed.consts[i] for i in moves}
             curve = [curve[0], *(curve[1:] if gains is None else curve[1:] / gains)]
-            slopes = jnp.stack(_derivatives(moved, curve, some, moves)[1:])
+            value, *slopes = _derivatives(moved, curve, some, moves)
+            value, slopes = _moving_as(value, fn(t, own[0], params)), jnp.stack(slopes)
             slopes = finite_or_zero(slopes if gains is None else gains * slopes)
-            return jnp.concatenate([fn(t, own[0], params), slopes.reshape(-1, slopes.shape[-1])])
+            return jnp.concatenate([value, slopes.reshape(-1, slopes.shape[-1])])
 
         return widened
+
+
+@jax.custom_jvp
+def _moving_as(value: Array, same: Array) -> Array:
+    """The first, with the tangent of the second, which is dead code unless there is one."""
+    return value
+
+
+_moving_as.defjvp(lambda primals, tangents: (_moving_as(*primals), tangents[1]))
 
 
 class _Copies(NamedTuple):

@@ -30,7 +30,8 @@ _SLOTS = 16
 # A longer tape saves replays, but must be cleared for every solve, however short. Up to four lanes
 # each add this much, since an ensemble clears it only once.
 _NUMBERS_ON_TAPE, _MOST_SHARES = 1 << 16, 4
-_BLOCK_RANGE = (16, 2048)
+# A block need hold only the segments between two knots, on a leg of this many.
+_SHORTEST_BLOCK, _LONG_LEG = 16, 1 << 16
 
 
 class Tape(NamedTuple):
@@ -108,9 +109,9 @@ class _Schedule(NamedTuple):
     carry: Any
 
 
-def block_length(size: int, width: int) -> int:
+def block_length(num_knots: int, size: int, width: int) -> int:
     numbers = _NUMBERS_ON_TAPE * min(width, _MOST_SHARES)
-    return min(max(numbers // (size * width), _BLOCK_RANGE[0]), _BLOCK_RANGE[1])
+    return max(min(numbers // (size * width), _LONG_LEG // num_knots), _SHORTEST_BLOCK)
 
 
 def step_capacity(length: int) -> int:
@@ -120,7 +121,8 @@ def step_capacity(length: int) -> int:
 
 def blank(knots: Knots, size: int, width: int) -> Tape:
     """Room for the knots, for lanes in which every segment is one, and then for a block."""
-    steps, dtype = knots.rows.shape[-2] + block_length(size, width), knots.rows.dtype
+    count, dtype = knots.rows.shape[-2], knots.rows.dtype
+    steps = count + block_length(count, size, width)
     previous = jnp.broadcast_to(jnp.arange(steps, dtype=jnp.int32)[:, None] - 1, (steps, width))
     changes = (
         None if knots.changes is None else jnp.zeros((steps, knots.changes.shape[-1], width), dtype)

@@ -20,6 +20,8 @@ _TREND_RANGE = (0.25, 2.0)
 # Where the state gives no time scale, start with a share of the leg that no periodic field is
 # likely to be in step with.
 _BLIND_START = (5**0.5 - 1) / 20
+# Over these tolerances the first segment lengthens, since a solve may have only a few.
+_LOOSE_RANGE = (1e-4, 1e-1)
 _SHORTEST_START = _GREATEST_GROWTH**-4
 
 
@@ -46,7 +48,8 @@ def first_lengths(leg: Leg, scale: Float[Array, ""], share: float) -> Lengths:
     settings = leg.settings
     span = leg.side.span(jnp.where((scale > 0) & (scale < 1), scale, 1))
     is_informative = (scale > jnp.finfo(span.dtype).eps * span) & (scale < 10 * span)
-    guess = jnp.where(is_informative, share * scale, _BLIND_START * span)
+    looseness = jnp.sqrt(jnp.sqrt(jnp.clip(settings.rtol, *_LOOSE_RANGE) / _LOOSE_RANGE[0]))
+    guess = jnp.where(is_informative, share * looseness * scale, _BLIND_START * span)
     length = settings.variant.first * jnp.where(settings.first_step > 0, settings.first_step, guess)
     # A sibling stops short of the first output, or it would round that side step as the solve did.
     times = leg.targets.places.t[:2]

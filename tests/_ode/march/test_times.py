@@ -157,6 +157,21 @@ def test_round_limits_do_not_put_segments_in_step_with_the_field():
     assert_inside_bars(sol.ys[:, 1], sol.std[:, 1], (60 - start) / 2)
 
 
+def test_a_short_stretch_between_jumps_takes_one_segment():
+    rng = np.random.default_rng(0)
+    knots, inputs = np.cumsum(np.append(0, rng.uniform(0.02, 0.1, 60))), rng.normal(size=61)
+
+    def driven(t, y, args):
+        return jnp.interp(t, knots, inputs) - y
+
+    sol = gpbs.solve(driven, 1, knots[[0, -1]], jump_ts=knots, rtol=1e-6, atol=1e-6)
+    exact = 1
+    for h, u, rise in zip(np.diff(knots), inputs, np.diff(inputs), strict=False):
+        exact = exact + rise + (exact - u + rise / h) * np.expm1(-h)
+    assert 60 <= sol.stats.num_steps <= 62 and abs(sol.ys[1] - exact) < 1e-8
+    assert_inside_bars(sol.ys[1], sol.std[1], exact)
+
+
 def test_each_jump_adds_one_segment_to_the_budget():
     jumps = np.arange(1, 500)
     sol = gpbs.solve(
