@@ -50,7 +50,10 @@ class Choices(NamedTuple):
     def checked(self, equation: Equation, given: Controls) -> "Choices":
         method = PowerSeriesGP() if self.method is None else self.method
         if not isinstance(method, Method | Scheme):
-            raise TypeError(f"method must be an instance, such as PowerSeriesGP(); got {method!r}.")
+            raise TypeError(
+                "method must be an instance, such as gpbs_jax.PowerSeriesGP() or gpbs_jax.Tsit5(); "
+                f"got {method!r}."
+            )
         if isinstance(method, Scheme) and not equation.rule.is_explicit:
             raise ValueError(f"{method!r} is explicit, so it cannot be given with stiff=True.")
         events = [self.events] if isinstance(self.events, Event) else self.events or ()
