@@ -113,7 +113,7 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
             # For derivatives, the last rate stands for the field at the end.
             is_derivative = lax.broadcasted_iota(np.int32, step.shape, 0) >= len(self.jacobian)
             weights -= (is_derivative & (i == n)).astype(step.dtype)
-        step = self._refined(field, substep._replace(y=substep.y + registers.increment), i, step)
+        step = self._refined(field, substep, i, registers.increment, step)
         increment = registers.increment + step
         sample = self._sample(field, substep, jnp.minimum(i + 1, n), substep.y + increment)
         inner = registers.inner + jnp.asarray(n, step.dtype) * weights * lax.stop_gradient(step)
@@ -148,14 +148,18 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
         sample = field(t, y, substep.params)[: len(self.jacobian)]
         return lax.stop_gradient(sample) if self.order else sample
 
-    def _refined(self, field: Field, start: Segment, i: Array, step: Vector) -> Vector:
+    def _refined(
+        self, field: Field, start: Segment, i: Array, increment: Vector, step: Vector
+    ) -> Vector:
         """The step after more Newton iterations, where a fast equilibrium needs them."""
         h, is_due = start.length, self.resolvent.is_ill_conditioned
         t = start.t + i.astype(h.dtype) * h
 
         def iterate(_: Array, step: Vector) -> Vector:
-            residual = h * field(t, start.y + step, start.params) - step
-            return step + self._solved(self.solve, residual)
+            # Start from the point that the field sees, or its rounding would be extrapolated.
+            y = start.y + (increment + step)
+            step += lax.stop_gradient((y - start.y) - increment - step)
+            return step + self._solved(self.solve, h * field(t, y, start.params) - step)
 
         def refined() -> Vector:
             return select(is_due, lax.fori_loop(0, _REFINEMENTS, iterate, step), step)

@@ -210,16 +210,14 @@ def test_a_steady_state_of_a_stiff_system():
         steady = gpbs.Event(lambda t, y, k: jnp.linalg.norm(field(t, y, k)) - 1e-6)
         options = {"stiff": True, "rtol": 1e-8, "atol": 1e-8}
         (record,) = gpbs.solve(field, [0, 0], (0, 1000), k, events=[steady], **options).events
-        return record.ts[0], record.ts_std[0]
+        return record.ts[0]
 
-    # The slow mode is exp(-t / 20). At k = 1e8 each rounding of the state adds a quarter of the
-    # threshold to the function, so there only the error bar can be right.
-    (times, std), exact = (
-        jax.jit(jax.vmap(time))(np.array([1e4, 1e6, 1e8])),
-        20 * np.log(1e6 / 2**0.5),
-    )
-    np.testing.assert_allclose(times[:2], exact, rtol=0.001)
-    assert_inside_bars(times[2], std[2], exact)
+    # The slow mode is exp(-t / 20). At k = 1e8 one rounding of the state adds a quarter of the
+    # threshold to the function, which can delay the crossing by 0.65.
+    rates = np.outer([1e5, 1e6, 1e8], 1 + np.arange(8) / 25)
+    times, exact = jax.jit(jax.vmap(time))(rates.ravel()), 20 * np.log(1e6 / 2**0.5)
+    np.testing.assert_allclose(times[:16], exact, rtol=1e-5)
+    np.testing.assert_allclose(times[16:], exact, atol=1)
 
 
 def test_error_bars_of_crossings_far_below_atol():
