@@ -22,7 +22,7 @@ TOLERANCES = {"float64": 10.0 ** -np.arange(5, 13), "float32": [1e-4, 1e-5, 1e-6
 # Whole multiples of 1/64 of a duration, so that float32 holds them exactly. The first are few
 # enough to be reached by side steps, and the second are read from paths.
 SHARES = np.arange(9) / 8, np.arange(65) / 64
-LOOSE = {"float64": 10.0 ** -np.arange(3, 11), "float32": 10.0 ** -np.arange(3, 7)}
+LOOSE = {"float64": 10.0 ** -np.arange(3, 11), "float32": 10.0 ** -np.arange(3, 8)}
 # Fixed steps are these many times as numerous as those of the costliest start at 1e-5.
 REFINEMENTS = 1, 2, 4
 
@@ -89,7 +89,14 @@ def measure(family):
 
 
 def measure_steps(family):
-    """Scores of `Tsit5`, of it with fixed steps, and of the default method with them."""
+    """Scores of `Tsit5`, of it with fixed steps, and of the default method with them.
+
+    The loosest of these solves may fail, so they are scored on the outputs that they reach.
+    """
+
+    def score_reached(ys, std, exact):
+        (coverage, ratio), reached = score(ys, std, exact), np.mean(np.isfinite(ys[:, 1:]))
+        return coverage / reached, ratio, reached
 
     def compiled(method, is_fixed):
         def one(y0, ts, tol, length):
@@ -109,7 +116,7 @@ def measure_steps(family):
             y0 = starts.astype(dtype)
             runs = [[pair(y0, ts, float(tol), 0.0) for tol in tolerances]]
             runs += [[fn(y0, ts, 1e-5, float(h)) for h in lengths] for fn in (fixed_pair, fixed)]
-            rows.append([[score(*run[:2], exact) for run in some] for some in runs])
+            rows.append([[score_reached(*run[:2], exact) for run in some] for some in runs])
     return [np.concatenate(column) for column in zip(*rows, strict=True)]
 
 
@@ -175,12 +182,12 @@ def main():
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if options.steps:
-        print("| family | `Tsit5` | ratio | fixed | ratio | default, fixed | ratio |")
-        print("|---|---|---|---|---|---|---|")
+        print("| family | `Tsit5` | ratio | fixed | ratio | default, fixed | ratio | reached |")
+        print("|---|---|---|---|---|---|---|---|")
         for family in (*TUNED, *HELD_OUT):
-            print(
-                f"| {family.name} | {' | '.join(map(summary, measure_steps(family)))} |", flush=True
-            )
+            scores = measure_steps(family)
+            cells, reached = " | ".join(map(summary, scores)), min(x[:, 2].min() for x in scores)
+            print(f"| {family.name} | {cells} | {100 * reached:.0f}% |", flush=True)
         return
     print("| family | group | least coverage | median std / error | float32: coverage | ratio |")
     print("|---|---|---|---|---|---|")

@@ -38,6 +38,9 @@ _MESH_SHARES = (np.e / np.pi) ** np.arange(3)
 _FIRST, _LATER = (5**0.5 - 1) / 2, 2**0.5 - 1
 # Each leaves the state further from a reset's surface, so that the gap shows what that does.
 _OFFSETS = np.array([4.0, 3, 5])
+# Rounding sets a floor under the tolerance. They aim at this share of it at most: nearer to it they
+# would all have the truncation error of the solve itself, which no gap or scatter would show.
+_FLOOR_AIM = 0.05
 # In float32 they keep to the levels of this tolerance, and take more segments. The rounding that a
 # fifth level amplifies made error bars three times wider.
 _FOUR_LEVELS = 1e-4
@@ -101,7 +104,7 @@ def solve_with_siblings(
     trajectory: Trajectory, problem: Problem
 ) -> tuple[Result, Result, Siblings]:
     """The solve's own result, and the siblings' with a leading axis."""
-    own, settings = solved(trajectory, problem), _settings(problem.settings)
+    own, settings = solved(trajectory, problem), _settings(problem.settings, trajectory)
     finer = finer_trajectory(trajectory)
     limits, results = _in_turn(finer, problem, settings, _limits(trajectory, problem, own))
     if finer == trajectory and not any(x.effects for x in trajectory.functions):
@@ -174,11 +177,12 @@ def _atol_share(wanted: Array) -> Array:
     return jnp.where(wanted > 0, jnp.minimum(wanted / _TOLERANCE_SHARES[0].item(), 1), 1)
 
 
-def _settings(own: Settings) -> Settings:
+def _settings(own: Settings, trajectory: Trajectory) -> Settings:
     dtype = own.rtol.dtype
     shares, info = _TOLERANCE_SHARES.astype(dtype), jnp.finfo(dtype)
     smallest = np.full(3, info.tiny / info.eps)
-    variant = _FIRST * _MESH_SHARES, *[_LATER * _MESH_SHARES] * 2, smallest, _OFFSETS
+    floors = np.full(3, min(_FLOOR_AIM / trajectory.scheme.target_error, 1))
+    variant = _FIRST * _MESH_SHARES, *[_LATER * _MESH_SHARES] * 2, smallest, _OFFSETS, floors
     level_rtol = shares * own.level_rtol
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (3, *x.shape)), own)._replace(
         rtol=shares * own.rtol,

@@ -55,6 +55,9 @@ class Fixed(Scheme):
     def opening(self) -> float:
         return 1.0
 
+    def trimmed(self, clock: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, ""]:
+        return self.scheme.trimmed(clock, length)
+
     def linear(self) -> Scheme:
         return Fixed(self.scheme.linear())
 

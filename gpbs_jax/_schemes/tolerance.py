@@ -5,7 +5,7 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import finite_or_zero
 
@@ -49,6 +49,8 @@ class SegmentTolerance:
     """It stands for `rtol` in that choice."""
     noise: Float[Array, " d"] | None = None
     """The rounding in one level; see `rounding.py`."""
+    floor: Float[ArrayLike, ""] = 1.0
+    """A factor on what rounding allows."""
     is_binding: bool = True
     """Whether a step that misses it is rejected."""
 
@@ -70,7 +72,7 @@ class SegmentTolerance:
         rounding = (info.eps * floor) * size + (info.eps * _INCREMENT_FLOOR) * jnp.abs(increment)
         if self.noise is not None:
             rounding += _NOISE_GAINS[increment.itemsize] * self.noise
-        allowed = jnp.maximum(self.share * asked, rounding) + info.tiny
+        allowed = jnp.maximum(self.share * asked, self.floor * rounding) + info.tiny
         return jnp.pad(allowed, (0, self.num_free), constant_values=info.max**0.5)
 
     def level_noise(self) -> Float[Array, " d"] | None:

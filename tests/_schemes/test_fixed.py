@@ -60,6 +60,19 @@ def test_error_bars_cover_fine_and_coarse_steps(method):
     assert medians[1] < medians[0] / 100
 
 
+def test_error_bars_see_a_rounding_that_is_the_same_in_every_step():
+    q0, ts = np.linspace(1, 2, 32, dtype="f4"), 5 * np.arange(65) / 64
+
+    def swing(q0, h):
+        sol = gpbs.solve(lambda t, y, _: [y[1], -y[0]], [q0, 0 * q0], ts, rtol=1e-5, step_size=h)
+        return sol.ys[1:, 0], sol.std[1:, 0]
+
+    solve = jax.jit(jax.vmap(swing, (0, None)))
+    for count in (15, 30, 60):
+        ys, std = map(np.asarray, solve(q0, 5 / count))
+        assert np.mean(np.abs(ys - np.outer(q0, np.cos(ts[1:]))) <= 2 * std) >= 0.95
+
+
 def test_the_papers_gp_and_the_stiff_rule():
     ts = np.array([0, 0.01, 1, 2])
     sol = gpbs.solve(decay, 1, ts, 1.0, method=gpbs.MaternGP(), rtol=1e-4, step_size=0.5)

@@ -54,6 +54,20 @@ def test_error_bars_cover_an_ensemble_of_orbits(dtype, tolerances):
         assert np.mean(error <= 2 * std) >= 0.95 and np.median(std / error) < 2
 
 
+def test_error_bars_at_a_tolerance_beyond_the_dtype():
+    q0, v0 = (x.astype("f4") for x in apocentre(np.linspace(0, 0.8, 24)))
+    ts = 16.0 * np.arange(41)
+    exact = np.stack([kepler(q, v, ts[1:])[0] for q, v in zip(q0, v0, strict=True)])
+
+    def orbit(q0, v0):
+        sol = gpbs.solve_second_order(gravity, q0, v0, ts, method=TSIT5, rtol=1e-8, atol=1e-8)
+        return sol.ys[0][1:], sol.std[0][1:]
+
+    ys, std = jax.jit(jax.vmap(orbit))(q0, v0)
+    error = np.abs(ys - exact)
+    assert np.mean(error <= 2 * std) >= 0.95 and np.median(std / error) < 2
+
+
 def swing(w, ts=TS, **options):
     options |= {"method": TSIT5, "rtol": 1e-9, "atol": 1e-9}
     return gpbs.solve_second_order(lambda t, q, w: -(w**2) * q, 1, 0, ts, w, **options)

@@ -130,7 +130,11 @@ class March:
         if self.watcher is not None:
             # A change of state may have come a rounding error beyond the stop.
             to_stop -= lax.stop_gradient(jnp.minimum(to_stop, 0))
-        length = jnp.where(lands, to_stop, scheme.trimmed(leg.clock(node.t), wanted))
+        trimmed = scheme.trimmed(leg.clock(node.t), wanted)
+        if scheme.is_fixed:
+            # The user's steps are exact. Only the siblings' shorter ones may be trimmed.
+            trimmed = jnp.where(wanted < leg.settings.max_step, trimmed, wanted)
+        length = jnp.where(lands, to_stop, trimmed)
         is_cut = lands | (longest < state.lengths.next)
         return Proposal(length, is_cut, lands & meets_jump, lands & ~meets_jump)
 

@@ -42,6 +42,8 @@ class Variant(NamedTuple):
     """What each segment adds to the size of a component, so that it cannot underflow."""
     offset: Any = 2.0
     """How many roundings from its surface a reset leaves the state."""
+    floor: Any = 1.0
+    """A factor on the least error that is asked of a segment."""
 
 
 class Settings(NamedTuple):

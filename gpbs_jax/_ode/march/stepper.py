@@ -51,7 +51,8 @@ class Stepper:
         rtol, atol, level_rtol = leg.settings[:3]
         if len(share := leg.bounds.atol_share) > 1:
             share = self.system.join(jnp.tile(share[None], (self.system.copies, 1)))
-        return SegmentTolerance(y, rtol, share * atol, level_rtol=level_rtol)
+        floor = leg.settings.variant.floor
+        return SegmentTolerance(y, rtol, share * atol, level_rtol=level_rtol, floor=floor)
 
     def blank_memory(self) -> PyTree:
         return None
