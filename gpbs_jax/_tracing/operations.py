@@ -60,7 +60,7 @@ _SMOOTH = (
     )
 )
 
-_PERIODIC = _names("cos cospi rem sin sinpi tan tanpi")
+_PERIODIC = _names("ceil cos cospi floor rem round sin sinpi tan tanpi")
 
 # These can be batched one at a time, if all that they hold can.
 SEPARABLE = ARITHMETIC | _names("cond custom_jvp_call jit optimization_barrier remat2 scan while")
@@ -106,6 +106,8 @@ def may_be_periodic(equation: Any) -> bool:
     """Whether it may repeat itself as an operand grows. What it holds is not looked at."""
     name = equation.primitive.name
     kinds = {x.aval.dtype.kind for x in equation.outvars if hasattr(x.aval.dtype, "kind")}
+    if name == "convert_element_type" and kinds <= {"i", "u"}:
+        return jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
     if name in ARITHMETIC:
         return name in _PERIODIC or name in ELEMENTWISE - _BASIC - LAYOUT and "c" in kinds
     return name not in SEPARABLE and name not in CALLS

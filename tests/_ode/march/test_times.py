@@ -139,12 +139,19 @@ def test_declared_jumps_are_exact_and_differentiable(mode):
     assert sol.stats.num_rejected == 0
 
 
-def test_round_limits_do_not_put_segments_in_step_with_the_field():
+WAVES = {
+    "sine": lambda x: jnp.sin(jnp.pi * x) ** 2,
+    "floor": lambda x: 15 * ((x - jnp.floor(x)) * (x - jnp.floor(x) - 1)) ** 2,
+}
+
+
+@pytest.mark.parametrize("wave", WAVES)
+def test_round_limits_do_not_put_segments_in_step_with_the_field(wave):
     """A hum that starts at a declared time, and vanishes at every round one."""
 
     def one(cycles, start, limit):
         def hum(t, y, args):
-            return jnp.where(t >= start, jnp.sin(cycles * jnp.pi * t) ** 2, 0)
+            return jnp.where(t >= start, WAVES[wave](cycles * t), 0)
 
         options = {"rtol": 1e-6, "atol": 1e-6, "max_step_size": limit}
         return gpbs.solve(hum, 0, (0, 60), jump_ts=jnp.arange(1, 60), **options)
