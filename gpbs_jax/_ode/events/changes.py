@@ -38,6 +38,9 @@ _OVERSHOOT = 1.99
 # very short one the field at the start is the better guide.
 _PATH_ROUNDING = 1e4
 
+Seen = tuple[Array, Array, Array]
+"""The `values`, `roundings` and `leaks` of a `Reset`."""
+
 
 class Approach(NamedTuple):
     """What a march remembers of its way to the surfaces of resets."""
@@ -81,7 +84,7 @@ class Changes:
         system, count, no = stepper.system, len(self.indices), jnp.bool_(False)
         zero = jnp.zeros((), system.dtype)
         width = count + (system.bare.size if count and stepper.scheme.is_stiff else 0)
-        approach = Approach(jnp.zeros(count, system.dtype), jnp.int32(0), zero, no)
+        approach = Approach(jnp.full(count, jnp.inf, system.dtype), jnp.int32(0), zero, no)
         change = Change(jnp.int32(0), ~no, no, zero, jnp.zeros(width, system.dtype))
         return approach if count else None, change
 
@@ -199,13 +202,13 @@ class Changes:
 
     def apply(
         self, stepper: Stepper, due: Due, t: Scalar, y: Vector, params: Params
-    ) -> tuple[Vector, tuple[Array, Array] | None]:
-        """The state after the change. Also the values and roundings of the resets' functions."""
+    ) -> tuple[Vector, Seen | None]:
+        """The state after the change, and what was seen of the resets' surfaces."""
         system = stepper.system
 
-        def reset() -> tuple[Vector, tuple[Array, Array]]:
+        def reset() -> tuple[Vector, Seen]:
             new, made = self._resets(stepper)(due.crossing, t, y, params)
-            return new, (made.values, made.roundings)
+            return new, (made.values, made.roundings, made.leaks)
 
         def impulse(t: Scalar, y: Vector, params: Params) -> Vector:
             assert self.impulse is not None
@@ -219,7 +222,7 @@ class Changes:
         if not self.indices:
             return pushed(y), None
         signs = due.crossing.signs
-        new, seen = lax.cond(jnp.any(signs != 0), reset, lambda: (y, (signs, signs)))
+        new, seen = lax.cond(jnp.any(signs != 0), reset, lambda: (y, (signs, signs, signs != 0)))
         return lax.cond(due.has_impulse, pushed, lambda y: y, new), seen
 
     def moved(
@@ -249,7 +252,7 @@ class Changes:
                 scan = search.across(watch.scan, *map(system.state, states))
                 watch = watch._replace(scan=scan)
             if seen is not None:
-                watch, is_endless = self._after(leg, node, watch, due, seen)
+                watch, is_endless = self._after(leg, node, segment, watch, due, seen)
                 status = jnp.where(is_endless, jnp.int32(Status.ENDLESS_RESETS), status)
             memory = stepper.memory_after_change(leg, node._replace(y=y))
             return y, jnp.zeros_like(y), memory, watch, status
@@ -289,10 +292,10 @@ class Changes:
         return state._replace(node=node, lengths=lengths)
 
     def _after(
-        self, leg: Leg, node: Node, watch: Watch, due: Due, seen: tuple[Array, Array]
+        self, leg: Leg, node: Node, segment: Accepted, watch: Watch, due: Due, seen: Seen
     ) -> tuple[Watch, Bool[Array, ""]]:
         """The watch after some resets, and whether they are endless."""
-        (scan, approach), (values, roundings) = watch, lax.stop_gradient(seen)
+        (scan, approach), (values, roundings, leaks) = watch, lax.stop_gradient(seen)
         is_made = due.crossing.signs != 0
         t, age = lax.stop_gradient(node.t), jnp.min(jnp.where(is_made, approach.ages, jnp.inf))
         budget = _BUDGETS * leg.settings.max_steps.astype(t.dtype)
@@ -300,8 +303,10 @@ class Changes:
         further = jnp.minimum(jnp.maximum(t, eps**0.5 * leg.side.span(1)), leg.side.end - t)
         streak = jnp.where(age * budget < further, approach.streak + 1, 0)
         peaks = node.watch.scan.peak[np.array(self.indices)]
-        is_endless = jnp.any(is_made & (peaks <= _LEAST_EXCURSION * roundings))
-        is_endless |= (age < _LEAST_INTERVAL * eps * t) | (streak > _LONGEST_STREAK)
+        is_endless = jnp.any(is_made & (peaks <= _LEAST_EXCURSION * roundings) | leaks)
+        # Near t0 it is the path, not the clock, that limits how short a time can be told.
+        reach = t + jnp.abs(lax.stop_gradient(segment.path.length))
+        is_endless |= (age < _LEAST_INTERVAL * eps * reach) | (streak > _LONGEST_STREAK)
 
         def spread(own: Array) -> Array:
             places = dict(zip(self.indices, own, strict=True))

@@ -51,6 +51,9 @@ class Reset(NamedTuple):
     values: Values
     """Of the event functions, as the search should see them."""
     roundings: Values
+    leaks: Bool[Array, " resets"]
+    """Whether a state that was leaving a surface was turned round, and so sent through it. Such a
+    crossing is the error of a path on which the state is all but at rest there."""
     planes: list[Plane]
     """Of the incoming state."""
     shifts: list[Shift]
@@ -111,7 +114,8 @@ class Resets:
         # side, so that the field sees that side and the same crossing is not found again.
         after = [plane_of(event.function, consts, t, new) for event in self.events]
         velocity = Velocity(self.system.bare, params, *shift(after, list(-signs)))(t, new)
-        roundings = [plane.rounding(jnp.abs(new)) for plane in after]
+        arrival = Velocity(self.system.bare, params, *shifts[0])(t, y)
+        roundings, leaks = [plane.rounding(jnp.abs(new)) for plane in after], []
         for i, (event, plane) in enumerate(zip(self.events, after, strict=True)):
             rate = crossing.direction * plane.rate(velocity)
             terms = jnp.abs(plane.by_time) + jnp.sum(jnp.abs(plane.by_state * velocity))
@@ -120,13 +124,17 @@ class Resets:
             )
             is_on = jnp.abs(plane.value) <= jnp.abs(planes[i].value) + plane.clearance(size)
             sides[i] = jnp.abs(signs[i]) * jnp.where(is_on, side, jnp.sign(plane.value))
+            # A rate that the reset has made far greater is its own work, as a relay's is.
+            leaving = -signs[i] * crossing.direction * planes[i].rate(arrival)
+            leaks.append(is_on & (signs[i] * rate > 0) & (signs[i] * rate < 2 * leaving))
             plane = plane._replace(value=event.function(t, new, consts)) if i else plane
             new += plane.shift(sides[i], crossing.offset * roundings[i], size)[1]
 
         values = jnp.stack([event.function(t, new, consts) for event in self.events])
         after = [plane._replace(value=x) for plane, x in zip(after, values, strict=True)]
         values = jnp.where(jnp.stack(sides) * values < 0, 0, values)
-        return Reset(new, values, jnp.stack(roundings), planes, [*shifts, shift(after, sides)])
+        shifts.append(shift(after, sides))
+        return Reset(new, values, jnp.stack(roundings), jnp.stack(leaks), planes, shifts)
 
     def _corrections(
         self, crossing: Crossing, made: Reset, t: Scalar, y: Vector, params: Params

@@ -64,6 +64,50 @@ def test_a_ball_that_starts_on_its_floor(direction):
     assert np.all(sol.status[~sol.success] == Status.ENDLESS_RESETS)
 
 
+@pytest.mark.parametrize("options", [{}, {"step_size": 0.05}], ids=["adaptive", "fixed"])
+def test_a_ball_that_is_at_rest_within_rounding_does_not_fall_through(options):
+    floor = gpbs.Event(lambda t, y, a: y[0], -1, reset=lambda t, y, a: (y[0], -y[1]))
+
+    def rest(gravity, end, start, speed):
+        return gpbs.solve_second_order(
+            lambda t, q, a: -gravity * (t >= start),
+            0,
+            0,
+            (0, end),
+            events=[floor],
+            jump_ts=start[None],
+            impulse=lambda i, t, y, a: (y[0], y[1] + speed),
+            error_bars=False,
+            max_steps=2000,
+            **options,
+        )
+
+    rng, n = np.random.default_rng(0), 400
+    gravity, end = 10 ** rng.uniform(-2, 2, (2, n))
+    speed = gravity * end * 10 ** rng.uniform(-20, -13, n) * rng.choice([-1, 0, 1], n)
+    sol = jax.jit(jax.vmap(rest))(gravity, end, rng.choice([0, 1 / 3], n) * end, speed)
+    # Rounding can pump a bounce up until it is the budget that ends it.
+    assert np.all(np.isin(sol.status, [Status.ENDLESS_RESETS, Status.MAX_STEPS]))
+    assert np.mean(sol.status == Status.ENDLESS_RESETS) > 0.99
+
+
+def test_a_relay_on_a_fast_component_passes_through():
+    """The field there has the state's error times the rate, so it may point either way."""
+
+    def lag(rate, level):
+        relay = gpbs.Event(lambda t, y, k: y[0] - level, 1, reset=lambda t, y, k: y.at[1].set(1))
+
+        def field(t, y, k):
+            return [k * (jnp.expm1(3 * t) / 19 + y[1] - y[0]) + 3 * jnp.exp(3 * t) / 19, 0]
+
+        options = {"rtol": 1e-6, "atol": 1e-6, "stiff": True, "error_bars": False}
+        return gpbs.solve(field, [0, 0], (0, 1), rate, events=[relay], **options)
+
+    sol = jax.jit(jax.vmap(lag))(np.logspace(6, 14, 40), np.linspace(0.8, 0.1, 40))
+    assert np.all(sol.success) and np.all(sol.events[0].count == 1)
+    np.testing.assert_allclose(sol.ys[:, 1, 0], 1 + np.expm1(3) / 19, atol=1e-5)
+
+
 def test_a_ball_at_rest_on_its_floor_is_not_pushed_through_later():
     floor = gpbs.Event(lambda t, y, a: y[0], -1, reset=lambda t, y, a: (y[0], -y[1]))
 
