@@ -12,6 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._tracing.vectorise import reversible_loop
 
+# In an accepted series each level changes the mean by under a tenth of what the one before did.
+# With noise it is about twice as much.
+STALLED_RATIO = 0.4
+
 
 class Rule(Protocol):
     """A base rule bound to one segment of length H."""

@@ -13,7 +13,16 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from .._arrays import add_up, row
 from .._gp import power_series as gp
 from .._tracing.fusion import stored
-from .base import Attempt, LinearMethod, Posterior, Rule, SampledRule, Tolerance, tabulate
+from .base import (
+    STALLED_RATIO,
+    Attempt,
+    LinearMethod,
+    Posterior,
+    Rule,
+    SampledRule,
+    Tolerance,
+    tabulate,
+)
 from .ladder import HARMONIC, Ladder
 
 # Ascent steps for the rate. Two from the start in `fit_log_rate` are enough for a segment, whose
@@ -26,10 +35,6 @@ _TABLE_ASCENT_STEPS = 200
 # multiplied by this times k. From 2 to 8 took the same work at matched error on seven problems, and
 # below 4 the worst orbit of a Kepler ensemble had four times the error.
 _CALIBRATION = 4.0
-
-# In an accepted series each level changes the mean by under a tenth of what the one before did.
-# With noise it is about twice as much.
-_STALLED_RATIO = 0.4
 
 
 def _mean_weights(x: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:
@@ -100,7 +105,7 @@ def assess(
     last = row(power, levels - 2)
     disagreement = basis * jnp.sqrt(last)
     before = row(power, levels - 3)
-    has_stalled = last * row(x, levels - 2) ** 2 > _STALLED_RATIO**2 * before
+    has_stalled = last * row(x, levels - 2) ** 2 > STALLED_RATIO**2 * before
     return Attempt(
         mean=mean,
         std=allowed * spread.astype(mean.dtype) * scales,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .base import Attempt, Method, Posterior, Rule, Tolerance, rms
+from .base import STALLED_RATIO, Attempt, Method, Posterior, Rule, Tolerance, rms
 
 Sequence = Literal["harmonic", "deuflhard", "bulirsch", "romberg"]
 Control = Literal["order", "halving"]
@@ -45,7 +45,9 @@ class _Levels(NamedTuple):
     size: Int[Array, ""]
     row: list[Float[Array, " d"]]
     change: Float[Array, " d"]
-    error: Float[Array, ""]
+    """What the latest level did to the estimate."""
+    before: Float[Array, " d"]
+    """And the one before it."""
 
 
 class TableauMethod(Method):
@@ -96,30 +98,38 @@ class TableauMethod(Method):
         gains, noise = jnp.asarray(_amplification(powers), dtype), tolerance.level_noise()
         rounding, noise = _NOISE * jnp.finfo(dtype).eps * gains, 0 if noise is None else noise
 
+        def allowed(state: _Levels) -> Array:
+            mean = state.row[-1]
+            return jnp.maximum(tolerance(mean), rounding[state.size - 1] * jnp.abs(mean))
+
+        def error(state: _Levels) -> Array:
+            size = jnp.maximum(jnp.abs(state.change) - gains[state.size - 1] * noise, 0)
+            return rms(size / allowed(state))
+
         def unfinished(state: _Levels) -> Array:
             if self.control == "order":
                 return state.size < wanted
-            return (state.size < wanted) & ((state.size < 2) | (state.error > 1))
+            return (state.size < wanted) & ((state.size < 2) | (error(state) > 1))
 
         def add_level(state: _Levels) -> _Levels:
             row = self.next_row(state.row, rule(counts[state.size]), weights[state.size])
-            change = row[-1] - state.row[-1]
-            allowed = jnp.maximum(tolerance(row[-1]), rounding[state.size] * jnp.abs(row[-1]))
-            size = jnp.maximum(jnp.abs(change) - gains[state.size] * noise, 0)
-            return _Levels(state.size + 1, row, change, rms(size / allowed))
+            return _Levels(state.size + 1, row, row[-1] - state.row[-1], state.change)
 
         zero = jnp.zeros(jax.eval_shape(rule, counts[0]).shape, dtype)
-        start = _Levels(jnp.int32(0), [zero] * most, zero, jnp.zeros((), dtype))
-        end = lax.while_loop(unfinished, add_level, start)
+        end = lax.while_loop(
+            unfinished, add_level, _Levels(jnp.int32(0), [zero] * most, zero, zero)
+        )
+        last, before = (rms(x / allowed(end)) for x in (end.change, end.before))
         order = rule.exponent * (end.size - 1) + 1 if self.control == "order" else jnp.inf
         return Attempt(
             mean=end.row[-1],
             std=jnp.abs(end.change),
-            error=end.error,
+            error=error(end),
             order=jnp.asarray(order, dtype),
             substeps=jnp.asarray(np.cumsum(sequence), jnp.int32)[end.size - 1],
             levels=end.size,
             counts=counts,
+            has_stalled=last > STALLED_RATIO * before,
         )
 
     def _level_counts(self, relative: Float[Array, ""]) -> tuple[int, Int[Array, ""] | int]:
