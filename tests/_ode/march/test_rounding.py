@@ -127,6 +127,18 @@ def test_a_classical_method_finds_the_floor():
     np.testing.assert_allclose(sol.ys[1], swings()[0], atol=1e-4)
 
 
+def test_a_classical_method_does_not_creep_for_want_of_a_rejection():
+    def force(t, q, args):
+        return -jnp.sin(q.astype(jnp.float32)).astype(q.dtype)
+
+    def swing(angle):
+        options = {"method": gpbs.Polynomial(), "rtol": 1e-9, "atol": 1e-9, "error_bars": False}
+        return gpbs.solve_second_order(force, angle, 0.0, (0, 10), **options)
+
+    sol = jax.jit(jax.vmap(swing))(np.linspace(0.2, 2.8, 24))
+    assert np.all(sol.success) and np.max(sol.stats.num_steps) < 100
+
+
 def test_real_roughness_is_not_taken_for_rounding():
     """A faint hum, a fine staircase, a front that starts steep, and ties that must hold."""
 
