@@ -140,6 +140,8 @@ class _Pass:
 
     def _fitted(self, equation: Any) -> spell.Spelling:
         """For an operation that a kernel cannot hold as it is."""
+        if equation.primitive.name in _REDUCTIONS and equation.invars[0].aval.size > _MOST_REDUCED:
+            return spell.reduction(equation)
         product = spell.product(equation) if self.spells_products else None
         return product or (None if IS_RECENT else spell.scatter(equation))
 

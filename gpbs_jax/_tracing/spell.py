@@ -37,19 +37,17 @@ def vectorised(equation: Any) -> Spelling:
     name = equation.primitive.name
     if name == "optimization_barrier" and not IS_RECENT:
         return lambda *args: kept(args)
-    return _reduction(equation) if name in FOLDS else _pad(equation) if name == "pad" else None
+    return _pad(equation) if name == "pad" else reduction(equation, _MOST_UNROLLED)
 
 
-def _reduction(equation: Any) -> Spelling:
+def reduction(equation: Any, most: int = _LONGEST_SUM) -> Spelling:
     """A short one, across a long last axis, is unrolled."""
+    if equation.primitive.name not in FOLDS:
+        return None
     like, axes = equation.invars[0].aval, equation.params["axes"]
     count = math.prod(like.shape[i] for i in axes)
     # XLA sums narrower floats in float32.
-    if (
-        not _spares_last(like.shape, axes)
-        or not 0 < count <= _MOST_UNROLLED
-        or like.dtype.itemsize == 2
-    ):
+    if not _spares_last(like.shape, axes) or not 0 < count <= most or like.dtype.itemsize == 2:
         return None
 
     def fold(x: Array) -> Array:

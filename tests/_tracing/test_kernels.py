@@ -80,6 +80,16 @@ def test_a_loop(name):
     )
 
 
+def test_a_short_sum_over_many_numbers_does_not_split_its_kernel():
+    def fn(x):
+        return [damped(damped(x).sum(1) - x.max(1))]
+
+    x = RANDOM.random((6, 42, 32))
+    assert_unchanged(fn, x)
+    fused = jax.jit(functools.partial(in_kernels, fn, spells_products=True)).lower(x)
+    assert "stablehlo.reduce" not in fused.as_text()
+
+
 def test_rows_are_set_and_added_to_and_those_outside_dropped():
     def write(i, carry):
         table, x = carry

@@ -136,7 +136,9 @@ class _ColumnTolerance(SegmentTolerance):
         asked = TANGENT_SHARE * (scales * own[:, :1] + self.rtol * sizes) + growth * natural
         is_state = np.arange(self.system.copies)[None, :, None] == 0
         sizes = jnp.where(is_state, sizes, jnp.maximum(sizes, scales * natural))
-        return jnp.where(is_state, own, asked).ravel(), sizes.ravel()
+        # Fused with what follows, these would be indexed by division, and computed for each use.
+        asked, sizes = stored((jnp.where(is_state, own, asked), sizes))
+        return asked.ravel(), sizes.ravel()
 
 
 def _with_products(system: System, scales: Float[Array, " copies"]) -> Float[Array, " copies"]:
