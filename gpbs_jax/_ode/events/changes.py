@@ -300,12 +300,12 @@ class Changes:
         t, age = lax.stop_gradient(node.t), jnp.min(jnp.where(is_made, approach.ages, jnp.inf))
         budget = _BUDGETS * leg.settings.max_steps.astype(t.dtype)
         eps = jnp.finfo(t.dtype).eps
-        further = jnp.minimum(jnp.maximum(t, eps**0.5 * leg.side.span(1)), leg.side.end - t)
+        # Near t0 it is the path, not the clock, that limits how short a time can be told.
+        reach = t + jnp.abs(lax.stop_gradient(segment.path.length))
+        further = jnp.minimum(jnp.maximum(reach, eps**0.5 * leg.side.span(1)), leg.side.end - t)
         streak = jnp.where(age * budget < further, approach.streak + 1, 0)
         peaks = node.watch.scan.peak[np.array(self.indices)]
         is_endless = jnp.any(is_made & (peaks <= _LEAST_EXCURSION * roundings) | leaks)
-        # Near t0 it is the path, not the clock, that limits how short a time can be told.
-        reach = t + jnp.abs(lax.stop_gradient(segment.path.length))
         is_endless |= (age < _LEAST_INTERVAL * eps * reach) | (streak > _LONGEST_STREAK)
 
         def spread(own: Array) -> Array:
