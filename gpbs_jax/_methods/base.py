@@ -15,6 +15,8 @@ from .._tracing.vectorise import reversible_loop
 # In an accepted series each level changes the mean by under a tenth of what the one before did.
 # With noise it is about twice as much.
 STALLED_RATIO = 0.4
+# Below this share of the tolerance a series may stall on nothing but its last digits.
+NOTABLE_ERROR = 0.03
 
 
 class Rule(Protocol):

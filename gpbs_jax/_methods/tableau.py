@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .base import STALLED_RATIO, Attempt, Method, Posterior, Rule, Tolerance, rms
+from .base import NOTABLE_ERROR, STALLED_RATIO, Attempt, Method, Posterior, Rule, Tolerance, rms
 
 Sequence = Literal["harmonic", "deuflhard", "bulirsch", "romberg"]
 Control = Literal["order", "halving"]
@@ -129,7 +129,7 @@ class TableauMethod(Method):
             substeps=jnp.asarray(np.cumsum(sequence), jnp.int32)[end.size - 1],
             levels=end.size,
             counts=counts,
-            has_stalled=last > STALLED_RATIO * before,
+            has_stalled=last > jnp.maximum(STALLED_RATIO * before, NOTABLE_ERROR),
         )
 
     def _level_counts(self, relative: Float[Array, ""]) -> tuple[int, Int[Array, ""] | int]:

@@ -53,6 +53,31 @@ def test_rational_survives_zeros_and_constants():
     assert np.all(np.abs(estimate.mean - np.array([0, 3, 1, 0.25])) <= 3 * estimate.std + 1e-14)
 
 
+def test_a_series_stalls_on_noise_but_not_on_its_last_digits():
+    """A stall stops segments from shrinking, so a false one sends long ones across kinks."""
+
+    class Rule:
+        stride, exponent = 1, 2
+
+        def __init__(self, noise):
+            self.noise = noise
+
+        def __call__(self, n):
+            return jnp.atleast_1d(1 + 1 / jnp.float64(n) ** 2 + self.noise * (-1.0) ** n)
+
+    class Tolerance:
+        relative = tightest = jnp.asarray(1e-6)
+
+        def level_noise(self):
+            return None
+
+        def __call__(self, value):
+            return 1e-6 * value
+
+    attempts = jax.vmap(lambda noise: gpbs.Polynomial(levels=6).converge(Rule(noise), Tolerance()))
+    assert attempts(np.array([0, 1e-14, 1e-7])).has_stalled.tolist() == [False, False, True]
+
+
 def test_algorithm_2_stops_at_the_first_agreement():
     seen = gpbs.inspect_segment(
         gpbs.integrate, lambda x, _: jnp.exp(x), 0, 1, rtol=0, atol=1e-9, method=ALGORITHM_2

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from ..._methods.base import NOTABLE_ERROR
 from ..._schemes.base import StepResult
 from ..._status import Status
 from .control import Lengths
@@ -14,8 +15,6 @@ from .problem import Counts, Leg, Side
 
 # An endless leg is given up at this share of its horizon, which no segment from there can reach.
 _LAST_SHARE = 1 / 1024
-# Below this share of the tolerance a series may stall on nothing but its last digits.
-_NOTABLE_ERROR = 0.03
 
 
 class Errors(NamedTuple):
@@ -29,7 +28,7 @@ class Errors(NamedTuple):
     def plus(self, result: StepResult, is_accepted: Bool[Array, ""]) -> "Errors":
         error = jnp.where(is_accepted, lax.stop_gradient(result.error), 0)
         is_rough = is_accepted & jnp.isfinite(result.most_growth)
-        is_rough |= jnp.logical_and(result.has_stalled, error > _NOTABLE_ERROR)
+        is_rough |= jnp.logical_and(result.has_stalled, error > NOTABLE_ERROR)
         return Errors(self.variance + error * error, self.is_rough | is_rough)
 
 
