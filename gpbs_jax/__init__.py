@@ -10,6 +10,7 @@ from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
 from ._methods.rational import Rational
 from ._ode.events.event import Event
+from ._ode.regularisation import LogHamiltonian
 from ._ode.solution import Solution
 from ._ode.solve import solve, solve_second_order
 from ._quadrature.integrate import Integral, integrate
@@ -20,6 +21,7 @@ __all__ = [
     "Estimate",
     "Event",
     "Integral",
+    "LogHamiltonian",
     "MaternGP",
     "Polynomial",
     "PowerSeriesGP",

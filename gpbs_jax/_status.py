@@ -49,7 +49,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A traced argument is invalid: a NaN time or limit, a negative or NaN tolerance, or a step "
-        "size that is not positive. Make the same call outside jit for an error that names it."
+        "size that is not positive. Make the same call outside jit for an error that names it. Or "
+        "else the potential of a regularisation is not below zero where the solve ended."
     ),
     Status.STIFF: (
         "Segments are held short by stability, not accuracy, and the budget cannot suffice: the "

@@ -14,7 +14,9 @@ from .._flatten import Layout
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._schemes.base import Scheme
+from .._schemes.extended import Extended, ExtendedField
 from .._schemes.fixed import Fixed
+from .._schemes.system import System
 from .._tracing.function import Function, trace
 from .equation import Equation, check_signature
 from .events.event import Event
@@ -24,6 +26,7 @@ from .inputs import Controls, check_numbers
 from .march.saving import Saving
 from .march.times import Times
 from .plan import Plan
+from .regularisation import at_fixed_time
 
 _PAIR = ", where y is (q, v) for solve_second_order"
 # An impulse that indexes a list by its number, or branches on it, is traced once for each jump.
@@ -56,6 +59,13 @@ class Choices(NamedTuple):
             )
         if isinstance(method, Scheme) and not equation.rule.is_explicit:
             raise ValueError(f"{method!r} is explicit, so it cannot be given with stiff=True.")
+        if equation.regularisation is not None:
+            if type(method) is not PowerSeriesGP:
+                raise ValueError(f"regularisation needs the default method; got {method!r}.")
+            if given.step_size is not None:
+                raise ValueError(
+                    "regularisation sets the steps, so it cannot be given with step_size."
+                )
         events = [self.events] if isinstance(self.events, Event) else self.events or ()
         if not isinstance(events, Sequence) or not all(isinstance(e, Event) for e in events):
             raise TypeError(f"events must be a sequence of Event(fn); got {events!r}.")
@@ -87,7 +97,7 @@ class Choices(NamedTuple):
     ) -> tuple[Plan, tuple[Array, ...], tuple[Array, ...]]:
         """Trace every function. Also give the march's consts, and those of the other events."""
         system, params = equation.system(args)
-        tracer = _Tracer(equation, args, [params, ()])
+        tracer = _Tracer(equation, args, system, [params, ()])
         watched = tuple(tracer.event(i, event) for i, event in enumerate(self.events))
         impulse, saving, ts = None, None, controls.ts
         if self.impulse is not None and len(controls.jump_ts.high):
@@ -106,6 +116,7 @@ class Choices(NamedTuple):
 class _Tracer(NamedTuple):
     equation: Equation
     args: PyTree
+    system: System
     consts: list[Any]
     """Those of the functions that the march differentiates, and of events that only watch."""
 
@@ -124,9 +135,9 @@ class _Tracer(NamedTuple):
             return self.equation.flat_state(f"events[{i}].reset", event.reset(t, y, self.args))
 
         terminal, has_reset = int(event.terminal or 0), event.reset is not None
-        function = self._trace(value, only_watches=not has_reset)
+        function = self._trace(lambda t, y: value(*self._seen(t, y)), not has_reset)
         capacity = max(event.max_count, terminal)
-        reset = self._trace(new_state) if has_reset else None
+        reset = self._trace_change(new_state) if has_reset else None
         return Watched(function, int(event.direction), terminal, capacity, reset)
 
     def impulse(self, fn: Any, jump_ts: Times) -> Function:
@@ -137,32 +148,42 @@ class _Tracer(NamedTuple):
             return self.equation.flat_state("impulse", fn(i, t, y, self.args))
 
         try:
-            return self._trace(lambda number, y: at(number.astype(jnp.int32), y))
+            return self._trace_change(lambda number, y: at(number.astype(jnp.int32), y))
         except _NEEDS_A_NUMBER:
             if len(times) > _MOST_SEPARATE_IMPULSES:
                 raise
         each = [functools.partial(at, i) for i in range(len(times))]
-        return self._trace(lambda number, y: lax.switch(number.astype(jnp.int32), each, y))
+        return self._trace_change(lambda number, y: lax.switch(number.astype(jnp.int32), each, y))
 
     def saving(self, fn: Any, times: Array) -> Saving:
         """The times are the user's own, which the march knows only as distances from t0."""
         layouts: list[Layout] = []
 
-        def saved(number: Array, y: PyTree) -> Array:
+        field, params = self.system.field, self.consts[0][: self.system.field.num_consts]
+
+        def saved(number: Array, y: Array) -> Array:
             t = times.at[number.astype(jnp.int32)].get(mode="promise_in_bounds")
-            value = check_numbers("The result of save", fn(t, y, self.args))
+            y = at_fixed_time(field, t, y, params) if isinstance(field, ExtendedField) else y
+            value = fn(t, self.equation.state.unflatten(y), self.args)
+            value = check_numbers("The result of save", value)
             layouts.append(dataclasses.replace(Layout.of(value), dtype=self.equation.state.dtype))
             return layouts[-1].flatten(value)
 
         return Saving(self._trace(saved), len(times) - 1, layouts[-1])
 
+    def _seen(self, t: Array, y: Array) -> tuple[Array, PyTree]:
+        """The time and the state, as the user's functions take them."""
+        is_extended = isinstance(self.system.field, ExtendedField)
+        return t + Extended.of(y).tau[0] if is_extended else t, self.equation.state.unflatten(y)
+
+    def _trace_change(self, fn: Any) -> Function:
+        """It leaves alone whatever the march has added to the state."""
+        size = self.equation.state.size
+        return self._trace(lambda t, y: jnp.concatenate([fn(*self._seen(t, y)), y[size:]]))
+
     def _trace(self, fn: Any, only_watches: bool = False) -> Function:
-        state = self.equation.state
+        system, earlier = self.system, self.consts[only_watches]
         function, self.consts[only_watches] = trace(
-            lambda t, y: fn(t, state.unflatten(y)),
-            state.size,
-            state.dtype,
-            self.consts[only_watches],
-            is_exact=True,
+            fn, system.size, system.dtype, earlier, is_exact=True
         )
         return function

@@ -18,11 +18,13 @@ from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
 from .._rules.path import evaluate_series
+from .._schemes.extended import ExtendedField
 from .march.knots import Knot, Knots
 from .march.legs import Summary
 from .march.problem import Problem, Settings
 from .march.replay import moving_time
 from .march.times import Times
+from .regularisation import at_fixed_times
 from .route import solved
 from .siblings import Siblings, finer_trajectory
 from .trajectory import Trajectory
@@ -112,6 +114,9 @@ class Dense(Interval):
 
     def at(self, elapsed: Float[Array, " n"], with_std: bool) -> tuple[Rows, Rows | None]:
         ys = self._read(self.trajectory, self.problem, self.knots, self.states, elapsed)
+        if isinstance(field := self.trajectory.system.field, ExtendedField):
+            start = self.problem.origin, self.problem.y0, self.problem.params
+            ys = at_fixed_times(field, start[0] + elapsed, ys, start)
         if not with_std or self.siblings is None:
             return ys, None
         fixed, siblings, elapsed = lax.stop_gradient((self, self.siblings, elapsed))
@@ -132,6 +137,11 @@ class Dense(Interval):
 
     def __reduce__(self) -> Any:
         """A traced field cannot be pickled, but by now the number of segments is known."""
+        if self.trajectory.scheme.stretches:
+            raise TypeError(
+                "A regularised solution with dense=True cannot be pickled, since no polynomial in "
+                "time follows its segments. Evaluate it, and save those arrays."
+            )
         # Rounding may give the march a few more this time.
         num_knots = (KNOTS + 16) * int(np.max(self.knots.stride, initial=1)) | 1
         tabulate = functools.partial(Dense._tabulate, num_knots=num_knots)

@@ -16,11 +16,13 @@ from .._rules.recurrence import Recurrence
 from .._rules.symmetric import Leapfrog, ModifiedMidpoint
 from .._schemes.base import Scheme
 from .._schemes.extrapolated import Extrapolated
+from .._schemes.regularised import Regularised
 from .._schemes.stiff import StiffExtrapolated
 from .._schemes.system import System
 from .._tracing.function import trace
 from .._tracing.terms import Terms
 from .inputs import check_state, conform
+from .regularisation import LogHamiltonian, extended_system
 
 # At this size a Jacobian takes 134 MB, and a segment several seconds.
 _MOST_STIFF_EQUATIONS = 4096
@@ -38,6 +40,7 @@ class Equation(NamedTuple):
     names: tuple[str, str]
     """What the user calls the field and its argument."""
     velocity_force: VelocityForce | None = None
+    regularisation: LogHamiltonian | None = None
 
     def system(self, args: PyTree) -> tuple[System, tuple[Array, ...]]:
         """Trace the field. All that it closed over, `args` included, becomes the parameters."""
@@ -54,6 +57,8 @@ class Equation(NamedTuple):
             q, v = self.state.unflatten(y)
             return flat("velocity_force", self.velocity_force(t, q, v, args))
 
+        if self.regularisation is not None:
+            return extended_system(self.regularisation, field, position, args)
         functions, params = [], ()
         for term in [field] if self.velocity_force is None else [field, force]:
             size = self.rule.parts_read * position.size
@@ -68,6 +73,8 @@ class Equation(NamedTuple):
         return System(Terms(tuple(functions)), *parts, position.dtype), params
 
     def scheme(self, method: Method | Scheme) -> Scheme:
+        if self.regularisation is not None:
+            return Regularised(self.state.size + 2, self.state.dtype)
         if isinstance(method, Scheme):
             return method
         kind = Extrapolated if self.rule.is_explicit else StiffExtrapolated
@@ -106,7 +113,11 @@ def first_order(f: UserField, y0: PyTree, stiff: bool = False) -> tuple[Equation
 
 
 def second_order(
-    accel: UserField, q0: PyTree, v0: PyTree, velocity_force: VelocityForce | None = None
+    accel: UserField,
+    q0: PyTree,
+    v0: PyTree,
+    velocity_force: VelocityForce | None = None,
+    regularisation: LogHamiltonian | None = None,
 ) -> tuple[Equation, PyTree]:
     check_signature(
         "accel",
@@ -116,6 +127,14 @@ def second_order(
     )
     if velocity_force is not None:
         check_signature("velocity_force", velocity_force, "velocity_force(t, q, v, args)", 4)
+    if regularisation is not None:
+        if not isinstance(regularisation, LogHamiltonian):
+            raise TypeError(
+                f"regularisation must be a LogHamiltonian(potential); got {regularisation!r}."
+            )
+        check_signature("potential", regularisation.potential, "potential(t, q, args)")
+        if velocity_force is not None:
+            raise ValueError("regularisation cannot be given with velocity_force.")
     q0, v0 = check_state("q0", q0), check_state("v0", v0)
     position = Layout.of(q0)
     v0 = conform(
@@ -128,7 +147,8 @@ def second_order(
     position = dataclasses.replace(position, is_complex=is_complex, dtype=pair.dtype)
     pair = dataclasses.replace(pair, is_complex=2 * is_complex)
     rule = Leapfrog() if velocity_force is None else AuxiliaryVelocity()
-    return Equation(accel, rule, position, pair, ("accel", "q0"), velocity_force), (q0, v0)
+    options = velocity_force, regularisation
+    return Equation(accel, rule, position, pair, ("accel", "q0"), *options), (q0, v0)
 
 
 def check_signature(name: str, fn: Any, usage: str, count: int = 3) -> None:

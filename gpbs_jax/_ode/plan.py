@@ -1,7 +1,7 @@
 """Put a solve together: the trajectory, its error bars, and the records of its events."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._ensemble.primitive import vary_together
 from .._schemes.base import Scheme
+from .._schemes.extended import Extended, ExtendedField
 from .._schemes.system import System
 from .._schemes.tolerance import rtol_for_levels
 from .._stats import Stats
@@ -25,6 +26,7 @@ from .march.loop import Reading
 from .march.problem import Bounds, Problem, Settings, Variant
 from .march.saving import Saving
 from .march.times import Times, side_of
+from .regularisation import at_fixed_times, extended_start
 from .route import solved
 from .siblings import Siblings, solve_with_siblings
 from .trajectory import Trajectory
@@ -79,6 +81,29 @@ class Plan:
         inputs = vary_together(inputs)
         controls = inputs.controls
         t0 = controls.ts.part(0) if controls.t0 is None else controls.t0
+        if isinstance(field := self.system.field, ExtendedField):
+            start = t0.high, inputs.y0, controls.rtol, controls.atol, inputs.params
+            y0, atol = extended_start(field, *start)
+            outcome = self._run(inputs._replace(y0=y0, controls=controls._replace(atol=atol)), t0)
+            return self._unextended(outcome, field, controls.ts.high, (t0.high, y0, inputs.params))
+        return self._run(inputs, t0)
+
+    def _unextended(self, outcome: Outcome, field: ExtendedField, ts: Array, start: Any) -> Outcome:
+        ys, std, refined = outcome[:3]
+        if self.saving is None:
+            ys, refined = jax.tree.map(lambda x: at_fixed_times(field, ts, x, start), (ys, refined))
+            ys, std, refined = jax.tree.map(lambda x: x[:, :-2], (ys, std, refined))
+        records = tuple(
+            dataclasses.replace(x, ts=x.ts + Extended.of(x.ys).tau[:, 0], ys=x.ys[:, :-2])
+            for x in outcome.events
+        )
+        crossing_std = jax.tree.map(lambda x: x[:, :-2], outcome.crossing_std)
+        return outcome._replace(
+            ys=ys, std=std, refined=refined, events=records, crossing_std=crossing_std
+        )
+
+    def _run(self, inputs: Inputs, t0: Times) -> Outcome:
+        controls = inputs.controls
         elapsed, is_valid = controls.ts.since(t0), controls.is_valid()
         skip, count = self.skip, len(elapsed) - self.skip
         problem = self._problem(inputs, t0, jnp.where(is_valid, elapsed[skip:], jnp.nan))

@@ -18,6 +18,7 @@ from .events.event import Event
 from .global_control import GlobalControl
 from .inputs import Controls, as_numbers, check_controls, is_sorted
 from .plan import Inputs
+from .regularisation import LogHamiltonian
 from .solution import Solution
 
 _Impulse = Callable[[Any, Any, Any, Any], PyTree]
@@ -115,15 +116,17 @@ def solve_second_order(
     step_size: ArrayLike | None = None,
     save: UserField | None = None,
     velocity_force: VelocityForce | None = None,
+    regularisation: LogHamiltonian | None = None,
 ) -> Solution:
     """Solve q'' = accel(t, q, args) by extrapolating leapfrog, at half the cost of `solve`.
 
     The options are those of `solve`. The state is the pair `(q, v)`: so `qs, vs = sol.ys`, and
     `atol`, the events and `impulse` see that pair. `velocity_force(t, q, v, args)` is added to
     `accel`. It is called three times as often, so leave in `accel` all that needs no velocity.
+    `regularisation=LogHamiltonian(potential)` takes close encounters in a transformed time.
     """
     return _solve(
-        *second_order(accel, q0, v0, velocity_force),
+        *second_order(accel, q0, v0, velocity_force, regularisation),
         args,
         Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps, step_size),
         Choices(method, events, impulse, error_bars, dense, error_control, save),

@@ -20,6 +20,7 @@ from .derivatives.columns import Columns, ColumnStepper
 from .derivatives.probe import ProbedStepper
 from .derivatives.steady import SteadyStepper
 from .derivatives.targets import replay_legs
+from .events.surface import EXACT_ORDERS
 from .events.watcher import EventWatcher
 from .march.legs import Legs, Rows, Summary, legs_of, march_legs, result_shapes
 from .march.loop import March, Reading
@@ -125,6 +126,10 @@ class Trajectory:
         order, field = self.system.order + self.order, self.system.field
         system = dataclasses.replace(self.system, order=order, on_cpu=on_cpu)
         scheme = self.scheme.linear() if order else self.scheme
+        if scheme.stretches and order > EXACT_ORDERS:
+            raise NotImplementedError(
+                f"Derivatives of a regularised solve go up to order {EXACT_ORDERS}, not {order}."
+            )
         if scheme.is_fixed:
             return Stepper(system, scheme)
         if not self.order or not field.has_forward_derivative:
@@ -146,8 +151,10 @@ class Trajectory:
     def _reading(self, watcher: EventWatcher | None) -> Reading:
         if watcher is not None and watcher.events:
             return Reading.EVERY_PATH
-        is_reversed = self.order and self.reading is not Reading.SIDE_STEPS
-        return Reading.ONLY_PATHS if is_reversed else self.reading
+        needs_paths = (
+            self.order or self.scheme.stretches
+        ) and self.reading is not Reading.SIDE_STEPS
+        return Reading.ONLY_PATHS if needs_paths else self.reading
 
     def _run(self, problem: Problem, on_cpu: bool = True) -> Run:
         kind = March if self.order or problem.knots is None else Replay

@@ -36,6 +36,8 @@ class Recurrence(BaseRule):
 
     These are high typical values, measured on seven problems. Later sweeps gain little.
     """
+    lag: ClassVar[float] = 0.0
+    """The share of a substep by which its sample comes before its end."""
 
     @abc.abstractmethod
     def open(self, field: Field, substep: Segment) -> PyTree:
@@ -50,6 +52,10 @@ class Recurrence(BaseRule):
     @abc.abstractmethod
     def close(self, registers: PyTree) -> Vector:
         """The increment of the state, from the final registers."""
+
+    def sample_of(self, slope: Vector) -> Vector:
+        """The part of the field that is sampled."""
+        return slope
 
     def stepping(self, substep: Segment) -> Self:
         """The rule for the substeps of one level."""

@@ -78,7 +78,8 @@ class SweptPaths(Paths):
         return 2 * self.most_levels + 2
 
     def blank_samples(self, slope: Array) -> Samples:
-        return jnp.zeros((self._count_samples(self.most_levels), *slope.shape), self.dtype)
+        shape = self.rule.sample_of(slope).shape
+        return jnp.zeros((self._count_samples(self.most_levels), *shape), self.dtype)
 
     def find(
         self,
@@ -235,7 +236,7 @@ class SweptPaths(Paths):
         return segment.t + offsets, self.rule.position(y)[None] + offsets[:, None] * mean
 
     def _matrices(self, levels: Int[Array, ""]) -> _Matrices:
-        tables = _tabulate(self.rule, self.method, self.dtype)
+        tables = _tabulate(type(self.rule)(), self.method, self.dtype)
         return _Matrices(*(row(jnp.asarray(table, self.dtype), levels - 1) for table in tables))
 
 
@@ -265,10 +266,10 @@ def _first_series(
     counts = rule.stride * np.arange(1, len(weights) + 1)
     n, i = np.repeat(counts, counts), np.concatenate([1 + np.arange(n) for n in counts])
     # Successive kicks of the midpoint rule go to alternate registers, with errors of their own.
-    share, sheet = i / n, i % rule.stride
-    sites = surface.Sites(share, (rule.stride / n) ** 2, sheet, starts_exact=sheet == 0)
-    # A level's increment is the trapezoid rule on its samples, once for each part of the state.
-    trapezoid = np.repeat(weights, counts) * np.where(i == n, 0.5, 1) / n
+    share, sheet = (i - rule.lag) / n, i % rule.stride
+    sites = surface.Sites(share, (rule.stride / n) ** 2, sheet, (sheet == 0) & (rule.lag == 0))
+    # A level's increment is the trapezoid or midpoint rule on its samples, for each part.
+    trapezoid = np.repeat(weights, counts) * np.where(share == 1, 0.5, 1) / n
     terms, parts = np.eye(2 * len(weights) + _SPARE_DEGREES + 1), range(rule.parts)
     integrals = [chebyshev.chebint(terms, j + 1, lbnd=-1, scl=0.5).sum(0) for j in parts]
     estimates = [trapezoid * (1 - share) ** j for j in parts]

@@ -26,6 +26,27 @@ class Step(NamedTuple):
     path: Path | None
 
 
+class Timing(NamedTuple):
+    """What a scheme that `stretches` must know of a segment."""
+
+    is_exact: Bool[Array, ""]
+    """Whether it is to have just the length that is asked."""
+    opens: Bool[Array, ""]
+    """Whether it is the first after t0, a jump or a change of state."""
+    settles: Bool[Array, ""] | None
+    """Whether it ends on a jump, if there are any."""
+
+
+class Stretch(NamedTuple):
+    """What such a scheme made of it."""
+
+    length: Float[Array, ""]
+    pace: Float[Array, ""]
+    """The length that the same step would be asked as at the end, over that at the start."""
+    is_invalid: Bool[Array, ""]
+    """Whether the user's clock is to blame, should the march be stuck here."""
+
+
 class StepResult(NamedTuple):
     """A step, with all that the march needs in order to judge it."""
 
@@ -51,6 +72,7 @@ class StepResult(NamedTuple):
     """Whether rounding may be blunting a singularity, which the march must then not pass."""
     is_declined: Bool[ArrayLike, ""] = False
     """Whether the tolerance is out of reach at any length."""
+    stretch: Stretch | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +88,8 @@ class Scheme(abc.ABC):
     error was least here; above it the rejections cost more than the longer segments save."""
     is_fixed: ClassVar[bool] = False
     """Whether the lengths are the user's, so that no trial may be halved."""
+    stretches: ClassVar[bool] = False
+    """Whether a step may take another length than it is asked for. It is then `timed` first."""
 
     @abc.abstractmethod
     def num_terms(self, system: System) -> int:
@@ -108,6 +132,10 @@ class Scheme(abc.ABC):
     def read(self, path: Path, offsets: Float[Array, " n"]) -> Float[Array, "n d"]:
         """The change of state at some signed offsets into a segment."""
         return increments(path, offsets)
+
+    def timed(self, timing: Timing) -> "Scheme":
+        """The scheme for one segment."""
+        return self
 
     def first_carry(self) -> PyTree:
         return None

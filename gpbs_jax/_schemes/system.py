@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import with_tangent
 from .._tracing.terms import Terms
 
 
@@ -24,6 +24,10 @@ class Params(NamedTuple):
     """Of the user's functions."""
     probe: Any = None
     """For a widening whose direction changes along the way."""
+
+
+def within(window: Float[Array, "2"], t: Array) -> Array:
+    return with_tangent(jnp.clip(t, window[0], window[1]), t)
 
 
 OnCopies = Callable[[Array, Float[Array, "copies m"], Params], Float[Array, "copies n"]]
@@ -56,8 +60,7 @@ class System:
     def __call__(self, t: Array, position: Array, params: Params, term: int | None = None) -> Array:
         """The field or one term of it, held in a window of time that rounding cannot then leave."""
         field = self.field if term is None else self.field.functions[term]
-        held = lax.stop_gradient(jnp.clip(t, params.window[0], params.window[1]))
-        t = held + (t - lax.stop_gradient(t))
+        t = within(params.window, t)
         if not self.widenings:
             return field(t, position, params.consts)
         widened = self.widen(lambda t, x, params: field(t, x, params.consts))

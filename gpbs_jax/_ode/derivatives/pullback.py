@@ -19,6 +19,7 @@ from ..._schemes.system import Params
 from ..._tracing.vectorise import select, vectorise
 from ..events.watcher import EventWatcher
 from ..march.knots import Knot
+from ..march.node import Node
 from ..march.problem import Leg
 from ..march.replay import Replay
 from ..march.saving import Saving
@@ -52,22 +53,33 @@ class Pullback:
         return {i: widened(self.leg.params[i], dtype) for i in self.wanted}
 
     def step(
-        self, is_active: Lanes, start: tuple[Array, ...], effort: Int[Array, " lanes"] | None
+        self,
+        is_active: Lanes,
+        start: tuple[Array, ...],
+        effort: Int[Array, " lanes"] | None,
+        knot: Knot | None,
     ) -> tuple[Array, Path | None, Callable[[Array, Any], Start]]:
-        """The increment, the path, and a function of the cotangents of those two."""
-        stepper, system = self.replay.stepper, self.replay.stepper.system
-        safe, (start, effort) = self._borrowing(is_active, (start, effort))
+        """The increment, the path, and a function of the cotangents of those two.
 
-        def one(leg: Leg, window: Array, t: Array, length: Array, y: Array, effort: Any) -> Any:
-            params = Params(window, leg.params)
+        A scheme that stretches needs the knot.
+        """
+        stepper, system = self.replay.stepper, self.replay.stepper.system
+        safe, (start, known) = self._borrowing(is_active, (start, (effort, knot)))
+
+        def one(leg: Leg, window: Array, t: Array, length: Array, y: Array, known: Any) -> Any:
+            (effort, knot), params, scheme = known, Params(window, leg.params), stepper.scheme
+            if knot is not None:
+                node, is_exact = Node(*knot[:2], y, y, knot.jumps_passed), knot.asked == 0
+                scheme = scheme.timed(
+                    node.timing(leg.side, knot.change, is_exact, knot.ends_on_jump)
+                )
+                length = jnp.where(is_exact, length, leg.side.direction * knot.asked)
             segment = Segment(t, length, y, system(t, system.position(y), params), params)
-            increment, _, path = stepper.scheme.step(
-                system, segment, stepper.tolerance(leg, y), effort
-            )
+            increment, _, path = scheme.step(system, segment, stepper.tolerance(leg, y), effort)
             return increment, path and path[:3]
 
         def every(start: Start) -> Any:
-            return safe._over_lanes(one, is_active, start.params, *start[:3], effort)
+            return safe._over_lanes(one, is_active, start.params, *start[:3], known)
 
         (increment, path), pull = jax.vjp(every, Start._make([*start, safe.wanted_params]))
 
@@ -75,7 +87,7 @@ class Pullback:
             own = jax.tree.map(lambda x: select(is_active, x, 0), cotangents)
             return self._masked(is_active, pull(own)[0])
 
-        return increment, path and Path._make([*path, effort, None]), pull_back
+        return increment, path and Path._make([*path, known[0], None]), pull_back
 
     def change(self, is_active: Lanes, knot: Knot, t: Array, y: Array, cotangent: Array) -> Start:
         """At the end of a segment, whose time and state are given."""

@@ -112,7 +112,12 @@ class Reversal:
         is_cut = has_end & (knot.change is not None and knot.change.length < knot.length)
         effort = jnp.where(is_segment & holds | is_cut, knot.effort, 0) if self.uses_paths else None
         start = self.leg.clock(knot.t), direction * jnp.where(is_side, offset, knot.length), knot.y
-        increment, path, pull = pullback.step(is_side | is_segment, start, effort)
+        own = None
+        if knot.asked is not None:
+            own = knot._replace(
+                asked=jnp.where(is_side, 0, knot.asked), ends_on_jump=knot.ends_on_jump & ~is_side
+            )
+        increment, path, pull = pullback.step(is_side | is_segment, start, effort, own)
 
         path_bar = path and jax.tree.map(jnp.zeros_like, path[:3])
         if knot.change is not None and path is not None:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._ensemble.packing import Packed, Packing
 from ..._status import Status
-from ..march.knots import Knot, Knots
+from ..march.knots import Knots
 from ..march.node import Accepted
 from ..march.problem import Leg
 from ..march.replay import Replay, has_reached, knot_at
@@ -127,7 +127,7 @@ def blank(knots: Knots, size: int, width: int) -> Tape:
     changes = (
         None if knots.changes is None else jnp.zeros((steps, knots.changes.shape[-1], width), dtype)
     )
-    return Tape(jnp.zeros((steps, Knot.num_columns(size), width), dtype), previous, changes)
+    return Tape(jnp.zeros((steps, knots.rows.shape[-1], width), dtype), previous, changes)
 
 
 def with_knots(tape: Tape, knots: Knots) -> Tape:

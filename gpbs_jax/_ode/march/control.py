@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._schemes.base import Scheme, StepResult
+from ..._schemes.base import Scheme, StepResult, Stretch
 from ..._tracing.fusion import stored
 from .node import Node
 from .problem import Leg, Side
@@ -22,6 +22,7 @@ _TREND_RANGE = (0.25, 2.0)
 _BLIND_START = (5**0.5 - 1) / 20
 # Over these tolerances the first segment lengthens, since a solve may have only a few.
 _LOOSE_RANGE = (1e-4, 1e-1)
+_AIM = 0.99
 _SHORTEST_START = _GREATEST_GROWTH**-4
 
 
@@ -96,6 +97,24 @@ def next_lengths(
     return Lengths(
         jnp.minimum(jnp.where(is_accepted, proposed, length / 2), max_step),
         jnp.where(is_accepted & ~was_cut, ideal, lengths.ideal),
+    )
+
+
+def stretched(
+    lengths: Lengths,
+    length: Float[Array, ""],
+    stretch: Stretch,
+    is_accepted: Bool[Array, ""],
+    room: Float[Array, ""],
+) -> Lengths:
+    """The next lengths, for a scheme that `stretches`. A step beyond its room aims just short."""
+    length, (taken, pace, _), room = lax.stop_gradient((length, stretch, room))
+    # One of the secant and the tangent falls short, whichever way the time is curved.
+    aimed = _AIM * jnp.minimum(length * room / taken, length - (taken - room) / pace)
+    shorter = jnp.where((taken > room) & (aimed > length / 16), aimed, lengths.next)
+    return Lengths(
+        jnp.where(is_accepted, pace * lengths.next, shorter),
+        jnp.where(is_accepted, pace, 1) * lengths.ideal,
     )
 
 

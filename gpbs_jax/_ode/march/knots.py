@@ -62,6 +62,8 @@ class Knot(NamedTuple):
     ideal_length: Float[Array, ""]
     y: Float[Array, " d"]
     y_low: Float[Array, " d"]
+    asked: Float[Array, ""] | None = None
+    """The length that a scheme was free to stretch, or zero if it was not."""
     packed_change: Float[Array, " c"] | None = None
     watch: Float[Array, " w"] | None = None
     carry: Float[Array, " s"] | None = None
@@ -72,17 +74,20 @@ class Knot(NamedTuple):
     def unpack(cls, packed: Float[Array, "columns *lanes"], *rest: Array | None) -> "Knot":
         t, t_low, passed, length, on_jump, effort, *lengths = jnp.unstack(packed[:_SCALARS])
         scalars = t, t_low, passed.astype(jnp.int32), length, on_jump > 0, effort.astype(jnp.int32)
-        fields: list[Any] = [*scalars, *lengths, *jnp.split(packed[_SCALARS:], 2), *rest]
+        end = len(packed) - len(packed) % 2
+        asked = packed[end] if end < len(packed) else None
+        fields: list[Any] = [*scalars, *lengths, *jnp.split(packed[_SCALARS:end], 2), asked, *rest]
         return cls(*fields)
 
     def pack(self) -> Float[Array, "columns *lanes"]:
-        """Those up to the state, as one row. Every array costs XLA kernels of its own."""
+        """Those up to `asked`, as one row. Every array costs XLA kernels of its own."""
         scalars = jnp.stack([x.astype(self.y.dtype) for x in self[:_SCALARS]])
-        return jnp.concatenate([scalars, self.y, self.y_low])
+        asked = [] if self.asked is None else [self.asked[None]]
+        return jnp.concatenate([scalars, self.y, self.y_low, *asked])
 
     @staticmethod
-    def num_columns(size: int) -> int:
-        return _SCALARS + 2 * size
+    def num_columns(size: int, stretches: bool) -> int:
+        return _SCALARS + 2 * size + stretches
 
     @property
     def change(self) -> Change | None:

@@ -26,6 +26,7 @@ from .control import (
     is_too_short,
     longest_length,
     next_lengths,
+    stretched,
     time_scale,
 )
 from .knots import Knot
@@ -34,6 +35,11 @@ from .problem import Leg
 from .state import Errors, State, status_after, within_budget
 from .stepper import Stepped, Stepper
 from .watcher import Watcher
+
+# A stretched segment ends clear of the next stop, so that one of exact length always lands there.
+_ROOM_SHARE = 1 - 2.0**-12
+# It has a path if an output lies within this many times the length that is asked.
+_GREATEST_STRETCH = 4.0
 
 
 class Reading(enum.Enum):
@@ -55,6 +61,9 @@ class Proposal(NamedTuple):
     is_cut: Bool[Array, ""]
     ends_on_jump: Bool[Array, ""]
     ends_leg: Bool[Array, ""]
+    is_exact: Bool[Array, ""]
+    room: Float[Array, ""]
+    """If the length need not be exact, a scheme may stretch it as far as this."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,30 +82,47 @@ class March:
             is_trial &= may_step
 
         # Choose a length. The segment that ends the leg is also the side step to an output there.
-        length, is_cut, ends_on_jump, ends_leg = self.propose(leg, state)
+        length, is_cut, ends_on_jump, ends_leg, is_exact, room = self.propose(leg, state)
         ends_on_target = ends_leg & (target.t == leg.side.end)
         ends_on_target &= self.reading is Reading.SIDE_STEPS
         length = stored(jnp.where(~is_trial | ends_on_target, target.since(node), length))
 
         # Take the step, and compare its error with the tolerance.
-        wants_path = self._wants_path(state, is_trial, target.since(node) <= length)
+        reach = _GREATEST_STRETCH * length if scheme.stretches else length
+        wants_path = self._wants_path(state, is_trial, target.since(node) <= reach)
         carry = select(is_trial, state.carry, scheme.first_carry())
-        stepped = self.stepper.attempt(leg, node, length, carry, wants_path)
+        is_exact |= ~is_trial
+        timing = node.timing(leg.side, state.accepted.change, is_exact, ends_on_jump & is_trial)
+        stepper = dataclasses.replace(self.stepper, scheme=scheme.timed(timing))
+        stepped = stepper.attempt(leg, node, length, carry, wants_path)
         result = stepped.result
         is_finite = jnp.isfinite(self.stepper.system.state(node.y + result.increment))
         is_finite = stored(jnp.all(is_finite))
         converged = is_finite & (result.error <= 1)
+        if (stretch := result.stretch) is not None:
+            converged &= is_exact | (stretch.length <= room)
+            if wants_path is not None and self.reading is Reading.ONLY_PATHS:
+                wants_path = is_trial & (target.since(node) <= stretch.length)
         if wants_path is not None and self.reading in (Reading.ONLY_PATHS, Reading.EVERY_PATH):
             converged &= jnp.where(wants_path, result.has_path, True)
 
         # Accept the segment and choose the next length, or halve this one.
         aims = leg.settings.max_step, scheme.target_error
         lengths = next_lengths(state.lengths, length, result, converged, is_cut, *aims)
+        if stretch is not None:
+            lengths = stretched(
+                lengths, length, stretch, converged, jnp.where(is_exact, jnp.inf, room)
+            )
         is_stuck = is_too_short(leg.side, node.t, length, lengths, result) & ~(converged & is_cut)
         is_stuck = ~converged if scheme.is_fixed else is_stuck
         status = status_after(result, jnp.where(is_trial, is_stuck, ~is_finite), is_finite)
         has_arrived = jnp.where(is_trial, converged & ends_on_target, is_finite)
-        state = self._tried(state, is_trial, converged, length, ends_on_jump, stepped)._replace(
+        segment = state.accepted._replace(
+            exists=converged, length=length, ends_on_jump=ends_on_jump
+        )
+        if stretch is not None:
+            segment = segment._replace(length=stretch.length, asked=jnp.where(is_exact, 0, length))
+        state = self._tried(state, is_trial, segment, stepped)._replace(
             lengths=select(is_trial, lengths, state.lengths),
             increment=select(may_step, result.increment, state.increment),
             has_arrived=jnp.where(may_step, has_arrived, state.has_arrived),
@@ -136,7 +162,8 @@ class March:
             trimmed = jnp.where(wanted < leg.settings.max_step, trimmed, wanted)
         length = jnp.where(lands, to_stop, trimmed)
         is_cut = lands | (longest < state.lengths.next)
-        return Proposal(length, is_cut, lands & meets_jump, lands & ~meets_jump)
+        room = _ROOM_SHARE * jnp.minimum(to_stop, longest)
+        return Proposal(length, is_cut, lands & meets_jump, lands & ~meets_jump, is_cut, room)
 
     def is_clear(self, leg: Leg, state: State) -> Bool[ArrayLike, ""]:
         """Whether the accepted segment is known to hold no change of state."""
@@ -168,7 +195,10 @@ class March:
         """The state that is about to take a knot's segment again."""
 
         def unravel(blank: PyTree, flat: Array | None) -> PyTree:
-            return blank if flat is None else ravel_pytree(blank)[1](flat)
+            if flat is None:
+                return blank
+            like, restore = ravel_pytree(blank)
+            return restore(flat.astype(like.dtype))
 
         watch, change = (None, None) if self.watcher is None else self.watcher.blank(self.stepper)
         node = Node(knot.t, knot.t_low, knot.y, knot.y_low, knot.jumps_passed)
@@ -187,11 +217,14 @@ class March:
         system, scheme, path = self.stepper.system, self.stepper.scheme, None
         if self.reading is not Reading.SIDE_STEPS:
             path = Path.blank(scheme.num_terms(system), zeros)
-        memory = jax.tree.map(jnp.zeros_like, node.memory)
+        memory, asked = (
+            jax.tree.map(jnp.zeros_like, node.memory),
+            zero if scheme.stretches else None,
+        )
         blank = (None, None) if self.watcher is None else self.watcher.blank(self.stepper)
         return State(
             node=node._replace(watch=blank[0]),
-            accepted=Accepted(no, zero, zeros, no, path, no, memory, *blank),
+            accepted=Accepted(no, zero, zeros, no, path, no, asked, memory, *blank),
             lengths=lengths,
             carry=scheme.first_carry(),
             reached=jnp.int32(0),
@@ -212,21 +245,12 @@ class March:
         return is_trial & (holds_target | (self.reading is Reading.EVERY_PATH))
 
     def _tried(
-        self,
-        state: State,
-        is_trial: Bool[Array, ""],
-        converged: Bool[Array, ""],
-        length: Float[Array, ""],
-        ends_on_jump: Bool[Array, ""],
-        stepped: Stepped,
+        self, state: State, is_trial: Bool[Array, ""], segment: Accepted, stepped: Stepped
     ) -> State:
         """The state with what only a trial changes."""
         node, result = state.node, stepped.result
-        segment = state.accepted._replace(
-            exists=converged,
-            length=length,
+        segment = segment._replace(
             increment=result.increment,
-            ends_on_jump=ends_on_jump,
             path=result.path and result.path._replace(error=None),
             has_path=jnp.asarray(result.has_path),
             memory=stepped.memory,
@@ -243,5 +267,5 @@ class March:
             node=node,
             accepted=select(is_trial, segment, state.accepted),
             carry=select(is_trial, result.carry, state.carry),
-            errors=state.errors.plus(result, is_trial & converged),
+            errors=state.errors.plus(result, is_trial & segment.exists),
         )

@@ -7,8 +7,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._arrays import row
+from ..._schemes.base import Timing
 from ..._tracing.vectorise import select
-from .knots import Target
+from .knots import Change, Target
 from .problem import Leg, Side
 
 
@@ -35,6 +36,14 @@ class Node(NamedTuple):
         """Or zero, before the first."""
         return _entry(side.jumps, self.jumps_passed - 1, 0)
 
+    def timing(
+        self, side: Side, change: Change | None, is_exact: Array, ends_on_jump: Array
+    ) -> Timing:
+        """Of a segment from here."""
+        opens = (self.t == self.last_jump(side)) & (self.t_low == 0)
+        opens = opens if change is None else opens | change.opens_epoch
+        return Timing(is_exact, opens, ends_on_jump if len(side.jumps) else None)
+
     def after(self, leg: Leg, segment: "Accepted") -> "Node":
         """The segment's end, before any change of state."""
         t, t_low = compensated_add(self.t, self.t_low, segment.length)
@@ -59,6 +68,8 @@ class Accepted(NamedTuple):
     path: Any
     """None in a march that has no paths."""
     has_path: Bool[Array, ""]
+    asked: Any
+    """As in `Knot`."""
     memory: PyTree
     watch: PyTree
     """These two are at its end."""

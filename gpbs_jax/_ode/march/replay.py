@@ -22,6 +22,8 @@ from .state import State
 
 # A segment is stretched by up to this to land on a knot, since rounding moves its lengths.
 _STRETCH = 1.01
+# Under a scheme that stretches, one of exact length covers no more than this share of the others.
+_LAST_SHARE = 1 / 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,10 +62,15 @@ class Replay(March):
     def propose(self, leg: Leg, state: State) -> Proposal:
         own, node, knot = super().propose(leg, state), state.node, knot_at(leg, state.next_knot)
         to_knot = lax.stop_gradient(node.until(knot.t) + knot.t_low)
-        lands = (to_knot <= _STRETCH * own.length) & (knot.jumps_passed == node.jumps_passed)
-        lands &= self.is_clear(leg, state)
-        no = jnp.bool_(False)
-        return select(lands, Proposal(to_knot, no, no, no), own)
+        is_ahead = (knot.jumps_passed == node.jumps_passed) & self.is_clear(leg, state)
+        no, reach = jnp.bool_(False), _STRETCH
+        if self.stepper.scheme.stretches:
+            # Such a segment may yet end on the knot, as it did before.
+            reach = jnp.where(own.is_exact, reach, _LAST_SHARE).astype(to_knot.dtype)
+            room = jnp.minimum(own.room, (1 + 2 * jnp.finfo(to_knot.dtype).eps) * to_knot)
+            own = own._replace(room=jnp.where(is_ahead, room, own.room))
+        lands = is_ahead & (to_knot <= reach * own.length)
+        return select(lands, Proposal(to_knot, no, no, no, ~no, to_knot), own)
 
     def is_clear(self, leg: Leg, state: State) -> Bool[ArrayLike, ""]:
         knot, change = knot_at(leg, state.next_knot), state.accepted.change

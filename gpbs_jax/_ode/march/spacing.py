@@ -55,6 +55,7 @@ def knot_of(state: State, lengths: Lengths) -> Knot:
         lengths.ideal,
         node.y,
         node.y_low,
+        segment.asked,
         segment.change and segment.change.pack(),
     )
 
@@ -74,7 +75,7 @@ def knot_widths(march: March) -> list[int]:
         return change, watch, stepper.scheme.first_carry(), stepper.blank_memory()
 
     widths = (sum(x.size for x in jax.tree.leaves(part)) for part in jax.eval_shape(parts))
-    return [Knot.num_columns(stepper.system.size), *widths]
+    return [Knot.num_columns(stepper.system.size, stepper.scheme.stretches), *widths]
 
 
 def in_order(table: Float[Array, "n columns"], spacing: Spacing, widths: list[int]) -> Knots:

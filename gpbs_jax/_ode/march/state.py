@@ -84,5 +84,7 @@ def within_budget(leg: Leg, state: State) -> State:
 
 def status_after(result: StepResult, has_failed: Array, is_finite: Array) -> Int[Array, ""]:
     cause = jnp.where(is_finite, Status.STEP_TOO_SMALL, Status.NOT_FINITE)
+    if result.stretch is not None:
+        cause = jnp.where(result.stretch.is_invalid, Status.INVALID_INPUT, cause)
     status = jnp.where(has_failed, cause, Status.SUCCESS)
     return jnp.where(result.is_declined, Status.PRECISION, status).astype(jnp.int32)

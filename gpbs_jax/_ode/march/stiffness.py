@@ -35,7 +35,8 @@ _BUDGETS = (4, 32)
 def can_be_stiff(stepper: Stepper) -> bool:
     """With no force that depends on velocity, nothing of second order is damped."""
     scheme, system = stepper.scheme, stepper.system
-    return not (scheme.is_stiff or scheme.is_fixed) and system.parts_read == system.parts
+    is_limited = not (scheme.is_stiff or scheme.is_fixed or scheme.stretches)
+    return is_limited and system.parts_read == system.parts
 
 
 def first_pace(stepper: Stepper) -> tuple[Array, Array]:
