@@ -105,6 +105,9 @@ def gravity(q):
     return -q / jnp.linalg.norm(q) ** 3
 
 
+POINT_MASS = gpbs.LogHamiltonian(lambda t, q, args: -1 / jnp.linalg.norm(q))
+
+
 def kepler_positions(y0, ts):
     """The closed form, through the f and g functions, for a start near apocentre."""
     q, v = jnp.split(y0, 2)

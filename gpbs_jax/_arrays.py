@@ -2,7 +2,9 @@
 
 import functools
 from collections.abc import Iterable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -28,6 +30,15 @@ def finite_or_zero(x: Array) -> Array:
 def with_tangent(value: Array, like: Array) -> Array:
     """The value of the first, with the derivatives of the second."""
     return lax.stop_gradient(value) + (like - lax.stop_gradient(like))
+
+
+@jax.custom_jvp
+def moving_as(value: Any, like: Any) -> Any:
+    """The same for PyTrees. The second may be NaN, and is dead code unless it has a tangent."""
+    return value
+
+
+moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
 
 
 def column_norms(rows: Float[Array, "n d"]) -> Float[Array, " d"]:

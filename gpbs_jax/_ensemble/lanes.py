@@ -187,8 +187,10 @@ class _Lanes:
         def count(pool: _Pool) -> Int[Array, ""]:
             return jnp.sum(test(pool.states), dtype=jnp.int32)
 
+        if not may_pause:
+            return lax.while_loop(lambda pool: jnp.any(test(pool.states)), body, pool)
         busy = count(pool)
-        least = jnp.maximum(busy - 1 - busy // _WAITING_SHARE, 0) if may_pause else 0
+        least = jnp.maximum(busy - 1 - busy // _WAITING_SHARE, 0)
         return lax.while_loop(lambda pool: count(pool) > least, body, pool)
 
     def is_running(self, states: Packed) -> Bool[Array, " lanes"]:
@@ -204,7 +206,7 @@ class _Lanes:
 def _store(ids: Int[Array, " lanes"], table: Array, rows: Array, values: Array) -> Array:
     """Write any rows that lie in the table."""
     # XLA:CPU would fuse many values into their transposition, which does not vectorise.
-    values = stored(values) if rows.size > len(ids) > 1 else values
+    values = stored(values) if len(ids) > 1 else values
     return table.at[jnp.broadcast_to(ids, rows.shape), rows].set(
         jnp.moveaxis(values, -2, -1), mode="drop"
     )

@@ -20,7 +20,7 @@ from .._schemes.system import System
 from .._tracing.function import Function, trace
 from .equation import Equation, check_signature
 from .events.event import Event
-from .events.search import Watched
+from .events.watched import Watched
 from .events.watcher import EventWatcher
 from .inputs import Controls, check_numbers
 from .march.saving import Saving
@@ -71,8 +71,9 @@ class Choices(NamedTuple):
             raise TypeError(f"events must be a sequence of Event(fn); got {events!r}.")
         for i, event in enumerate(events):
             check_signature(f"events[{i}].fn", event.fn, "fn(t, y, args)" + _PAIR)
-            if event.reset is not None:
-                check_signature(f"events[{i}].reset", event.reset, "reset(t, y, args)" + _PAIR)
+            if event.condition is not None:
+                usage = "condition(t, y, args)" + _PAIR
+                check_signature(f"events[{i}].condition", event.condition, usage)
         if self.impulse is not None:
             check_signature("impulse", self.impulse, "impulse(i, t, y, args)" + _PAIR, 4)
             if given.jump_ts is None:
@@ -121,39 +122,64 @@ class _Tracer(NamedTuple):
     """Those of the functions that the march differentiates, and of events that only watch."""
 
     def event(self, i: int, event: Event) -> Watched:
-        def value(t: Array, y: PyTree) -> Array:
-            value = jnp.asarray(event.fn(t, y, self.args))
-            if value.shape or value.dtype == bool or jnp.iscomplexobj(value):
+        name, size, shapes = f"events[{i}]", self.system.size, []
+
+        def value(t: Array, y: Array) -> Array:
+            value = jnp.asarray(event.fn(*self._seen(t, y), self.args))
+            if value.ndim > 1 or not value.size or value.dtype == bool or jnp.iscomplexobj(value):
                 raise ValueError(
-                    f"events[{i}] must return a real scalar that changes sign; "
+                    f"{name} must return a real scalar that changes sign, or a vector of them; "
                     f"got {jax.typeof(value)}."
                 )
-            return value.astype(t.dtype)
+            shapes.append(value.shape)
+            return value.astype(t.dtype).ravel()
 
-        def new_state(t: Array, y: PyTree) -> Array:
+        def new_state(t: Array, x: Array) -> Array:
             assert event.reset is not None
-            return self.equation.flat_state(f"events[{i}].reset", event.reset(t, y, self.args))
+            fired = [x[size:] > 0] if shapes[0] else []
+            usage = "reset(t, y, args, fired) for a vector fn" if fired else "reset(t, y, args)"
+            check_signature(f"{name}.reset", event.reset, usage + _PAIR, 3 + len(fired))
+            new = event.reset(*self._seen(t, x[:size]), self.args, *fired)
+            return self._changed(f"{name}.reset", new, x[:size])
+
+        def answers(t: Array, y: Array) -> Array:
+            assert event.condition is not None
+            answer = jnp.asarray(event.condition(*self._seen(t, y), self.args))
+            if answer.dtype != bool or answer.shape not in ((), shapes[0]):
+                raise ValueError(
+                    f"{name}.condition must return a boolean, or one for each component of fn, "
+                    f"which has shape {shapes[0]}; got {jax.typeof(answer)}."
+                )
+            return jnp.broadcast_to(answer, shapes[0]).astype(t.dtype).ravel()
 
         terminal, has_reset = int(event.terminal or 0), event.reset is not None
-        function = self._trace(lambda t, y: value(*self._seen(t, y)), not has_reset)
-        capacity = max(event.max_count, terminal)
-        reset = self._trace_change(new_state) if has_reset else None
-        return Watched(function, int(event.direction), terminal, capacity, reset)
+        function = self._trace(value, only_watches=not has_reset)
+        return Watched(
+            function,
+            direction=int(event.direction or event.slope),
+            is_slope=bool(event.slope),
+            terminal=terminal,
+            capacity=max(event.max_count, terminal),
+            reset=self._trace(new_state, more=function.size) if has_reset else None,
+            condition=None if event.condition is None else self._trace(answers, only_watches=True),
+        )
 
     def impulse(self, fn: Any, jump_ts: Times) -> Function:
         times = jnp.asarray(jump_ts.high)
 
-        def at(i: Any, y: PyTree) -> Array:
+        def at(i: Any, y: Array) -> Array:
             t = times.at[i].get(mode="promise_in_bounds")
-            return self.equation.flat_state("impulse", fn(i, t, y, self.args))
+            return self._changed(
+                "impulse", fn(i, t, self.equation.state.unflatten(y), self.args), y
+            )
 
         try:
-            return self._trace_change(lambda number, y: at(number.astype(jnp.int32), y))
+            return self._trace(lambda number, y: at(number.astype(jnp.int32), y))
         except _NEEDS_A_NUMBER:
             if len(times) > _MOST_SEPARATE_IMPULSES:
                 raise
         each = [functools.partial(at, i) for i in range(len(times))]
-        return self._trace_change(lambda number, y: lax.switch(number.astype(jnp.int32), each, y))
+        return self._trace(lambda number, y: lax.switch(number.astype(jnp.int32), each, y))
 
     def saving(self, fn: Any, times: Array) -> Saving:
         """The times are the user's own, which the march knows only as distances from t0."""
@@ -176,14 +202,13 @@ class _Tracer(NamedTuple):
         is_extended = isinstance(self.system.field, ExtendedField)
         return t + Extended.of(y).tau[0] if is_extended else t, self.equation.state.unflatten(y)
 
-    def _trace_change(self, fn: Any) -> Function:
-        """It leaves alone whatever the march has added to the state."""
-        size = self.equation.state.size
-        return self._trace(lambda t, y: jnp.concatenate([fn(*self._seen(t, y)), y[size:]]))
+    def _changed(self, name: str, new: PyTree, y: Array) -> Array:
+        """A change leaves alone whatever the march has added to the state."""
+        return jnp.concatenate([self.equation.flat_state(name, new), y[self.equation.state.size :]])
 
-    def _trace(self, fn: Any, only_watches: bool = False) -> Function:
+    def _trace(self, fn: Any, only_watches: bool = False, more: int = 0) -> Function:
         system, earlier = self.system, self.consts[only_watches]
         function, self.consts[only_watches] = trace(
-            fn, system.size, system.dtype, earlier, is_exact=True
+            fn, system.size + more, system.dtype, earlier, is_exact=True
         )
         return function

@@ -103,6 +103,7 @@ class Dense(Interval):
             ),
             problem._replace(
                 elapsed=problem.elapsed[:0],
+                last=None,
                 settings=problem.settings._replace(max_steps=problem.settings.ample_steps),
                 event_params=problem.event_params if watcher and watcher.events else (),
             ),

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import row
 from .._ensemble.primitive import vary_together
 from .._schemes.base import Scheme
 from .._schemes.extended import Extended, ExtendedField
@@ -17,6 +18,7 @@ from .._schemes.tolerance import rtol_for_levels
 from .._stats import Stats
 from .._status import Status
 from .dense import KNOTS, Dense
+from .ending import End, at_events, have_stopped, last_output, reached
 from .events.event import EventRecord
 from .events.records import moving_crossings
 from .events.watcher import EventWatcher, Place
@@ -61,6 +63,7 @@ class Outcome(NamedTuple):
     crossing_std: Table | None
     """Of the state at each crossing."""
     dense: Dense | None
+    end: End
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,15 +84,19 @@ class Plan:
         inputs = vary_together(inputs)
         controls = inputs.controls
         t0 = controls.ts.part(0) if controls.t0 is None else controls.t0
-        if isinstance(field := self.system.field, ExtendedField):
+        events, field = () if self.watcher is None else self.watcher.events, self.system.field
+        if isinstance(field, ExtendedField):
             start = t0.high, inputs.y0, controls.rtol, controls.atol, inputs.params
             y0, atol = extended_start(field, *start)
-            outcome = self._run(inputs._replace(y0=y0, controls=controls._replace(atol=atol)), t0)
-            return self._unextended(outcome, field, controls.ts.high, (t0.high, y0, inputs.params))
-        return self._run(inputs, t0)
+            inputs = inputs._replace(y0=y0, controls=controls._replace(atol=atol))
+        outcome, stopped = self._run(inputs, t0)
+        if isinstance(field, ExtendedField):
+            start = t0.high, inputs.y0, inputs.params
+            outcome = self._unextended(outcome, field, controls.ts.high, start)
+        return outcome._replace(end=at_events(outcome.end, events, outcome.events, stopped))
 
     def _unextended(self, outcome: Outcome, field: ExtendedField, ts: Array, start: Any) -> Outcome:
-        ys, std, refined = outcome[:3]
+        (ys, std, refined), (t_end, y_end) = outcome[:3], outcome.end
         if self.saving is None:
             ys, refined = jax.tree.map(lambda x: at_fixed_times(field, ts, x, start), (ys, refined))
             ys, std, refined = jax.tree.map(lambda x: x[:, :-2], (ys, std, refined))
@@ -97,16 +104,20 @@ class Plan:
             dataclasses.replace(x, ts=x.ts + Extended.of(x.ys).tau[:, 0], ys=x.ys[:, :-2])
             for x in outcome.events
         )
+        end = End(t_end, at_fixed_times(field, t_end[None], y_end[None], start)[0, :-2])
         crossing_std = jax.tree.map(lambda x: x[:, :-2], outcome.crossing_std)
         return outcome._replace(
-            ys=ys, std=std, refined=refined, events=records, crossing_std=crossing_std
+            ys=ys, std=std, refined=refined, events=records, crossing_std=crossing_std, end=end
         )
 
-    def _run(self, inputs: Inputs, t0: Times) -> Outcome:
+    def _run(self, inputs: Inputs, t0: Times) -> tuple[Outcome, list]:
+        """The outcome, with an end that knows of no event; and which of those `have_stopped` it."""
         controls = inputs.controls
         elapsed, is_valid = controls.ts.since(t0), controls.is_valid()
         skip, count = self.skip, len(elapsed) - self.skip
         problem = self._problem(inputs, t0, jnp.where(is_valid, elapsed[skip:], jnp.nan))
+        last = last_output(elapsed)
+        problem = problem if self.saving is None else problem._replace(last=last - skip)
         fixed = problem._replace(event_params=lax.stop_gradient(problem.event_params))
         fixed, trajectory = vary_together(fixed), self._trajectory(count)
         siblings = finer = summaries = None
@@ -122,7 +133,7 @@ class Plan:
 
         def in_full(rows: Table) -> Table:
             """Even a solve that fails at once has the initial state."""
-            rows = jnp.concatenate([start[:skip], rows])
+            rows = jnp.pad(rows, ((skip, 0), (0, 0)), constant_values=jnp.nan)
             return jnp.where(is_start & jnp.isnan(rows), start, rows)
 
         ys, std, refined = in_full(rows.outputs), None, None
@@ -139,7 +150,10 @@ class Plan:
             refined = in_full(finer.outputs[0])
             refined = jnp.where(jnp.isnan(lax.stop_gradient(ys)), jnp.nan, refined)
 
-        records, crossing_std = (), None if std is None else rows.states[:0]
+        y_end = row(ys, last) if rows.last is None else rows.last[0]
+        stop = reached(problem, summary, End(row(jnp.asarray(controls.ts.high), last), y_end))
+        stop = jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), stop)
+        records, stopped, crossing_std = (), [], None if std is None else rows.states[:0]
         if self.watcher is not None and summary.places is not None:
             places, states, times_std = Place.unpack(summary.places), rows.states[:end], None
             if siblings is not None and finer is not None and summaries is not None:
@@ -147,12 +161,13 @@ class Plan:
                     problem, siblings, (places, states), (summaries, finer.states[:, :end])
                 )
             records = self._records(problem, summary, places, states, times_std)
+            stopped = have_stopped(self.watcher.events, problem, places.direction)
         dense = None
         if self.dense:
             dense = Dense.of(trajectory, t0, fixed, summary, rows.states[end:], siblings, summaries)
         status = jnp.where(is_valid, summary.status, jnp.int32(Status.INVALID_INPUT))
         stats = Stats(*summary.counts)
-        return Outcome(ys, std, refined, status, stats, records, crossing_std, dense)
+        return Outcome(ys, std, refined, status, stats, records, crossing_std, dense, stop), stopped
 
     @property
     def _has_impulses(self) -> bool:
@@ -217,9 +232,10 @@ class Plan:
         cuts = np.cumsum(self.watcher.capacities)[:-1]
         moving = moving_crossings(self.system, self.watcher.events, problem, places, ys)
         signs = jnp.split(places.sign, cuts)
+        indices = jnp.split(jnp.nan_to_num(places.component, nan=-1).astype(jnp.int32), cuts)
         stds = [None] * len(signs) if std is None else jnp.split(std, cuts)
         return tuple(
-            EventRecord(*moving[i], summary.crossings[i], signs[i], stds[i])
+            EventRecord(*moving[i], summary.crossings[i], signs[i], stds[i], indices[i])
             for i in range(len(signs))
         )
 

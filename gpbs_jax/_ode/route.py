@@ -100,7 +100,8 @@ def _by_columns(
     states, states_change = apart(tables.states, system.parts)
     if elapsed in moved:
         change += product(_velocities(system, problem, outputs)[:, None], moved[elapsed][:, None])
-    return Rows(outputs, states), Rows(change, states_change), summary
+    last, last_change = (None, None) if tables.last is None else apart(tables.last, system.parts)
+    return Rows(outputs, states, last), Rows(change, states_change, last_change), summary
 
 
 def _velocities(system: System, problem: Problem, ys: Float[Array, "n d"]) -> Float[Array, "n d"]:
@@ -141,7 +142,8 @@ def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> In
     kept = len(problem.elapsed) * width * (1 + inputs.size) + trajectory.num_crossings * size
     if size > _MOST_IN_FLIGHT or kept > _MOST_KEPT:
         return None
-    watching = () if watcher is None else [x.function for x in watcher.events if x.reset is None]
+    events = () if watcher is None else watcher.events
+    watching = [x.function for x in events if x.reset is None] + [x.condition for x in events]
     is_forward = all(x.pushes(params) for x in trajectory.functions if x not in watching)
     is_uniform = all(problem.params[i].dtype == system.dtype for i in params)
     return inputs if is_forward and is_uniform else None

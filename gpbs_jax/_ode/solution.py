@@ -30,6 +30,11 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     stats: Stats
     events: tuple[EventRecord, ...]
+    t_end: Float[Array, ""]
+    """Where the solve stopped, on the later side of `t0`: its last time, a terminal event, or a
+    failure."""
+    y_end: PyTree
+    """The state there, even with `save`. At an event it is that before any reset."""
     _dense: Interval | None = eqx.field(repr=False)
     _layout: Layout = eqx.field(static=True, repr=False)
 

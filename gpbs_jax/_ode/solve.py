@@ -166,6 +166,8 @@ def _compiled(
         status=out.status,
         stats=out.stats,
         events=tuple(dataclasses.replace(x, ys=state.unflatten(x.ys)) for x in out.events),
+        t_end=out.end.t,
+        y_end=state.unflatten(out.end.y),
         _dense=out.dense,
         _layout=state,
     )

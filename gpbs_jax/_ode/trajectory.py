@@ -9,6 +9,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._ensemble.members import Members
@@ -82,15 +83,18 @@ class Trajectory:
 
     def rows(self, problem: Problem, flat: Float[Array, "*members n"]) -> Rows:
         width, size = self._run(problem).width, self.system.size
-        outputs, states = jnp.split(flat, [problem.elapsed.shape[-1] * width], axis=-1)
+        cuts = problem.elapsed.shape[-1] * width + np.array([0, size * (self.saving is not None)])
+        outputs, last, states = jnp.split(flat, cuts, axis=-1)
         return Rows(
             outputs.reshape(*flat.shape[:-1], -1, width),
             states.reshape(*flat.shape[:-1], states.shape[-1] // size, size),
+            self.saving and last[..., None, :],
         )
 
     def result_shapes(self, problem: Problem, /) -> tuple[jax.ShapeDtypeStruct, Summary]:
         run = self._run(problem)
         states = self.num_crossings + self.is_dense * problem.num_legs * (self.dense_knots + 1)
+        states += self.saving is not None
         size = problem.elapsed.shape[0] * run.width + states * self.system.size
         return jax.ShapeDtypeStruct((size,), problem.y0.dtype), result_shapes(run, problem)[1]
 
@@ -100,12 +104,12 @@ class Trajectory:
         knots = None
         if self.is_dense and summary.knots is not None:
             knots = jnp.moveaxis(summary.knots.columns.y, 0, -1)
-        return _flat(tables.outputs, tables.crossings, knots), summary
+        return _flat(tables.outputs, tables.last, tables.crossings, knots), summary
 
     def forward(self, members: Members[Pair], /) -> Float[Array, "members n"]:
         run = Run(self._replay(members), self.saving)
         tables = march_legs(run, self._replay_legs(members), members.tree[0].num_legs)[0]
-        ys = _flat(tables.outputs, tables.states)
+        ys = _flat(tables.outputs, tables.last, tables.states)
         # The product makes the derivative of a missing output NaN as well.
         return ys * jnp.where(jnp.isnan(ys), jnp.nan, 1).astype(ys.dtype)
 

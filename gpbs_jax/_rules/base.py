@@ -115,10 +115,12 @@ class BaseRule(abc.ABC):
         levels: Int[ArrayLike, ""],
         most: int,
         allowed: Vector | None = None,
+        is_short: bool = False,
     ) -> Level:
         """The first `most` levels, stacked, in one loop of constant length.
 
-        Those beyond `levels` stay at the start. The field is mapped over them all.
+        Those beyond `levels` stay at the start. The field is mapped over them all. If it
+        `is_short` the loop is written out, which saves an accelerator a third of its kernels.
         """
 
     def in_turn(

@@ -26,6 +26,8 @@ class Levels:
     """A static bound on the substeps, so that JAX can reverse every loop."""
     together: bool = False
     """Whether a table takes its levels side by side."""
+    is_short: bool = False
+    """As in `BaseRule.side_by_side`."""
 
     @property
     def stride(self) -> int:
@@ -40,7 +42,9 @@ class Levels:
     ) -> tuple[Float[Array, "most d"], PyTree]:
         rule, y, level = self.rule, self.segment.y, None
         if self.together:
-            level = rule.side_by_side(self.field, self.segment, levels, most, self.allowed)
+            level = rule.side_by_side(
+                self.field, self.segment, levels, most, self.allowed, self.is_short
+            )
         elif self.most is not None and self.allowed is None:
             level = rule.in_turn(self.field, self.segment, levels, most)
         if level is not None:

@@ -84,6 +84,7 @@ class Recurrence(BaseRule):
         levels: Count,
         most: int,
         allowed: Vector | None = None,
+        is_short: bool = False,
     ) -> Level:
         counts = np.array([self.count(j) for j in range(most)], np.int32)
 
@@ -99,7 +100,7 @@ class Recurrence(BaseRule):
                 return select(is_due, new, old), sample
 
             steps = jnp.arange(1, counts[-1] + 1, dtype=jnp.int32)
-            final, samples = lax.scan(advance, self.open(field, substep), steps)
+            final, samples = lax.scan(advance, self.open(field, substep), steps, unroll=is_short)
             return self.close(final), self._guard(segment, final, allowed), samples
 
         increments, guards, samples = jax.vmap(level)(jnp.asarray(counts))

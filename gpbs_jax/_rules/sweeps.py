@@ -64,6 +64,8 @@ class SweptPaths(Paths):
     """Whether a sweep evaluates its nodes at once, the spare ones included, and not in turn."""
     is_flat: bool = False
     """Whether the loop of sweeps has a constant length, and discards those that are not needed."""
+    is_short: bool = False
+    """Whether that loop is then written out."""
 
     @property
     def most_levels(self) -> int:
@@ -158,7 +160,11 @@ class SweptPaths(Paths):
         )
         if self.is_flat:
             state = lax.fori_loop(
-                0, self.most_sweeps, lambda _, x: select(x.goes_on, sweep(x), x), state
+                0,
+                self.most_sweeps,
+                lambda _, x: select(x.goes_on, sweep(x), x),
+                state,
+                unroll=self.is_short,
             )
         else:
             state = lax.while_loop(lambda state: state.goes_on, sweep, state)
@@ -207,7 +213,7 @@ class SweptPaths(Paths):
         """The coefficients and the correction of a path."""
         matrices, y, length = self._matrices(levels), segment.y, segment.length
         series = product(matrices.to_series, slopes)
-        once, twice = (product(jnp.asarray(x, self.dtype), series) for x in _in_powers(len(series)))
+        once, twice = self._in_powers(series)
         one = jnp.eye(len(once), dtype=self.dtype)[0]
         coefficients = jnp.hstack(self.rule.mean_velocity(y, length, one, once, twice))
         at_end = (product(row(x, 2 * levels)[None], slopes) for x in matrices.integrals)
@@ -215,6 +221,16 @@ class SweptPaths(Paths):
         return coefficients, jnp.where(
             length == 0, 0, increment / jnp.where(length == 0, 1, length) - mean
         )
+
+    def _in_powers(self, series: Slopes) -> tuple[Array, Array]:
+        """Its first two integrals, over s, in powers of 2s - 1."""
+        terms, parts = len(series), self.rule.parts
+        own = product(jnp.asarray(_in_powers(terms, parts), self.dtype), series)
+        if parts == 1:
+            return own[1:-1], own[1:-1]
+        # Both follow from the second integral over s^2, at little cost.
+        k = np.arange(terms + 1, dtype=self.dtype)[:, None]
+        return (k + 2) * own[1:-1] + (k + 1) * own[2:], (own[1:-1] + own[:-2]) / 2
 
     def defect(
         self, field: Field, segment: Segment, levels: Int[Array, ""], samples: Samples
@@ -240,20 +256,20 @@ class SweptPaths(Paths):
         return _Matrices(*(row(jnp.asarray(table, self.dtype), levels - 1) for table in tables))
 
 
-def _over_share(terms: int, times: int) -> Float[np.ndarray, "terms+1 terms"]:
-    """Each term, integrated so many times from s = 0 and divided by s, as a Chebyshev series."""
+def _over_share(terms: int, times: int, power: int = 1) -> Float[np.ndarray, "terms+1 terms"]:
+    """Each term, integrated so many times from s = 0, over a power of s, as a Chebyshev series."""
     matrix = np.zeros((terms + 1, terms))
     for column, term in zip(matrix.T, np.eye(terms), strict=True):
         integral = chebyshev.chebint(term, times, lbnd=-1, scl=0.5)
-        quotient = chebyshev.chebdiv(integral, [0.5, 0.5])[0]
+        quotient = chebyshev.chebdiv(integral, chebyshev.chebpow([0.5, 0.5], power))[0]
         column[: len(quotient)] = quotient
     return matrix
 
 
 @functools.cache
-def _in_powers(terms: int) -> Float[np.ndarray, "2 terms+1 terms"]:
-    """The first two of those, in powers of 2s - 1."""
-    return np.stack([to_powers(terms + 1) @ _over_share(terms, times) for times in (1, 2)])
+def _in_powers(terms: int, times: int) -> Float[np.ndarray, "terms+3 terms"]:
+    """Those over s as many times, in powers of 2s - 1 from the -1st."""
+    return np.pad(to_powers(terms + 1) @ _over_share(terms, times, times), ((1, 1), (0, 0)))
 
 
 def _first_series(

@@ -125,13 +125,15 @@ class Extrapolated(Scheme):
 
     def levels(self, system: System, segment: Segment, keeps_samples: bool = False) -> Levels:
         blank = self.paths(system).blank_samples(segment.slope) if keeps_samples else None
-        return Levels(self.rule, system, segment, blank=blank, together=system.is_flat)
+        options = {"together": system.is_flat, "is_short": system.is_short}
+        return Levels(self.rule, system, segment, blank=blank, **options)
 
     def paths(self, system: System) -> Paths:
         # A matrix times many vectors costs little more than it does times one.
         field = system.field
         maps_nodes = field.can_be_mapped and (field.has_large_products or system.is_flat)
-        return SweptPaths(self.rule.method, system.dtype, self.rule, maps_nodes, system.is_flat)
+        options = maps_nodes, system.is_flat, system.is_short
+        return SweptPaths(self.rule.method, system.dtype, self.rule, *options)
 
     def with_levels(self, system: System, tolerance: SegmentTolerance) -> SegmentTolerance:
         """The tolerance, with the share of it that sets the number of levels."""

@@ -101,9 +101,11 @@ class Regularised(Scheme):
         doubt = first.doubt + jnp.abs(finite_or_zero(last.doubt))
         after = _Carry(tried.carry, ~is_tight, first.ratio, last.ratio, doubt)
         reach = _NEAR_ZERO * lax.stop_gradient(segment.length)
-        stretch = Stretch(
-            jnp.abs(length), first.rate / last.rate, first.depth + reach * first.rise <= 0
+        rounding = jnp.finfo(reach.dtype).eps ** 0.5 * jnp.abs(
+            lax.stop_gradient(unit.y[self.size - 1])
         )
+        is_at_zero = first.depth + reach * first.rise <= rounding
+        stretch = Stretch(jnp.abs(length), first.rate / last.rate, is_at_zero)
         is_own = np.arange(len(increment)) % self.size < self.size - 2
         return tried._replace(
             increment=increment,

@@ -16,6 +16,9 @@ from jaxtyping import Array, Float
 from .._arrays import with_tangent
 from .._tracing.terms import Terms
 
+# In equations. A few bodies under gravity take about 30.
+_SHORT_FIELD = 200
+
 
 class Params(NamedTuple):
     window: Float[Array, "2"]
@@ -121,3 +124,8 @@ class System:
     def is_flat(self) -> bool:
         """Whether loops in a step have constant lengths. On a GPU, others wait for the host."""
         return not self.on_cpu and self.field.can_be_mapped
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the field is quick enough to compile once for each turn of those loops."""
+        return self.field.length * 2**self.order <= _SHORT_FIELD

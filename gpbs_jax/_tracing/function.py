@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .checks import note_failure, without_checks
+from .enclosure import Enclosure
 from .hoist import hoist
 from .jaxprs import apply, equations, interpret, needs_x64, nested, plain_shapes, reaches, replay
 from .operations import (
@@ -58,7 +59,15 @@ class Function:
     def __call__(self, *inputs: Any) -> Array:
         """The result for the arguments and then the tuple of consts, as in `f(t, y, consts)`."""
         *args, consts = inputs
-        return self._call(*consts[self.first : self.first + self.num_consts], *args)[0]
+        return self._call(*self.own(consts), *args)[0]
+
+    def own(self, consts: tuple[Array, ...]) -> tuple[Array, ...]:
+        return consts[self.first : self.first + self.num_consts]
+
+    @functools.cached_property
+    def enclosure(self) -> Enclosure | None:
+        is_plain = self.can_be_mapped and self._mapping is None
+        return Enclosure.of(self.jaxpr, self.num_consts) if is_plain else None
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -95,7 +104,7 @@ class Function:
             x for x in equations(self.jaxpr) if x.primitive.name in ("add", "div", "mul", "sub")
         )
         numbers = [x.val for y in sums for x in y.invars if isinstance(x, Literal)]
-        numbers += consts[self.first : self.first + self.num_consts]
+        numbers += self.own(consts)
         flags = (
             jnp.any(x != x) for x in numbers if jnp.issubdtype(jnp.result_type(x), jnp.inexact)
         )

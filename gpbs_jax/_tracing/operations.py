@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 
 
-def _names(text: str) -> frozenset[str]:
+def names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-ELEMENTWISE = _names(
+ELEMENTWISE = names(
     """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi cbrt
     ceil clamp complex conj convert_element_type copy cos cosh cospi div eq eq_to erf erf_inv erfc
     exp exp2 exp2m1 expm1 floor fma fmuladd ge gt imag integer_pow is_finite le le_to log log1p log2
@@ -19,18 +19,18 @@ ELEMENTWISE = _names(
     sqrt square stop_gradient sub tan tanh tanpi xor"""
 )
 
-_BASIC = _names(
+_BASIC = names(
     """abs add add_any and eq eq_to fma fmuladd ge gt integer_pow le le_to lt lt_to max min mul ne
     neg not or select_n sign square sub"""
 )
 
 # These compute nothing: they pick, repeat or relabel numbers.
-LAYOUT = _names(
+LAYOUT = names(
     """broadcast_in_dim convert_element_type copy pvary reshape slice split squeeze stop_gradient
     transpose unstack"""
 )
 
-INDEXING = _names(
+INDEXING = names(
     """dynamic_slice dynamic_update_slice gather scatter scatter-add scatter-max scatter-min
     scatter-mul scatter-sub"""
 )
@@ -40,7 +40,7 @@ ARITHMETIC = (
     ELEMENTWISE
     | LAYOUT
     | INDEXING
-    | _names(
+    | names(
         """argmax argmin bessel_i0e bessel_i1e bitcast_convert_type clz concatenate
         conv_general_dilated cumlogsumexp cummax cummin cumprod cumsum digamma dot_general fft iota
         lgamma nextafter pad population_count reduce_and reduce_max reduce_min reduce_or
@@ -52,7 +52,7 @@ ARITHMETIC = (
 _SMOOTH = (
     LAYOUT
     | INDEXING
-    | _names(
+    | names(
         """abs add add_any asinh atan complex concatenate conj conv_general_dilated cos cosh cumsum
         div dot_general erf erfc exp exp2 expm1 imag integer_pow logistic max min mul neg
         optimization_barrier pad polynomial real reduce_max reduce_min reduce_prod reduce_sum rev
@@ -60,10 +60,10 @@ _SMOOTH = (
     )
 )
 
-_PERIODIC = _names("ceil cos cospi floor rem round sin sinpi tan tanpi")
+_PERIODIC = names("ceil cos cospi floor rem round sin sinpi tan tanpi")
 
 # These can be batched one at a time, if all that they hold can.
-SEPARABLE = ARITHMETIC | _names("cond custom_jvp_call jit optimization_barrier remat2 scan while")
+SEPARABLE = ARITHMETIC | names("cond custom_jvp_call jit optimization_barrier remat2 scan while")
 
 # These only call a jaxpr, which is the parameter of this name.
 CALLS = {
@@ -74,7 +74,7 @@ CALLS = {
 }
 
 # JAX does not export the classes of its effects.
-_PRIVATE_EFFECTS = _names("AccumEffect InternalMutableArrayEffect ReadEffect WriteEffect")
+_PRIVATE_EFFECTS = names("AccumEffect InternalMutableArrayEffect ReadEffect WriteEffect")
 
 
 def cost(equation: Any) -> float:

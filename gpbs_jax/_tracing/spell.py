@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._arrays import row
+from .._arrays import add_up, row
 from .fusion import IS_RECENT, kept
 
 Spelling = Callable[..., Any] | None
@@ -24,6 +24,7 @@ _LONG_AXIS = 16
 _MOST_UNROLLED = 16
 # Written out, a product takes about twice a library's time for each term, but has no fixed cost.
 _MOST_TERMS, _LONGEST_SUM = 1 << 17, 64
+_CHAINS = 3
 FOLDS = {
     "reduce_and": lax.bitwise_and,
     "reduce_max": lax.max,
@@ -107,7 +108,9 @@ def product(equation: Any) -> Spelling:
     def multiply(a: Array, b: Array) -> Array:
         lefts = terms(a, left_sum, left_batch, len(left_batch))
         rights = terms(b, right_sum, right_batch, left.ndim - len(left_sum))
-        return kept(functools.reduce(lax.add, map(lax.mul, lefts, rights)))
+        # Each sum waits for the last, so several are run side by side.
+        products = list(map(lax.mul, lefts, rights))
+        return kept(add_up(add_up(products[i::_CHAINS]) for i in range(min(length, _CHAINS))))
 
     return multiply
 

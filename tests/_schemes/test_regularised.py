@@ -270,7 +270,7 @@ def test_pericentres_and_their_derivatives(route):
         expected = np.array([truth(x + 1e-30j)[i] for x in speeds])
         np.testing.assert_allclose(found[i], expected.real, rtol=1e-8)
         np.testing.assert_allclose(rates[i], 1e30 * expected.imag, rtol=1e-5)
-    assert np.all(np.abs(found[0] - [truth(x)[0] for x in speeds]) <= 3 * found[2])
+    assert np.all(np.abs(found[0] - np.array([truth(x)[0] for x in speeds])) <= 3 * found[2])
 
 
 def test_resets_impulses_and_jumps_with_their_derivatives(mode):

@@ -56,7 +56,10 @@ def pull_back(
         bars, is_reached = jax.tree.map(lambda x: x[None], pull_leg(jnp.int32(0)))
     else:
         bars, is_reached = lax.map(pull_leg, jnp.arange(problem.num_legs, dtype=jnp.int32))
-    is_used = jnp.hstack([jnp.any(x != 0, axis=2) for x in jax.tree.leaves(cotangent)])
+    is_used = jnp.hstack([jnp.any(x != 0, axis=2) for x in jax.tree.leaves(cotangent[:2])])
+    if cotangent.last is not None and problem.last is not None:
+        is_last = jnp.arange(is_used.shape[1])[None] == problem.last.reshape(-1, 1)
+        is_used |= is_last & jnp.any(cotangent.last != 0, axis=2)
     is_spoilt = jnp.any(~is_reached.any(0) & is_used, axis=1)
     total = jax.tree.map(lambda x: x.sum(0), bars)
     found = {numbers.y0: total.y0, numbers.origin: total.origin, numbers.elapsed: total.times}

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ..._arrays import finite_or_zero
+from ..._arrays import finite_or_zero, moving_as
 from ..._noise import noise
 from ..._rules.base import Segment
 from ..._schemes.base import StepResult
@@ -76,20 +76,11 @@ class _Probe:
             some = {i: fixed.consts[i] for i in moves}
             curve = [curve[0], *(curve[1:] if gains is None else curve[1:] / gains)]
             value, *slopes = _derivatives(moved, curve, some, moves)
-            value, slopes = _moving_as(value, fn(t, own[0], params)), jnp.stack(slopes)
+            value, slopes = moving_as(value, fn(t, own[0], params)), jnp.stack(slopes)
             slopes = finite_or_zero(slopes if gains is None else gains * slopes)
             return jnp.concatenate([value, slopes.reshape(-1, slopes.shape[-1])])
 
         return widened
-
-
-@jax.custom_jvp
-def _moving_as(value: Array, same: Array) -> Array:
-    """The first, with the tangent of the second, which is dead code unless there is one."""
-    return value
-
-
-_moving_as.defjvp(lambda primals, tangents: (_moving_as(*primals), tangents[1]))
 
 
 class _Copies(NamedTuple):

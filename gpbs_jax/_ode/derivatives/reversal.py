@@ -178,12 +178,12 @@ class Reversal:
         self, knot: Knot, increments: Array, holds: Array, rows: Array, bar: Cotangents
     ) -> tuple[Float[Array, "n d lanes"], Cotangents]:
         """The cotangents of the states at some targets. Those of a saved function join `bar`."""
-        (outputs, states), saving = self.cotangent, self.pullback.saving
+        (outputs, states, last), saving = self.cotangent, self.pullback.saving
         if saving is None:
             return jnp.where(holds[:, None], _rows_at(states, rows), 0), bar
         y, is_saved = knot.y + (increments[0] + knot.y_low), rows[0] < saving.count
         found = self.pullback.save(holds[0] & is_saved, rows[0], y, row_at(outputs, rows[0]))
-        total = found.y
+        total = found.y + select(holds[0] & (rows[0] == self.leg.last), last[0], 0)
         if len(states):
             total += select(holds[0] & ~is_saved, row_at(states, rows[0] - saving.count), 0)
         params = {i: bar.params[i] + x for i, x in found.params.items()}

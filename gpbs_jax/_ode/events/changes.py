@@ -22,8 +22,9 @@ from ..march.problem import Leg
 from ..march.state import State
 from ..march.stepper import Stepper
 from .resets import Crossing, Resets
-from .search import Cell, EventSearch, Values, Watched, wall_directions
+from .search import Cell, EventSearch
 from .surface import Scalar, Vector
+from .watched import Values, Watched, allowed, directions, may_be_walls
 
 # Resets are endless once the function stays within this many roundings of zero between two of
 # them, or the time within this many of its own. The offset that a reset leaves sustains a bounce of
@@ -77,8 +78,13 @@ class Changes:
 
     @property
     def indices(self) -> list[int]:
-        """Of the events that reset."""
-        return [i for i, event in enumerate(self.events) if event.reset is not None]
+        """Of the components that reset."""
+        return np.flatnonzero(self._is_reset).tolist()
+
+    @property
+    def _is_reset(self) -> Bool[np.ndarray, " components"]:
+        flags = [x.reset is not None for x in self.events for _ in range(x.size)]
+        return np.array(flags, bool)
 
     def blank(self, stepper: Stepper) -> tuple[Approach | None, Change]:
         system, count, no = stepper.system, len(self.indices), jnp.bool_(False)
@@ -98,7 +104,7 @@ class Changes:
         system, leg, (scan, approach) = stepper.system.bare, search.leg, search.node.watch
         watch = Watch(scan, approach._replace(pace=state.lengths.next))
         state = state._replace(node=state.node._replace(watch=watch))
-        if not (undirected := [i for i in self.indices if not self.events[i].direction]):
+        if all(x.direction for x in self.events if x.reset is not None):
             return state
 
         y, params = stepper.system.state(search.node.y), leg.params_after(search.node.jumps_passed)
@@ -107,19 +113,22 @@ class Changes:
         ts, ys = leg.origin + jnp.stack([h / 2, h]), [h / 4 * (start + middle), h * middle]
         near, far = search.evaluate(ts, y[None] + jnp.stack(ys))
         is_driven = jnp.sign(far) * (far - 2 * near) > jnp.finfo(h.dtype).eps ** 0.5 * jnp.abs(far)
-        is_wall = self._are_walls(search, undirected, ts[1], y + ys[1])
-        is_unclear = jnp.any(is_wall & is_driven & (scan.values == 0))
+        is_wall = self._are_walls(search, False, ts[1], y + ys[1])
+        is_unclear = is_wall & is_driven & (scan.values == 0)
+        is_unclear = jnp.any(allowed(self.events, is_unclear, leg.origin, y, leg))
         status = jnp.where(is_unclear, jnp.int32(Status.ENDLESS_RESETS), state.status)
         return state._replace(status=status)
 
-    def _are_walls(self, search: EventSearch, some: Any, t: Scalar, y: Vector) -> Array:
-        """For each event, whether it is among some, and its reset would turn this state back."""
+    def _are_walls(self, search: EventSearch, are_directed: bool, t: Scalar, y: Vector) -> Array:
+        """Whether each component is of a reset of this kind, which would turn this state back."""
         resets = self._resets(Stepper(search.system, search.scheme))
         params = search.leg.params_after(search.node.jumps_passed)
-        return jnp.stack(
+        return jnp.concatenate(
             [
-                i in some and resets.turns_back(self.indices.index(i), t, y, params)
-                for i in range(len(self.events))
+                resets.turn_back(x, t, y, params)
+                if x.reset is not None and bool(x.direction) == are_directed
+                else jnp.zeros(x.size, bool)
+                for x in self.events
             ]
         )
 
@@ -144,14 +153,14 @@ class Changes:
     ) -> tuple[Accepted, Cell, Values]:
         """End the segment at the first reset in a cell. Give the crossings up to there."""
         (cell, shares), leg, system = found, search.leg, search.system
-        is_reset = np.isin(np.arange(len(self.events)), self.indices)
+        is_reset = self._is_reset
         signs = jnp.where(jnp.logical_and(is_reset, is_clear), 0, cell.signs)
         fixed = lax.stop_gradient(segment)
-        if len(directed := np.flatnonzero(wall_directions(self.events))):
+        if may_be_walls(self.events).any():
 
-            def are_walls() -> Bool[Array, " events"]:
+            def are_walls() -> Bool[Array, " components"]:
                 ts, ys = search.on_path(fixed, cell.scan.covered[None])
-                return self._are_walls(search, directed, leg.clock(ts[0]), ys[0])
+                return self._are_walls(search, True, leg.clock(ts[0]), ys[0])
 
             sets_off = (signs != 0) & (cell.before == 0)
             is_wall = lax.cond(jnp.any(sets_off), are_walls, lambda: sets_off)
@@ -164,6 +173,9 @@ class Changes:
         has_crossed = (signs != 0) & (shares <= share)
         joins = has_cut & ~has_crossed & (values == 0) & search.may_cross(cell.before)
         joins &= ~((cell.scan.values - cell.before) * jnp.sign(cell.before) > 0)
+        if any(x.condition for x in self.events):
+            ts, ys = search.on_path(fixed, share[None])
+            joins = allowed(self.events, joins, search.held(leg.clock(ts[0])), ys[0], leg)
         signs = jnp.where(joins, -jnp.sign(cell.before), jnp.where(has_crossed, signs, 0))
         scan = cell.scan._replace(covered=jnp.where(has_cut, 1, cell.scan.covered), values=values)
 
@@ -263,7 +275,8 @@ class Changes:
         return state._replace(node=node, status=status)
 
     def _resets(self, stepper: Stepper) -> Resets:
-        return Resets(tuple(self.events[i] for i in self.indices), stepper.system, stepper.scheme)
+        own = tuple(event for event in self.events if event.reset is not None)
+        return Resets(own, stepper.system, stepper.scheme)
 
     def _approached(self, leg: Leg, before: State, state: State, has_moved: Array) -> State:
         """Close in on a surface after a rejection, and start afresh beyond one."""
@@ -275,8 +288,8 @@ class Changes:
         # From the segment's end to the next crossing, were the functions linear.
         first, last = before.node.watch.scan.values[own], scan.values[own]
         shares = last / (first - last)
-        directions = np.array([self.events[i].direction for i in own], length.dtype)
-        nearest = jnp.min(jnp.where((shares > 0) & (directions * last <= 0), shares, jnp.inf))
+        ways = directions(self.events, leg.side.direction)[own]
+        nearest = jnp.min(jnp.where((shares > 0) & (ways * last <= 0), shares, jnp.inf))
         closer = jnp.fmin(lengths.next, _OVERSHOOT * length * nearest)
         closer = jnp.where(has_moved & approach.was_rejected, closer, lengths.next)
         lengths = lengths._replace(
@@ -309,13 +322,13 @@ class Changes:
         is_endless |= (age < _LEAST_INTERVAL * eps * reach) | (streak > _LONGEST_STREAK)
 
         def spread(own: Array) -> Array:
-            places = dict(zip(self.indices, own, strict=True))
-            return jnp.stack(
-                [places.get(i, jnp.zeros_like(own[0])) for i in range(len(self.events))]
+            pieces = iter(jnp.split(own, np.cumsum([x.size for x in self.events if x.reset])))
+            return jnp.concatenate(
+                [next(pieces) if x.reset else jnp.zeros(x.size, own.dtype) for x in self.events]
             )
 
         # A state that met a wall an instant ago is still on it, wherever this offset has put it.
-        is_on = ~is_made & (wall_directions(self.events)[self.indices] != 0)
+        is_on = ~is_made & may_be_walls(self.events)[self.indices]
         is_on &= (approach.ages < _LEAST_EXCURSION * eps * t) & (
             jnp.abs(values) <= _LEAST_EXCURSION * roundings
         )

@@ -27,7 +27,8 @@ class Event(eqx.Module):
     For a second-order problem `y` is the pair `(q, v)`. A zero at `t0` itself is not a crossing.
 
     Attributes:
-        fn: Returns a real scalar, continuous along the solution.
+        fn: Returns a real scalar, continuous along the solution, or a vector of them. The crossings
+            of all its components share one record and one count.
         direction: +1 for crossings from negative to positive as the solve proceeds, -1 for the
             opposite, and 0 for both.
         terminal: The crossing that ends the solve, successfully: True or 1 for the first, 2 for the
@@ -36,14 +37,21 @@ class Event(eqx.Module):
         max_count: How many crossings to keep. Later ones are only counted. It is raised to
             `terminal` if that is more.
         reset: At each crossing the state becomes `reset(t, y, args)`. The field may jump there, so
-            a reset that returns `y` declares a surface where it does.
+            a reset that returns `y` declares a surface where it does. For a vector `fn` it is
+            called as `reset(t, y, args, fired)`, with a mask of the components that cross there.
+        condition: A crossing counts only if `condition(t, y, args)` is true there. It may give one
+            answer for each component.
+        slope: In place of `direction`: +1 for crossings where `fn` rises in real time, and -1 where
+            it falls, whichever way the solve runs.
     """
 
     fn: Callable[[Any, Any, Any], ArrayLike]
     direction: int = eqx.field(static=True)
     terminal: bool | int = eqx.field(static=True)
     max_count: int = eqx.field(static=True)
-    reset: Callable[[Any, Any, Any], PyTree] | None
+    reset: Callable[..., PyTree] | None
+    condition: Callable[[Any, Any, Any], ArrayLike] | None
+    slope: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -52,18 +60,27 @@ class Event(eqx.Module):
         terminal: bool | int = _UNLESS_RESET,
         max_count: int = 16,
         *,
-        reset: Callable[[Any, Any, Any], PyTree] | None = None,
+        reset: Callable[..., PyTree] | None = None,
+        condition: Callable[[Any, Any, Any], ArrayLike] | None = None,
+        slope: int = 0,
     ) -> None:
         self.fn, self.direction, self.max_count, self.reset = fn, direction, max_count, reset
         self.terminal = reset is None if terminal is _UNLESS_RESET else terminal
+        self.condition, self.slope = condition, slope
 
     def __check_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"An Event's fn must be callable as fn(t, y, args); got {self.fn!r}.")
-        if not (self.reset is None or callable(self.reset)):
-            raise TypeError(f"reset must be callable as reset(t, y, args); got {self.reset!r}.")
-        if self.direction not in (-1, 0, 1):
-            raise ValueError(f"direction must be -1, 0 or 1; got {self.direction!r}.")
+        for name, fn in {"reset": self.reset, "condition": self.condition}.items():
+            if not (fn is None or callable(fn)):
+                raise TypeError(f"{name} must be callable as {name}(t, y, args); got {fn!r}.")
+        for name, sign in {"direction": self.direction, "slope": self.slope}.items():
+            if np.ndim(sign) or sign not in (-1, 0, 1):
+                raise ValueError(f"{name} must be -1, 0 or 1; got {sign!r}.")
+        if self.direction and self.slope:
+            raise ValueError(
+                "Give direction (as the solve proceeds) or slope (in real time), but not both."
+            )
         terminal = np.asarray(self.terminal or 0) if np.ndim(self.terminal) == 0 else np.nan
         if not (np.asarray(terminal).dtype.kind in "biuf" and terminal >= 0 and terminal % 1 == 0):
             raise ValueError(
@@ -91,6 +108,8 @@ class EventRecord(eqx.Module):
     """+1 where the function rose as the solve proceeded, and -1 where it fell."""
     ts_std: Float[Array, " max_count"] | None
     """One standard deviation of the error of `ts`; None without error bars."""
+    indices: Int[Array, " max_count"]
+    """The component of the function that crossed, padded with -1."""
 
     @property
     def overflowed(self) -> Bool[Array, ""]:

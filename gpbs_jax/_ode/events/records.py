@@ -10,12 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._schemes.system import Params, System
-from ..._tracing.function import Function
 from ..._tracing.vectorise import select
 from ..march.problem import Problem
 from ..march.replay import moving_time
-from .search import Watched
 from .surface import EXACT_ORDERS, Scalar, Vector, Velocity, drifting, meet, plane_of
+from .watched import Watched
 from .watcher import Place
 
 
@@ -58,26 +57,32 @@ def _crossing(
     start = problem.origin, problem.y0, sides.windows[0, 0], jnp.ones_like(place.sign)
     t, safe, window, sign = select(is_found, point, start)
     t, safe, params, consts = jax.tree.map(guard, (t, safe, problem.params, event.consts(problem)))
-    fixed = sign, place.velocity, problem.settings.natural_size(safe)
-    time, state = _moving(system, event.function, t, safe, (Params(window, params), consts, fixed))
+    fixed = (
+        sign,
+        jnp.nan_to_num(place.component),
+        place.velocity,
+        problem.settings.natural_size(safe),
+    )
+    time, state = _moving(system, event, t, safe, (Params(window, params), consts, fixed))
     return jnp.where(is_found, time, y[0]), jnp.where(is_found, state, y)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _moving(
-    system: System, function: Function, t: Scalar, y: Vector, around: Any
+    system: System, event: Watched, t: Scalar, y: Vector, around: Any
 ) -> tuple[Scalar, Vector]:
     return t, y
 
 
 @_moving.defjvp
-def _moving_jvp(system: System, function: Function, primals: Any, tangents: Any) -> Any:
+def _moving_jvp(system: System, event: Watched, primals: Any, tangents: Any) -> Any:
     def met(t: Scalar, y: Vector, around: Any) -> tuple[Scalar, Vector]:
-        (params, consts), (sign, known, size) = around[:2], lax.stop_gradient(around[2])
-        plane = plane_of(function, consts, t, y)
+        (params, consts), (sign, index, known, size) = around[:2], lax.stop_gradient(around[2])
+        function = event.component(index := index.astype(jnp.int32), consts)
+        plane = plane_of(event, index, consts, t, y)
         velocity = Velocity(system, params, *plane.beside(-sign, size)).matching(t, y, known)
         drift = drifting(velocity, t, y, EXACT_ORDERS)
-        dt = meet(lambda dt, y: function(t + dt, y, consts), plane, drift, EXACT_ORDERS)
+        dt = meet(lambda dt, y: function(t + dt, y), plane, drift, EXACT_ORDERS)
         return t + dt, drift[0](dt)
 
     return jax.jvp(met, primals, tangents)

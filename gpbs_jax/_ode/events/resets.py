@@ -11,20 +11,32 @@ unrelated surfaces each keep their own.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._arrays import finite_or_zero, with_tangent
+from ..._arrays import finite_or_zero, row, with_tangent
 from ..._rules.base import Segment
 from ..._schemes.base import Scheme
 from ..._schemes.system import Params, System
-from .search import Watched
-from .surface import EXACT_ORDERS, Plane, Scalar, Vector, Velocity, drifting, meet, plane_of
+from .surface import (
+    EXACT_ORDERS,
+    Plane,
+    Scalar,
+    Vector,
+    Velocity,
+    drifting,
+    meet,
+    plane_of,
+    planes_of,
+)
+from .watched import Watched, slices
 
+T = TypeVar("T")
 Values = Float[Array, " resets"]
 Shift = tuple[Scalar, Vector]
 
@@ -54,10 +66,14 @@ class Reset(NamedTuple):
     leaks: Bool[Array, " resets"]
     """Whether a state that was leaving a surface was turned round, and so sent through it. Such a
     crossing is the error of a path on which the state is all but at rest there."""
-    planes: list[Plane]
+    planes: Plane
     """Of the incoming state."""
-    shifts: list[Shift]
-    """Before each reset, and after the last."""
+    sides: Values
+    """Of each surface, on which the state is once its own reset is made."""
+    shifts: tuple[Shift, Shift]
+    """Before the resets, and after them all."""
+    masks: list[Bool[Array, "n n"]]
+    """For each event, what its reset is told has fired, as each component is crossed in turn."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,58 +99,84 @@ class Resets:
         moved = system.widen(functools.partial(self._moved, crossing, made, corrections))
         return system.join(moved(t, system.split(y), params)), made
 
-    def turns_back(self, index: int, t: Scalar, y: Vector, params: Params) -> Bool[Array, ""]:
-        """Whether a reset would stop or reverse this state's motion across its surface."""
-        event = self.events[index]
-        assert event.reset is not None
+    def turn_back(self, event: Watched, t: Scalar, y: Vector, params: Params) -> Bool[Array, " n"]:
+        """Whether the reset would stop or reverse this state's motion across each surface."""
 
-        def rate(y: Vector) -> Scalar:
-            plane = plane_of(event.function, params.consts, t, y)
-            return plane.rate(self.system.bare.velocity(t, y, params))
+        def turns_back(index: Any) -> Bool[Array, ""]:
+            def rate(y: Vector) -> Scalar:
+                plane = plane_of(event, index, params.consts, t, y)
+                return plane.rate(self.system.bare.velocity(t, y, params))
 
-        before, after = rate(y), rate(event.reset(t, y, params.consts))
-        return (before != 0) & (after / before < jnp.finfo(t.dtype).eps ** 0.5)
+            fired = jnp.arange(event.size) == index
+            before, after = rate(y), rate(_applied(event, fired, t, y, params.consts))
+            return (before != 0) & (after / before < jnp.finfo(t.dtype).eps ** 0.5)
+
+        return (
+            turns_back(0)[None] if event.size == 1 else lax.map(turns_back, jnp.arange(event.size))
+        )
 
     def _make(self, crossing: Crossing, t: Scalar, y: Vector, params: Params) -> Reset:
         signs, size, consts = crossing.signs, crossing.size, params.consts
-        planes = [plane_of(event.function, consts, t, y) for event in self.events]
-
-        def shift(planes: list[Plane], sides: list[Scalar]) -> Shift:
-            each = [plane.beside(side, size) for plane, side in zip(planes, sides, strict=True)]
-            return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *each)
+        planes = planes_of(self.events, consts, t, y)
 
         # A reset that leaves the state alone lets it through. Any other keeps it on its side.
-        new, sides, shifts = y, list(-signs), []
-        for i, event in enumerate(self.events):
-            shifts.append(shift(planes, sides))
-            before, new = new, self._if_due(signs[i], _applied(event, t, new, consts), new)
-            sides[i] = jnp.where(jnp.all(new == before), signs[i], sides[i])
+        new, sides, masks = y, [], []
+        for event, own in zip(self.events, slices(self.events), strict=True):
+            before, fired = new, signs[own] != 0
+            reset = functools.partial(_applied, event, fired, t, new, consts)
+            new = self._if_due(jnp.any(fired), reset, new)
+            sides.append(jnp.where(jnp.all(new == before), signs[own], -signs[own]))
+            masks.append(self._masks(event, fired, t, (before, new), consts))
+        passed = jnp.concatenate(sides)
 
         # Unless it is plainly bound for the other. It is put just clear of the surface on that
         # side, so that the field sees that side and the same crossing is not found again.
-        after = [plane_of(event.function, consts, t, new) for event in self.events]
-        velocity = Velocity(self.system.bare, params, *shift(after, list(-signs)))(t, new)
-        arrival = Velocity(self.system.bare, params, *shifts[0])(t, y)
-        roundings, leaks = [plane.rounding(jnp.abs(new)) for plane in after], []
-        for i, (event, plane) in enumerate(zip(self.events, after, strict=True)):
-            rate = crossing.direction * plane.rate(velocity)
-            terms = jnp.abs(plane.by_time) + jnp.sum(jnp.abs(plane.by_state * velocity))
-            side = jnp.where(
-                jnp.abs(rate) > jnp.finfo(t.dtype).eps ** 0.5 * terms, jnp.sign(rate), sides[i]
-            )
-            is_on = jnp.abs(plane.value) <= jnp.abs(planes[i].value) + plane.clearance(size)
-            sides[i] = jnp.abs(signs[i]) * jnp.where(is_on, side, jnp.sign(plane.value))
-            # A rate that the reset has made far greater is its own work, as a relay's is.
-            leaving = -signs[i] * crossing.direction * planes[i].rate(arrival)
-            leaks.append(is_on & (signs[i] * rate > 0) & (signs[i] * rate < 2 * leaving))
-            plane = plane._replace(value=event.function(t, new, consts)) if i else plane
-            new += plane.shift(sides[i], crossing.offset * roundings[i], size)[1]
+        after, first = planes_of(self.events, consts, t, new), _beside(planes, -signs, size)
+        velocity = Velocity(self.system.bare, params, *_beside(after, -signs, size))(t, new)
+        arrival = Velocity(self.system.bare, params, *first)(t, y)
+        rates, roundings = crossing.direction * after.rate(velocity), after.rounding(jnp.abs(new))
+        is_plain = jnp.abs(rates) > jnp.finfo(t.dtype).eps ** 0.5 * after.terms(velocity)
+        is_on = jnp.abs(after.value) <= jnp.abs(planes.value) + after.clearance(size)
+        sides = jnp.where(
+            is_on, jnp.where(is_plain, jnp.sign(rates), passed), jnp.sign(after.value)
+        )
+        sides = jnp.where(signs == 0, 0, sides)
+        # A rate that the reset has made far greater is its own work, as a relay's is.
+        leaving = -signs * crossing.direction * planes.rate(arrival)
+        leaks = is_on & (signs * rates > 0) & (signs * rates < 2 * leaving)
 
-        values = jnp.stack([event.function(t, new, consts) for event in self.events])
-        after = [plane._replace(value=x) for plane, x in zip(after, values, strict=True)]
-        values = jnp.where(jnp.stack(sides) * values < 0, 0, values)
-        shifts.append(shift(after, sides))
-        return Reset(new, values, jnp.stack(roundings), jnp.stack(leaks), planes, shifts)
+        def clear(event: Watched, first: int, index: Any, y: Vector) -> Vector:
+            plane, side, rounding = _rows((after, sides, roundings), first + index)
+            plane = plane._replace(value=event.component(index, consts)(t, y))
+            return y + plane.shift(side, crossing.offset * rounding, size)[1]
+
+        new = self._in_turn(clear, new)
+        values = jnp.concatenate([event.function(t, new, consts) for event in self.events])
+        shifts = first, _beside(after._replace(value=values), sides, size)
+        values = jnp.where(sides * values < 0, 0, values)
+        return Reset(new, values, roundings, leaks, planes, passed, shifts, masks)
+
+    def _masks(
+        self, event: Watched, fired: Array, t: Scalar, states: tuple[Vector, Vector], consts: Any
+    ) -> Bool[Array, "n n"]:
+        """Components that fire together each keep their own time, if one at a time they do the
+        same. Otherwise they all take that of the first."""
+        alone = np.eye(event.size, dtype=bool) & fired[None]
+        if event.size == 1 or not self.system.order:
+            return alone
+
+        def are_separate() -> Bool[Array, ""]:
+            def one(y: Vector, mask: Array) -> tuple[Vector, None]:
+                return lax.cond(
+                    jnp.any(mask), lambda: _applied(event, mask, t, y, consts), lambda: y
+                ), None
+
+            gap = lax.scan(one, states[0], alone)[0] - states[1]
+            return jnp.all(jnp.abs(gap) <= 16 * jnp.finfo(t.dtype).eps * sum(map(jnp.abs, states)))
+
+        is_first = jnp.arange(event.size) == jnp.argmax(fired)
+        is_separate = lax.cond(jnp.sum(fired) > 1, are_separate, lambda: jnp.bool_(True))
+        return jnp.where(is_separate, alone, is_first[:, None] & fired[None])
 
     def _corrections(
         self, crossing: Crossing, made: Reset, t: Scalar, y: Vector, params: Params
@@ -142,7 +184,7 @@ class Resets:
         """To the field before and after. It magnifies the path's error only where it is stiff."""
         if not len(crossing.velocity):
             return 0.0, 0.0
-        system, (before, *_, after) = self.system.bare, made.shifts
+        system, (before, after) = self.system.bare, made.shifts
         first = Velocity(system, params, *before).matching(t, y, crossing.velocity).correction
 
         def response(y: Vector, shift: Shift) -> Vector:
@@ -169,30 +211,52 @@ class Resets:
         """The state that was `made`, with its derivatives."""
         order, consts = self.system.order, params.consts
 
-        def drift(i: int, dt: Scalar, y: Vector) -> tuple[Callable[[Scalar], Vector], Vector]:
-            correction = corrections[i == len(self.events)]
-            velocity = Velocity(self.system.bare, params, *made.shifts[i], correction)
+        def drift(shift: Shift, correction: Any, dt: Scalar, y: Vector) -> Any:
+            velocity = Velocity(self.system.bare, params, *shift, correction)
             return drifting(velocity, t + dt, y, order)
 
-        incoming = drift(0, jnp.zeros_like(t), y)
+        incoming = drift(made.shifts[0], corrections[0], jnp.zeros_like(t), y)
 
-        def cross(i: int, now: Scalar, state: Vector) -> tuple[Scalar, Vector]:
-            event = self.events[i]
-            dt = meet(
-                lambda dt, y: event.function(t + dt, y, consts), made.planes[i], incoming, order
-            )
-            state = (drift(i, now, state) if i else incoming)[0](dt - now)
-            return dt, _applied(event, t + dt, state, consts)()
+        def cross(event: Watched, first: int, index: Any, last: Any) -> tuple[Scalar, Vector]:
+            function, number = event.component(index, consts), first + index
+            masks = made.masks[[x.start for x in slices(self.events)].index(first)]
 
-        last = jnp.zeros_like(t), y
-        for i, sign in enumerate(crossing.signs):
-            last = self._if_due(sign, functools.partial(cross, i, *last), last)
-        return with_tangent(made.y, drift(len(self.events), *last)[0](-last[0]))
+            def crossed() -> tuple[Scalar, Vector]:
+                plane, (now, state), own = _rows(made.planes, number), last, incoming
+                dt = meet(lambda dt, y: function(t + dt, y), plane, incoming, order)
+                if first or event.size > 1:
+                    is_passed = jnp.arange(len(made.sides)) < number
+                    sides = jnp.where(is_passed, made.sides, -crossing.signs)
+                    own = drift(
+                        _beside(made.planes, sides, crossing.size), corrections[0], now, state
+                    )
+                return dt, _applied(event, row(masks, index), t + dt, own[0](dt - now), consts)
 
-    def _if_due(self, sign: Scalar, fn: Callable[[], Any], otherwise: Any) -> Any:
-        return fn() if len(self.events) == 1 else lax.cond(sign != 0, fn, lambda: otherwise)
+            is_due = jnp.any(row(masks, index))
+            return lax.cond(is_due, crossed, lambda: last) if len(made.sides) > 1 else crossed()
+
+        dt, state = self._in_turn(cross, (jnp.zeros_like(t), y))
+        return with_tangent(made.y, drift(made.shifts[1], corrections[1], dt, state)[0](-dt))
+
+    def _in_turn(self, fn: Callable[[Watched, int, Any, T], T], state: T) -> T:
+        """Fold over the components. The function also gets the number of its event's first."""
+        for event, own in zip(self.events, slices(self.events), strict=True):
+            turn = functools.partial(fn, event, own.start)
+            state = turn(0, state) if event.size == 1 else lax.fori_loop(0, event.size, turn, state)
+        return state
+
+    def _if_due(self, is_due: Bool[Array, ""], fn: Callable[[], Any], otherwise: Any) -> Any:
+        return fn() if len(self.events) == 1 else lax.cond(is_due, fn, lambda: otherwise)
 
 
-def _applied(event: Watched, t: Scalar, y: Vector, consts: Any) -> Callable[[], Vector]:
+def _applied(event: Watched, fired: Bool[Array, " n"], t: Scalar, y: Vector, consts: Any) -> Vector:
     assert event.reset is not None
-    return functools.partial(event.reset, t, y, consts)
+    return event.reset(t, jnp.concatenate([y, fired.astype(y.dtype)]), consts)
+
+
+def _beside(planes: Plane, sides: Values, size: Vector) -> Shift:
+    return jax.tree.map(lambda x: x.sum(0), planes.beside(sides, size))
+
+
+def _rows(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda x: row(x, index), tree)

@@ -1,42 +1,31 @@
 """Find where event functions cross zero, along the path of each accepted segment.
 
 A segment is long enough to hold several crossings, so it is searched in cells. A cell is halved
-until a polynomial explains every event function's samples on it, and is plainly clear of zero or
-plainly monotone. Then a change of sign between its ends is exactly one crossing, and bisection
-finds it. A kink, cusp or pole defeats the polynomial at every scale, so the search closes in on it,
-and on any narrow dip through zero that it hides.
+until each component is plain on it, or bounds on its smooth pieces keep it from zero.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
-from numpy.polynomial import chebyshev
 
 from ..._arrays import finite_or_zero, row
 from ..._noise import noise
 from ..._rules.path import Path
 from ..._schemes.base import Scheme
 from ..._schemes.system import System
-from ..._tracing.function import Function
+from ..._tracing.fusion import stored
 from ..march.node import Accepted, Node
 from ..march.problem import Leg
+from .cells import NOISE, SHARES, bounds, is_plain
+from .root import Point, first_share_after
+from .watched import Values, Watched, allowed, directions, may_be_walls
 
-# Where a cell is sampled: Chebyshev points, skewed so that no period divides their spacing.
-_SHARES = (chebyshev.chebpts2(9) + 1) / 2
-_SHARES += 0.12 * _SHARES * (1 - _SHARES)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _SHARES - 1, len(_SHARES) - 1))
-# The terms from this degree up are a cell's roughness.
-_ROUGH_DEGREE = 6
-# A cell is resolved if its roughness is this share of the lower terms, and its ends are this many
-# times its roughness from zero. Wherever in a cell |s|^p dips through zero, for p from -1 to 1.5,
-# or log |s| does, these reject it with a margin of three.
-_RESOLVED, _END_CLEARANCE = 1 / 300, 32.0
 # Roughness far below a function's distance from zero may be the flank of a pole. At a cell width w
 # it is ignored below this over w^2, which finds (r / distance)^2 - 1 for r down to 1e-6 of a
 # segment.
@@ -48,34 +37,10 @@ _PATIENCE, _IGNORED_ROUGHNESS = 96, 1e-3
 _FIRST_CELL = 2.0**-10
 # Cells allowed for each segment of the budget, and besides.
 _CELLS_PER_STEP, _SPARE_CELLS = 32, 8192
-# A function is taken to be uncertain by this many times what jostling its arguments does.
-_NOISE = 4
 # A function may turn NaN at its zero, or just past one that rounding hides. It is taken to have
 # crossed if it was within this many of its last steps of zero, or if cells below the square root of
 # eps still brought it this many of the last wider one's steps nearer, as a pole or logarithm does.
 _LAST_STEPS, _DIVERGING = 8, 24
-
-Values = Float[Array, " events"]
-
-
-class Watched(NamedTuple):
-    """An event, traced."""
-
-    function: Function
-    direction: int
-    terminal: int
-    capacity: int
-    reset: Function | None
-    """With one, the consts of both are among the field's."""
-
-    def consts(self, inputs: Any) -> tuple[Array, ...]:
-        """From a leg or a problem."""
-        return inputs.event_params if self.reset is None else inputs.params
-
-
-def wall_directions(events: tuple[Watched, ...]) -> Int[np.ndarray, " events"]:
-    """Those of the resets. One may be a wall, which even a state that sets off from it meets."""
-    return np.array([0 if event.reset is None else event.direction for event in events])
 
 
 class Scan(NamedTuple):
@@ -88,7 +53,7 @@ class Scan(NamedTuple):
     num_cells: Int[Array, ""]
     values: Values
     """The event functions at `covered`. Only a wall can be crossed from zero."""
-    history: Float[Array, "4 events"]
+    history: Float[Array, "4 components"]
     """Their change over the last cell, over the last wide one and since; their greatest size."""
 
     @classmethod
@@ -104,7 +69,7 @@ class Scan(NamedTuple):
     def is_spent(self, leg: Leg) -> Bool[Array, ""]:
         return (self.num_cells - _SPARE_CELLS) // _CELLS_PER_STEP > leg.settings.max_steps
 
-    def restarted(self, values: Values, is_new: Bool[Array, " events"]) -> "Scan":
+    def restarted(self, values: Values, is_new: Bool[Array, " components"]) -> "Scan":
         """With new values for some functions."""
         history = jnp.where(np.arange(4)[:, None] == 3, jnp.abs(values)[None], 0)
         return self._replace(
@@ -118,6 +83,8 @@ class Cell(NamedTuple):
     """At its end."""
     left: Float[Array, ""]
     before: Values
+    rounding: Values
+    """At its end."""
     signs: Values
     """Of the crossings in it; zero for a function that has none."""
 
@@ -149,7 +116,7 @@ class EventSearch:
         t = self.node.t
         values, rounding = self.rounded(t, y, jnp.abs(y))
         old = self.evaluate(self.leg.clock(t)[None], before[None])[0]
-        is_same = jnp.abs(values - old) <= _NOISE * rounding
+        is_same = jnp.abs(values - old) <= NOISE * rounding
         return scan.restarted(jnp.where(jnp.abs(values) <= rounding, 0, values), ~is_same)
 
     def rounded(
@@ -166,27 +133,57 @@ class EventSearch:
         """Those within rounding of zero are zero."""
         ts, ys = self.on_path(segment, share[None])
         values, rounding = self.rounded(ts[0], ys[0], self._size(segment, share))
-        return jnp.where(jnp.abs(values) <= _NOISE * rounding, 0, values)
+        return jnp.where(jnp.abs(values) <= NOISE * rounding, 0, values)
 
     def next_crossings(self, segment: Accepted, scan: Scan) -> tuple[Cell, Values]:
         """The first cell that has any, or else the segment's last, and the share of each."""
         cell = lax.while_loop(
             lambda c: (c.scan.covered < 1) & ~c.scan.is_spent(self.leg) & jnp.all(c.signs == 0),
             lambda c: self._search_cell(segment, c.scan),
-            Cell(scan, scan.covered, scan.values, jnp.zeros_like(scan.values)),
+            Cell(scan, scan.covered, scan.values, *[jnp.zeros_like(scan.values)] * 2),
         )
 
-        def own_values(shares: Values) -> Values:
-            ts, ys = self.on_path(segment, shares)
-            points = zip(self.events, self._held(self.leg.clock(ts)), ys, strict=True)
-            return jnp.stack([x.function(t, y, x.consts(self.leg)) for x, t, y in points])
+        return self._roots(segment, cell)
 
-        return cell, _bisect(own_values, cell)
+    def _roots(self, segment: Accepted, cell: Cell) -> tuple[Cell, Values]:
+        """Find them one by one, and drop those that fail their conditions."""
+        order = jnp.arange(len(cell.signs))
 
-    def may_cross(self, before: Values) -> Bool[Array, " events"]:
+        def find(found: tuple[Array, Values, Values]) -> tuple[Array, Values, Values]:
+            is_left, signs, shares = found
+            is_next = is_left & (order == jnp.min(jnp.where(is_left, order, len(order))))
+
+            def own(values: Values) -> Float[Array, ""]:
+                return jnp.sum(jnp.where(is_next, cell.signs * values, 0))
+
+            def point(share: Float[Array, ""]) -> tuple[Array, Array]:
+                ts, ys = self.on_path(segment, share[None])
+                return self.held(self.leg.clock(ts[0])), ys[0]
+
+            low, high = (
+                Point(cell.left, own(cell.before)),
+                Point(cell.scan.covered, own(cell.scan.values)),
+            )
+            rounding = jnp.abs(own(cell.rounding))
+            share = first_share_after(lambda x: own(self._at(*point(x))), low, high, rounding)
+            is_dropped = is_next & ~allowed(self.events, is_next, *point(share), self.leg)
+            return (
+                is_left & ~is_next,
+                jnp.where(is_dropped, 0, signs),
+                jnp.where(is_next, share, shares),
+            )
+
+        start = cell.signs != 0, cell.signs, jnp.full_like(cell.signs, cell.scan.covered)
+        if len(order) == 1:
+            _, signs, shares = find(start)
+        else:
+            _, signs, shares = lax.while_loop(lambda found: jnp.any(found[0]), find, start)
+        return cell._replace(signs=signs), shares
+
+    def may_cross(self, before: Values) -> Bool[Array, " components"]:
         """Whether a function with this value is on the side from which its crossings count."""
-        directions = np.array([event.direction for event in self.events])
-        return (before < 0) & (directions >= 0) | (before > 0) & (directions <= 0)
+        ways = directions(self.events, self.leg.side.direction)
+        return (before < 0) & (ways >= 0) | (before > 0) & (ways <= 0)
 
     def on_path(
         self, segment: Accepted, shares: Float[Array, " n"]
@@ -199,17 +196,34 @@ class EventSearch:
         ys = state(node.y)[None] + (increments + state(node.y_low)[None])
         return jnp.minimum(node.t + (offsets + node.t_low), self.leg.side.end), ys
 
-    def evaluate(self, ts: Float[Array, " n"], ys: Float[Array, "n d"]) -> Float[Array, "n events"]:
-        def at(point: tuple[Array, Array]) -> Values:
-            return jnp.stack([x.function(*point, x.consts(self.leg)) for x in self.events])
+    def evaluate(
+        self, ts: Float[Array, " n"], ys: Float[Array, "n d"]
+    ) -> Float[Array, "n components"]:
+        points = self.held(ts), ys
+        if all(x.function.can_be_mapped for x in self.events):
+            return jax.vmap(self._at)(*points)
+        return lax.map(lambda point: self._at(*point), points)
 
-        points = self._held(ts), ys
-        can_be_mapped = all(x.function.can_be_mapped for x in self.events)
-        return jax.vmap(at)(points) if can_be_mapped else lax.map(at, points)
-
-    def _held(self, ts: Float[Array, " n"]) -> Float[Array, " n"]:
+    def held(self, ts: Float[Array, "*n"]) -> Float[Array, "*n"]:
         window = row(self.leg.side.windows, self.node.jumps_passed)
         return jnp.clip(ts, window[0], window[1])
+
+    def _at(self, t: Float[Array, ""], y: Float[Array, " d"]) -> Values:
+        return jnp.concatenate([x.function(t, y, x.consts(self.leg)) for x in self.events])
+
+    def _are_enclosed(self, ts: Array, ys: Array, ignored: Array) -> Bool[Array, " components"]:
+        """Whether bounds on a cell keep each from zero, given the points that sample it."""
+
+        def is_enclosed(event: Watched) -> Array:
+            if (enclosure := event.function.enclosure) is None:
+                return jnp.zeros(event.size, bool)
+            consts, times = event.function.own(event.consts(self.leg)), self.held(ts)
+            pieces = jax.vmap(functools.partial(enclosure.sample, consts))(times, ys)
+            pieces = [bounds(x[: len(SHARES)], ignored) for x in pieces]
+            low, high, _ = enclosure(pieces, consts, times[0], ys[0])
+            return (low > 0) | (high < 0)
+
+        return stored(jnp.concatenate(list(map(is_enclosed, self.events))))
 
     def _path(self, segment: Accepted) -> Path:
         """Of the state alone."""
@@ -230,27 +244,34 @@ class EventSearch:
         ratio = jnp.where(segment.length > 0, scan.cell_length / segment.length, 1)
         right = jnp.minimum(left + jnp.maximum(ratio, 4 * eps), 1)
         width = right - left
-        shares = right - width * (1 - _SHARES[1:]).astype(left.dtype)
+        # The functions are known at the left, but not their pieces.
+        first = int(all(x.function.enclosure is None for x in self.events))
+        shares = right - width * (1 - SHARES[first:]).astype(left.dtype)
         ts, ys = self.on_path(segment, shares)
-        jostled = _jostled(leg.clock(ts[-1]), ys[-1], self._size(segment, right))
-        points = zip((leg.clock(ts), ys), jostled, strict=True)
-        inside, jostled = jnp.split(self.evaluate(*map(jnp.concatenate, points)), [len(shares)])
+        ts, ys = leg.clock(ts), stored(ys)
+        inside = stored(self.evaluate(ts, ys))[1 - first :]
+        jostled = self.evaluate(*_jostled(ts[-1], ys[-1], self._size(segment, right)))
         before, after = scan.values, inside[-1]
 
-        rounding = jnp.max(finite_or_zero(jnp.abs(jostled - after[None])), axis=0)
+        rounding = stored(jnp.max(finite_or_zero(jnp.abs(jostled - after[None])), axis=0))
         ignored = jnp.minimum(_FAINTEST_POLE / width**2, _IGNORED_ROUGHNESS)
         ignored = jnp.where(scan.cells_here > _PATIENCE, _IGNORED_ROUGHNESS, ignored)
-        is_plain = _is_plain(jnp.concatenate([before[None], inside]), rounding, ignored)
-        is_settled = jnp.all(is_plain) | (width < 8 * eps)
+        is_known = is_plain(jnp.concatenate([before[None], inside]), rounding, ignored)
+        is_enclosed = self._are_enclosed(ts, ys, ignored)
+        is_settled = stored(jnp.all(is_known | is_enclosed) | (width < 8 * eps))
 
         (last, wide, since, peak), side = scan.history, jnp.sign(before)
         has_vanished = jnp.abs(before) <= -_LAST_STEPS * side * last
         has_vanished |= (side * wide < 0) & (side * since < _DIVERGING * side * wide)
+        has_vanished &= ~is_enclosed
         crosses = self.may_cross(before) & ((side * after <= 0) | jnp.isnan(after) & has_vanished)
-        signs, walls = jnp.where(crosses, -side, 0), wall_directions(self.events).astype(side.dtype)
-        if walls.any():
+        signs = jnp.where(crosses, -side, 0)
+        if may_be_walls(self.events).any():
+            walls = jnp.where(
+                may_be_walls(self.events), directions(self.events, leg.side.direction), 0
+            )
             is_on = (before == 0) & (walls != 0)
-            after = jnp.where(is_on & (jnp.abs(after) <= _NOISE * rounding), 0, after)
+            after = jnp.where(is_on & (jnp.abs(after) <= NOISE * rounding), 0, after)
             signs = jnp.where(is_on & (walls * after > 0), walls, signs)
 
         rise, is_wide = after - before, width > eps**0.5
@@ -266,7 +287,7 @@ class EventSearch:
             values=jnp.where(is_settled, after, before),
             history=jnp.where(is_settled, jnp.stack(history), scan.history),
         )
-        return Cell(scan, left, before, jnp.where(is_settled, signs, 0))
+        return Cell(scan, left, before, rounding, jnp.where(is_settled, signs, 0))
 
 
 def _jostled(t: Float[Array, ""], y: Float[Array, " d"], size: Array) -> tuple[Array, Array]:
@@ -274,51 +295,3 @@ def _jostled(t: Float[Array, ""], y: Float[Array, " d"], size: Array) -> tuple[A
     eps = jnp.finfo(y.dtype).eps
     ts = t + eps * jnp.abs(t) * np.array([0, 1, -1], y.dtype)
     return ts, y[None] + 2 * eps * size[None] * noise(0, (3, len(y)), y.dtype)
-
-
-def _is_plain(
-    g: Float[Array, "9 events"], rounding: Values, ignored: Array
-) -> Bool[Array, " events"]:
-    """Whether the signs at a cell's ends tell the whole story."""
-    matrix = _TO_SERIES.astype(g.dtype)
-    sizes = jnp.abs(sum(matrix[:, i, None] * g[None, i] for i in range(len(g))))
-    mean, rise, bends, rough = (
-        sizes[0],
-        sizes[1],
-        sizes[2:_ROUGH_DEGREE],
-        sizes[_ROUGH_DEGREE:].sum(0),
-    )
-    variation = rise + bends.sum(0)
-    rounding = _NOISE * rounding + 16 * jnp.finfo(g.dtype).eps * (mean + variation)
-
-    clearance = jnp.minimum(jnp.abs(g[0]), jnp.abs(g[-1]))
-    is_resolved = (rough <= _RESOLVED * variation) & (_END_CLEARANCE * rough <= clearance)
-    is_resolved |= rough <= jnp.maximum(rounding, ignored * (mean - variation))
-    # The slope of T_j is at most j^2. Each test leaves a quarter as a margin for the roughness.
-    steepest = np.arange(2, _ROUGH_DEGREE, dtype=g.dtype)[:, None] ** 2
-    is_simple = (jnp.sum(steepest * bends, 0) <= 0.75 * rise) | (variation <= 0.75 * mean)
-    is_void = jnp.all(jnp.isnan(g) | jnp.isinf(g) & (g == g[:1]), axis=0)
-    return (is_resolved & is_simple | (variation + rough <= rounding)) & jnp.isfinite(
-        rounding
-    ) | is_void
-
-
-class _Bracket(NamedTuple):
-    low: Values
-    high: Values
-
-
-def _bisect(values: Callable[[Values], Values], cell: Cell) -> Values:
-    """The first share at which each crossing function has lost the sign that it had before."""
-    eps = jnp.finfo(cell.left.dtype).eps
-
-    def is_open(b: _Bracket) -> Bool[Array, ""]:
-        return jnp.any((cell.signs != 0) & (b.high - b.low > eps * jnp.maximum(b.high, eps)))
-
-    def halve(b: _Bracket) -> _Bracket:
-        middle = (b.low + b.high) / 2
-        is_early = values(middle) * cell.signs < 0
-        return _Bracket(jnp.where(is_early, middle, b.low), jnp.where(is_early, b.high, middle))
-
-    ends = (jnp.full_like(cell.signs, x) for x in (cell.left, cell.scan.covered))
-    return lax.while_loop(is_open, halve, _Bracket(*ends)).high

@@ -4,15 +4,16 @@ The field may jump there, so it is always sampled a few roundings to one side or
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._arrays import finite_or_zero
 from ..._schemes.system import Params, System
-from ..._tracing.function import Function
+from .watched import Watched
 
 # The order of `drifting`, and so of the derivatives that are exact.
 EXACT_ORDERS = 3
@@ -45,7 +46,7 @@ class Velocity(NamedTuple):
 
 
 class Plane(NamedTuple):
-    """An event function to first order, about a point. It has no derivative."""
+    """An event function to first order, about a point. It has no derivative, and may be a stack."""
 
     t: Scalar
     value: Scalar
@@ -53,12 +54,12 @@ class Plane(NamedTuple):
     by_state: Vector
 
     def rate(self, velocity: Vector) -> Scalar:
-        return self.by_time + jnp.sum(self.by_state * velocity)
+        return self.by_time + jnp.sum(self.by_state * self._each(velocity), -1)
 
     def rounding(self, size: Vector) -> Scalar:
         """What the last digits of the time, and of a state of this size, do to the function."""
         info = jnp.finfo(size.dtype)
-        scale = jnp.abs(self.by_time * self.t) + jnp.sum(jnp.abs(self.by_state) * size)
+        scale = jnp.abs(self.by_time * self.t) + self._scale(size)
         return info.eps * scale + info.tiny / info.eps
 
     def clearance(self, size: Vector) -> Scalar:
@@ -73,17 +74,46 @@ class Plane(NamedTuple):
         info = jnp.finfo(size.dtype)
         lead, size = side * self.value, size + info.tiny / info.eps
         lack = side * jnp.maximum(margin - jnp.where(lead < 0, 2 * lead, lead), 0)
-        scale = jnp.sum(jnp.abs(self.by_state) * size)
+        scale = self._scale(size)
         is_in_state = info.eps**0.5 * jnp.abs(self.by_time * self.t) < scale
         in_time = jnp.where(is_in_state, 0, lack / self.by_time)
-        in_state = jnp.where(is_in_state, lack / scale, 0) * jnp.sign(self.by_state) * size
-        return finite_or_zero(in_time), finite_or_zero(in_state)
+        share = jnp.where(is_in_state, lack / scale, 0)[..., None]
+        return finite_or_zero(in_time), finite_or_zero(
+            share * jnp.sign(self.by_state) * self._each(size)
+        )
+
+    def terms(self, velocity: Vector) -> Scalar:
+        """The size of those in the `rate`."""
+        return jnp.abs(self.by_time) + self._scale(jnp.abs(velocity))
+
+    def _scale(self, size: Vector) -> Scalar:
+        return jnp.sum(jnp.abs(self.by_state) * self._each(size), -1)
+
+    def _each(self, x: Vector) -> Array:
+        return jnp.broadcast_to(x, self.by_state.shape)
 
 
-def plane_of(function: Function, consts: tuple[Array, ...], t: Scalar, y: Vector) -> Plane:
+def plane_of(event: Watched, index: Any, consts: tuple[Array, ...], t: Scalar, y: Vector) -> Plane:
+    """That of one component."""
     t, y, consts = lax.stop_gradient((t, y, consts))
-    by_time, by_state = (function.gradient or _refuse)(function, (0, 1))(t, y, consts)
-    return Plane(t, function(t, y, consts), by_time, by_state)
+    function, gradient = event.component(index, consts), event.function.gradient or _refuse
+    # In reverse, a NaN in another component would spoil this one's.
+    gradient = jax.jacfwd if event.size > 1 and event.function.has_forward_derivative else gradient
+    return Plane(t, function(t, y), *gradient(function, (0, 1))(t, y))
+
+
+def planes_of(
+    events: tuple[Watched, ...], consts: tuple[Array, ...], t: Scalar, y: Vector
+) -> Plane:
+    """Those of every component, stacked."""
+
+    def own(event: Watched) -> Plane:
+        if event.size == 1:
+            return jax.tree.map(lambda x: x[None], plane_of(event, 0, consts, t, y))
+        one, indices = lambda i: plane_of(event, i, consts, t, y), jnp.arange(event.size)
+        return jax.vmap(one)(indices) if event.function.can_be_mapped else lax.map(one, indices)
+
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(own, events))
 
 
 def meet(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._status import Status
 from ..._tracing.function import Function
@@ -18,7 +18,8 @@ from ..march.state import State
 from ..march.stepper import Stepper
 from ..march.watcher import Found, Tally
 from .changes import Changes, Watch
-from .search import EventSearch, Scan, Values, Watched
+from .search import EventSearch, Scan
+from .watched import Values, Watched, each, slices
 
 
 class Place(NamedTuple):
@@ -30,6 +31,7 @@ class Place(NamedTuple):
     """Of its leg."""
     sign: Float[Array, "*n"]
     """Of the change in the event function."""
+    component: Float[Array, "*n"]
     jumps_passed: Float[Array, "*n"]
     epoch: Float[Array, "*n"]
     velocity: Float[Array, "*n v"]
@@ -66,7 +68,7 @@ class EventWatcher:
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        own = [self.impulse, *(x for event in self.events for x in (event.function, event.reset))]
+        own = [self.impulse, *(x for e in self.events for x in (e.function, e.reset, e.condition))]
         return tuple(function for function in own if function is not None)
 
     def for_replay(self) -> "EventWatcher | None":
@@ -80,7 +82,8 @@ class EventWatcher:
         return len(Place._fields) - 1 + stepper.scheme.is_stiff * system.bare.size + system.size
 
     def blank(self, stepper: Stepper, /) -> tuple[Watch, Change | None]:
-        scan = Scan.blank(len(self.events), stepper.system.dtype) if self.events else None
+        count = sum(event.size for event in self.events)
+        scan = Scan.blank(count, stepper.system.dtype) if count else None
         approach, change = (None, None) if self.changes is None else self.changes.blank(stepper)
         return Watch(scan, approach), change
 
@@ -92,7 +95,9 @@ class EventWatcher:
         velocity = system.rates(system.state(search.node.y), slope)
         watch = node.watch._replace(scan=search.start(velocity, state.lengths.next))
         # A function may be NaN where it does not apply, but not because of what it was given.
-        holds_nan = jnp.stack([x.function.holds_nan(x.consts(leg)) for x in self.events])
+        holds_nan = jnp.concatenate(
+            [jnp.full(x.size, x.function.holds_nan(x.consts(leg))) for x in self.events]
+        )
         is_void = jnp.any(holds_nan & jnp.isnan(watch.scan.values))
         status = jnp.where(is_void, jnp.int32(Status.NOT_FINITE), state.status)
         state = state._replace(node=node._replace(watch=watch), status=status)
@@ -143,8 +148,8 @@ class EventWatcher:
 
         scan, found, stop = cell.scan, None, jnp.full_like(cell.left, jnp.inf)
         if self.keeps_crossings:
-            found, crosses, stop = self._found(search, (whole, segment), tally, cell.signs, shares)
-            tally = tally._replace(counts=tally.counts + crosses.astype(jnp.int32))
+            found, counts, stop = self._found(search, (whole, segment), tally, cell.signs, shares)
+            tally = tally._replace(counts=tally.counts + counts)
         has_failed = self.is_open(whole) & scan.is_spent(leg) & jnp.isinf(stop)
         limit = jnp.where(has_failed, search.node.t + scan.covered * whole.length, stop)
         tally = tally._replace(
@@ -165,18 +170,21 @@ class EventWatcher:
         tally: Tally,
         signs: Values,
         shares: Values,
-    ) -> tuple[Found, Bool[Array, " events"], Float[Array, ""]]:
-        """From a segment, whole and cut. Also which events cross, and where one ends the leg."""
+    ) -> tuple[Found, Int[Array, " events"], Float[Array, ""]]:
+        """From a segment, whole and cut. Also how many each event has, and where the leg ends."""
         (segment, cut), leg, node, scheme = segments, search.leg, search.node, search.scheme
-        terminal = np.array([event.terminal for event in self.events], np.int32)
-        last = jnp.min(jnp.where((signs != 0) & (tally.counts + 1 == terminal), shares, jnp.inf))
+        parts, firsts = slices(self.events), np.cumsum([0, *self.capacities]).tolist()
+        ranks = [tally.counts[i] + _ranks(signs[x] != 0, shares[x]) for i, x in enumerate(parts)]
+        terminal = each(self.events, lambda x: x.terminal).astype(np.int32)
+        is_last = (signs != 0) & (jnp.concatenate(ranks) + 1 == terminal)
+        last = jnp.min(jnp.where(is_last, shares, jnp.inf))
         crosses = (signs != 0) & (shares <= last)
-        slots, capacities = (
-            leg.earlier.crossings + tally.counts,
-            np.array(self.capacities, np.int32),
+        counts = jnp.stack([jnp.sum(crosses[x], dtype=jnp.int32) for x in parts])
+        slots = [firsts[i] + leg.earlier.crossings[i] + x for i, x in enumerate(ranks)]
+        numbers = jnp.concatenate(
+            [jnp.where(x < firsts[i + 1], x, -1) for i, x in enumerate(slots)]
         )
-        firsts = np.cumsum(capacities, dtype=np.int32) - capacities
-        numbers = jnp.where(crosses & (slots < capacities), firsts + slots, -1)
+        numbers = jnp.where(crosses, numbers, -1)
 
         offsets = shares * segment.length
         ts, lows = compensated_add(node.t, node.t_low, offsets)
@@ -190,6 +198,17 @@ class EventWatcher:
             is_there = cut.change.closes_epoch & (jnp.abs(offsets) == cut.change.length)
             velocities = jnp.where(is_there[:, None], arrival, velocities)
         epoch = jnp.int32(0) if segment.change is None else segment.change.epoch
-        place = Place(ts, lows, leg.side.direction, signs, node.jumps_passed, epoch, velocities)
+        components = jnp.concatenate([jnp.arange(x.size, dtype=ts.dtype) for x in self.events])
+        rest = components, node.jumps_passed, epoch, velocities
+        place = Place(ts, lows, leg.side.direction, signs, *rest)
         stop = jnp.min(jnp.where(crosses & (shares == last), ts, jnp.inf))
-        return Found(numbers, jnp.hstack([place.pack(), ys])), crosses, stop
+        return Found(numbers, jnp.hstack([place.pack(), ys])), counts, stop
+
+
+def _ranks(crosses: Bool[Array, " n"], shares: Float[Array, " n"]) -> Int[Array, " n"]:
+    """How many of one event's crossings come before each. Ties go in order of component."""
+    if len(shares) == 1:
+        return jnp.zeros(1, jnp.int32)
+    theirs, own = shares[:, None], shares[None]
+    is_earlier = (theirs < own) | (theirs == own) & ~np.tri(len(shares), dtype=bool)
+    return jnp.sum(crosses[:, None] & is_earlier, axis=0, dtype=jnp.int32)

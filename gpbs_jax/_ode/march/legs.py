@@ -27,6 +27,8 @@ class Rows(NamedTuple):
     outputs: Any
     states: Any
     """At the crossings, and then at the knots if they are for dense output."""
+    last: Any = None
+    """The state at the last output, as one row, if the outputs are not states."""
 
 
 class Summary(NamedTuple):
@@ -38,6 +40,8 @@ class Summary(NamedTuple):
     extent: Float[Array, " legs"]
     errors: Errors
     """With a leading axis of legs."""
+    ends: Float[Array, "legs d+1"]
+    """As in `LegSummary`."""
     places: Float[Array, "crossings columns"] | None
     """Of each crossing that was kept: its row, but for the state."""
     epochs: Float[Array, " n"] | None
@@ -67,7 +71,7 @@ def assemble(
 ) -> Members[Leg]:
     def leg(p: Problem, own: Any, targets: Targets, earlier: Earlier) -> Leg:
         side, bounds, knots = own
-        rest = p.settings, p.event_params, p.resume, earlier, knots
+        rest = p.settings, p.event_params, p.resume, earlier, knots, p.last
         return Leg(p.y0, p.origin, p.params, targets, side, bounds, *rest)
 
     own = members.rearrange(lambda p: (p.sides, p.bounds, p.knots)).row(index)
@@ -115,7 +119,8 @@ def result_shapes(run: Run, problem: Problem) -> tuple[Tables, Summary]:
         counts, errors = Counts(none, none, none), Errors(zero, no)
         size, spacing = run.march.stepper.system.bare.size, Spacing(none, none, no)
         extremes = run.saving and jnp.zeros((*none.shape, 2, size), zero.dtype)
-        done = LegSummary(none, counts, none, crossings, zero, errors, spacing, extremes)
+        ends = jnp.zeros((*none.shape, 1 + size), zero.dtype)
+        done = LegSummary(none, counts, none, crossings, zero, errors, ends, spacing, extremes)
         tables = _blank_tables(run, 1, problem.elapsed.shape[0], problem.num_legs)
         return jax.tree.map(lambda x: x[0], _gathered(run, tables, done))
 
@@ -133,6 +138,7 @@ def _blank_tables(run: Run, members: int, targets: int, num_legs: int) -> Tables
     return Tables(
         table(outputs, run.width + (widths[1] > 0)),
         table(targets - outputs, system.size),
+        run.saving and table(1, system.size),
         watcher and table(sum(run.capacities), watcher.num_columns(stepper)),
         table(num_legs * run.num_knots, sum(widths)),
     )
@@ -153,5 +159,7 @@ def _gathered(run: Run, tables: Tables, done: LegSummary) -> tuple[Tables, Summa
     first, last = done.status[:, 0], done.status[:, -1]
     counts, found = jax.tree.map(lambda x: x[:, -1], (done.counts, done.crossings))
     status = jnp.where(first != Status.SUCCESS, first, last)
-    rest = done.extent, done.errors, places, epochs, done.extremes, knots
-    return Tables(outputs, tables.states, crossings), Summary(status, counts, found, *rest)
+    rest = done.extent, done.errors, done.end, places, epochs, done.extremes, knots
+    return Tables(outputs, tables.states, tables.last, crossings), Summary(
+        status, counts, found, *rest
+    )

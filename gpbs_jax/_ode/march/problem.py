@@ -120,6 +120,8 @@ class Problem(NamedTuple):
     """Where `y0` holds, if not at t0."""
     knots: Knots | None = None
     """For a replay: those of the march that it follows, with a leading axis like `sides`."""
+    last: Int[Array, ""] | None = None
+    """The output whose state is wanted too, if the outputs are not states."""
 
     @property
     def num_legs(self) -> int:
@@ -191,6 +193,7 @@ class Leg(NamedTuple):
     resume: Knot | None
     earlier: Earlier
     knots: Knots | None
+    last: Int[Array, ""] | None
 
     def clock(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """The user's time."""

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._status import Status
 from ..._tracing.fusion import stored
+from ..._tracing.vectorise import select
 from .loop import March, Reading
 from .outputs import NO_ROW, read_outputs
 from .problem import Counts, Leg
@@ -25,6 +26,8 @@ class Tables(NamedTuple):
     """Where the state can change, each row ends with its epoch."""
     states: Any = None
     """At any further targets, if the outputs are not states."""
+    last: Any = None
+    """And at the last output."""
     crossings: Any = None
     knots: Any = None
 
@@ -47,6 +50,8 @@ class LegSummary(NamedTuple):
     extent: Float[Array, ""]
     """How far the solution is known; negative if nowhere."""
     errors: Errors
+    end: Float[Array, " d+1"]
+    """The distance and the state at the last node."""
     spacing: Spacing | None
     extremes: Float[Array, "2 d"] | None
 
@@ -137,7 +142,9 @@ class Run:
             if len(leg.targets.rows) > saving.count:
                 numbers["states"] = jnp.where(read < saving.count, NO_ROW, read - saving.count)
                 rows["states"] = ys
-            system = march.stepper.system
+            system, is_last = march.stepper.system, read == leg.last
+            numbers["last"] = jnp.where(jnp.any(is_last), jnp.int32(0), NO_ROW)[None]
+            rows["last"] = jnp.sum(jnp.where(is_last[:, None], ys, 0), axis=0, keepdims=True)
             extremes = next_extremes(system, leg, progress.extremes, read < NO_ROW, ys)
             progress, ys = progress._replace(extremes=extremes), saving.rows(system, leg, read, ys)
         if (change := state.accepted.change) is not None:
@@ -154,10 +161,12 @@ class Run:
     def summary(self, leg: Leg, progress: Progress, /) -> LegSummary:
         state, tally, earlier = progress.march, progress.tally, leg.earlier
         has_ended, end, status = ~progress.has_targets, leg.side.end, jnp.int32(Status.SUCCESS)
-        crossings = earlier.crossings
+        crossings, is_passed = earlier.crossings, state.accepted.exists
         if tally is not None:
             has_ended, end = has_ended | jnp.isfinite(tally.limit), jnp.minimum(end, tally.limit)
             status, crossings = tally.status, crossings + tally.counts
+            is_passed &= jnp.isinf(tally.limit)
+        node = select(is_passed, state.node.after(leg, state.accepted), state.node)
 
         unread = leg.targets.at(state.reached).t * (1 - jnp.finfo(end.dtype).eps)
         extent = jnp.where(has_ended, end, jnp.minimum(state.covered, unread))
@@ -169,6 +178,7 @@ class Run:
             crossings=crossings,
             extent=jnp.where(accepted[0] > accepted[1], extent, -1),
             errors=state.errors,
+            end=jnp.append(node.t, self.march.stepper.system.state(node.y)),
             spacing=progress.spacing,
             extremes=progress.extremes,
         )

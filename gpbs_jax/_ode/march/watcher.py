@@ -20,10 +20,10 @@ class Tally(NamedTuple):
 
 
 class Found(NamedTuple):
-    """For each event, a row of the table of crossings, and its number there or -1."""
+    """For each component, a row of the table of crossings, and its number there or -1."""
 
-    numbers: Int[Array, " events"]
-    rows: Float[Array, "events columns"]
+    numbers: Int[Array, " components"]
+    rows: Float[Array, "components columns"]
 
 
 class Watcher(Protocol):

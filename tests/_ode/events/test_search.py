@@ -169,3 +169,37 @@ def test_a_constant_that_is_mostly_rounding_neither_crosses_nor_stalls():
         spring, 1, 0, (0, 50), events=[gpbs.Event(energy)], error_bars=False
     )
     assert sol.success and sol.events[0].count == 0
+
+
+def test_narrow_dips_and_poles_behind_a_kink():
+    def nearest(t, x, args):
+        centres, radius, shape = args
+        distances = jnp.abs(x - centres)
+        inside = [jnp.min(fn(distances, radius)) for fn in SHAPES]
+        outside = [fn(jnp.min(distances), radius) for fn in SHAPES]
+        return jnp.stack(inside + outside)[shape]
+
+    def one(args):
+        events = [
+            gpbs.Event(lambda t, x, a, i=i: nearest(t, x, (*a, i)), terminal=False, max_count=4)
+            for i in range(2 * len(SHAPES))
+        ]
+        return gpbs.solve(lambda *_: 1.0, 0, (0, 10), args, events=events, error_bars=False).events
+
+    rng = np.random.default_rng(0)
+    centres = np.cumsum(rng.uniform(0.3, 4.8, (100, 2)), axis=1)
+    radius = 10 ** rng.uniform(-5, -1, 100)
+    expected = np.repeat(centres, 2, axis=1) + np.outer(radius, [-1, 1, -1, 1])
+    for event in jax.jit(jax.vmap(one))((centres, radius)):
+        np.testing.assert_allclose(event.ts, expected, atol=1e-12)
+
+
+def test_kinks_and_gaps_far_from_zero_spend_no_budget():
+    """Closing in on each would take a hundred cells, and there are thousands."""
+    events = [
+        gpbs.Event(lambda t, y, a: jnp.max(jnp.abs(jnp.sin(np.arange(1, 4) * t))) + 1),
+        gpbs.Event(lambda t, y, a: jnp.where(jnp.sin(3 * t) > 0, y + 1, jnp.nan)),
+        gpbs.Event(lambda t, y, a: jnp.sqrt(jnp.cos(2 * t)) + 1),
+    ]
+    sol = gpbs.solve(lambda *_: 1.0, 0, (0, 300), events=events, max_steps=20, error_bars=False)
+    assert sol.success and sol.t_end == 300

@@ -257,11 +257,12 @@ def test_a_steady_state_of_a_stiff_system():
         return record.ts[0]
 
     # The slow mode is exp(-t / 20). At k = 1e8 one rounding of the state adds a quarter of the
-    # threshold to the function, which can delay the crossing by 0.65.
-    rates = np.outer([1e5, 1e6, 1e8], 1 + np.arange(8) / 25)
-    times, exact = jax.jit(jax.vmap(time))(rates.ravel()), 20 * np.log(1e6 / 2**0.5)
+    # threshold to the function, which can delay the crossing by 0.65. The sign then flickers for a
+    # while, and any of those changes may be the one that is found.
+    rates = np.append(np.outer([1e5, 1e6], 1 + np.arange(8) / 25), np.linspace(1e8, 1.3e8, 200))
+    times, exact = jax.jit(jax.vmap(time))(rates), 20 * np.log(1e6 / 2**0.5)
     np.testing.assert_allclose(times[:16], exact, rtol=1e-5)
-    np.testing.assert_allclose(times[16:], exact, atol=1)
+    assert np.all(np.percentile(np.abs(times[16:] - exact), [50, 90, 100]) < [0.33, 1, 4])
 
 
 def test_error_bars_of_crossings_far_below_atol():
