@@ -1,5 +1,6 @@
 """Workload K beside heyoka, on one core and at matched error: python -m benchmarks.one_core"""
 
+import functools
 import os
 
 import jax
@@ -11,9 +12,10 @@ from .harness import Contender, describe_machine, race
 TARGET = 1e-9
 
 
-def duel(name, workload, gradient=False):
+def duel(name, workload, gradient=False, **options):
     """heyoka gets the faster of two sizes of batch."""
-    ours = (workload.gradient_runner if gradient else workload.runner)(workload.ours)
+    runner = workload.gradient_runner if gradient else workload.runner
+    ours = runner(functools.partial(workload.ours, **options))
     peer = [peers.heyoka_runner(workload, gradient=gradient, width=n) for n in (4, 8)]
     error = workload.gradient_error if gradient else workload.error
     ours, *peer = (Contender(run, error).match(TARGET) for run in (ours, *peer))
@@ -29,8 +31,10 @@ def main():
     print(describe_machine())
     print("| workload | ms | error | heyoka, ms | error | times faster |\n" + "|---" * 6 + "|")
     k = workloads.kepler()
-    duel("K, members as given", k)
-    duel("K, members sorted by cost", workloads.kepler(np.sort(k.starts[:, 0] - 1)))
+    in_order = workloads.kepler(np.sort(k.starts[:, 0] - 1))
+    for name, workload in {"as given": k, "sorted by cost": in_order}.items():
+        duel(f"K, members {name}", workload)
+        duel("the same, regularised", workload, regularisation=workloads.POINT_MASS)
     duel("K, 1,000 outputs each", workloads.kepler(outputs=1000))
     duel("K, gradient of each orbit", k, gradient=True)
 

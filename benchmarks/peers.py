@@ -1,4 +1,4 @@
-"""Workload K in two compiled integrators that are not written in JAX."""
+"""Workloads in two compiled integrators that are not written in JAX."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -57,3 +57,63 @@ def ias15_runner(workload):
         return simulation.particles[1].xyz
 
     return lambda tol: (np.array([one(y) for y in workload.starts]), None)
+
+
+def heyoka_transits(start, span, with_jacobian=False):
+    """The times of `bodies.transit_times`, or their derivatives, from callbacks at events.
+
+    The variational equations need compact mode: without it they had not compiled in ten minutes.
+    """
+    names = [f"{kind}{i}{axis}" for kind in "qv" for i in range(3) for axis in "xyz"]
+    x = np.array(heyoka.make_vars(*names))
+    (q, v), masses = x.reshape(2, 3, 3), [heyoka.par[i] for i in range(3)]
+
+    def cubed(gap):
+        return gap * heyoka.sum(list(gap * gap)) ** -1.5
+
+    pulls, pairs = (
+        list(map(cubed, q)),
+        {(i, j): cubed(q[j] - q[i]) for j in range(3) for i in range(j)},
+    )
+    star = pulls[0] * masses[0] + pulls[1] * masses[1] + pulls[2] * masses[2]
+    accels = [-pull - star for pull in pulls]
+    for (i, j), pull in pairs.items():
+        accels[i], accels[j] = accels[i] + pull * masses[j], accels[j] - pull * masses[i]
+    system = list(zip(x, [*v.ravel(), *np.ravel(accels)], strict=True))
+    if with_jacobian:
+        system = heyoka.var_ode_sys(system, heyoka.var_args.vars | heyoka.var_args.params)
+    found, built = [], {}
+
+    def event(i):
+        own = [3 * i, 3 * i + 1, 9 + 3 * i, 10 + 3 * i]
+
+        def keep(taylor, t, sign):
+            y = taylor.update_d_output(t)
+            if y[3 * i + 2] > 0 and not with_jacobian:
+                found.append(t)
+            elif y[3 * i + 2] > 0:
+                gradient = y[own[2:] + own[:2]]
+                columns = y[18:].reshape(18, 21)[own]
+                powers = np.arange(1, taylor.order + 1)
+                offset = t - (taylor.time - taylor.last_h)
+                rates = taylor.tc[own, 1:] @ (powers * offset ** (powers - 1))
+                found.append(-(gradient @ columns) / (gradient @ rates))
+
+        fn = q[i, 0] * v[i, 0] + q[i, 1] * v[i, 1]
+        return heyoka.nt_event(fn, keep, direction=heyoka.event_direction.positive)
+
+    def run(tol):
+        if tol not in built:
+            options = {"tol": float(tol), "fast_math": True, "compact_mode": with_jacobian}
+            events = list(map(event, range(3)))
+            taylor = heyoka.taylor_adaptive(
+                system, start[:18], pars=start[18:], nt_events=events, **options
+            )
+            built[tol] = taylor, taylor.state.copy()
+        taylor, first = built[tol]
+        taylor.time, taylor.state[:] = 0.0, first
+        found.clear()
+        taylor.propagate_until(span)
+        return np.array(found)
+
+    return run

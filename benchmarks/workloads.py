@@ -30,9 +30,9 @@ class Workload:
         q, v = jnp.split(y, 2)
         return jnp.concatenate([v, self.field(q)])
 
-    def ours(self, y0, tol, error_bars=False, method=None):
-        """The positions (or states) at ts[1:], and their std."""
-        options = {"rtol": tol, "atol": tol, "error_bars": error_bars, "method": method}
+    def ours(self, y0, tol, error_bars=False, **options):
+        """The positions (or states) at ts[1:], and what else is not to be dropped as unused."""
+        options |= {"rtol": tol, "atol": tol, "error_bars": error_bars}
 
         def field(t, x, args):
             return self.field(x)
@@ -41,7 +41,7 @@ class Workload:
             sol = gpbs.solve(field, y0, self.ts, **options)
             return sol.ys[1:], sol.std
         sol = gpbs.solve_second_order(field, *jnp.split(y0, 2), self.ts, **options)
-        return sol.ys[0][1:], sol.std
+        return sol.ys[0][1:], (sol.std, sol.events)
 
     def theirs(self, y0, tol, controller=diffrax.PIDController, **options):
         sol = diffrax.diffeqsolve(

@@ -26,7 +26,7 @@ SIGNATURES = {
     gpbs.solve: (required("f y0 ts") | {"args": None}, ODE | {"stiff": False}),
     gpbs.solve_second_order: (
         required("accel q0 v0 ts") | {"args": None},
-        ODE | {"velocity_force": None},
+        ODE | {"velocity_force": None, "regularisation": None},
     ),
     gpbs.integrate: (
         required("f a b") | {"args": None},
@@ -40,8 +40,9 @@ SIGNATURES = {
     ),
     gpbs.Event: (
         required("fn") | {"direction": 0, "terminal": True, "max_count": 16},
-        {"reset": None},
+        {"reset": None, "condition": None, "slope": 0},
     ),
+    gpbs.LogHamiltonian: (required("potential") | {"masses": 1.0}, {}),
     gpbs.PowerSeriesGP: ({}, {}),
     gpbs.Tsit5: ({}, {}),
     gpbs.Polynomial: (TABLEAU, {}),
@@ -65,8 +66,9 @@ def test_signatures(fn):
 
 
 def test_names_statuses_and_fields():
-    names = """Estimate Event Integral MaternGP Polynomial PowerSeriesGP Rational Solution Status
-        Tsit5 extrapolate inspect_segment integrate map_ensemble solve solve_second_order"""
+    names = """Estimate Event Integral LogHamiltonian MaternGP Polynomial PowerSeriesGP Rational
+        Solution Status Tsit5 extrapolate inspect_segment integrate map_ensemble solve
+        solve_second_order"""
     assert set(names.split()) <= set(gpbs.__all__)
     assert gpbs.__version__[0].isdigit()
     assert callable(plot.extrapolation) and callable(plot.trajectory)
@@ -75,7 +77,8 @@ def test_names_statuses_and_fields():
     assert [gpbs.Status[name] for name in statuses.split()] == list(range(8))
     for kind, fields in [
         (gpbs.Solution, "ts ys std refined status success stats events evaluate raise_on_failure"),
-        (EventRecord, "ts ys count overflowed directions ts_std"),
+        (gpbs.Solution, "t_end y_end"),
+        (EventRecord, "ts ys count overflowed directions ts_std indices"),
         (gpbs.Integral, "value std status success stats raise_on_failure"),
         (gpbs.Estimate, "mean std hs values hyperparameters at"),
     ]:

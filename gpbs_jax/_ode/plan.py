@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import row
+from .._arrays import moving_as, row
 from .._ensemble.primitive import vary_together
 from .._schemes.base import Scheme
 from .._schemes.extended import Extended, ExtendedField
@@ -89,7 +89,7 @@ class Plan:
             start = t0.high, inputs.y0, controls.rtol, controls.atol, inputs.params
             y0, atol = extended_start(field, *start)
             inputs = inputs._replace(y0=y0, controls=controls._replace(atol=atol))
-        outcome, stopped = self._run(inputs, t0)
+        outcome, stopped = self._run(inputs, t0, controls.is_valid())
         if isinstance(field, ExtendedField):
             start = t0.high, inputs.y0, inputs.params
             outcome = self._unextended(outcome, field, controls.ts.high, start)
@@ -110,10 +110,10 @@ class Plan:
             ys=ys, std=std, refined=refined, events=records, crossing_std=crossing_std, end=end
         )
 
-    def _run(self, inputs: Inputs, t0: Times) -> tuple[Outcome, list]:
+    def _run(self, inputs: Inputs, t0: Times, is_valid: Array) -> tuple[Outcome, list]:
         """The outcome, with an end that knows of no event; and which of those `have_stopped` it."""
         controls = inputs.controls
-        elapsed, is_valid = controls.ts.since(t0), controls.is_valid()
+        elapsed = controls.ts.since(t0)
         skip, count = self.skip, len(elapsed) - self.skip
         problem = self._problem(inputs, t0, jnp.where(is_valid, elapsed[skip:], jnp.nan))
         last = last_output(elapsed)
@@ -133,8 +133,13 @@ class Plan:
 
         def in_full(rows: Table) -> Table:
             """Even a solve that fails at once has the initial state."""
-            rows = jnp.pad(rows, ((skip, 0), (0, 0)), constant_values=jnp.nan)
-            return jnp.where(is_start & jnp.isnan(rows), start, rows)
+            if skip:
+                # XLA would copy the table to pad it, but fuses a gather into whatever reads it.
+                places = np.maximum(np.arange(-1, len(rows)), 0)
+                moved = rows.at[places].get(mode="promise_in_bounds", indices_are_sorted=True)
+                rows = moving_as(moved, jnp.pad(rows, ((1, 0), (0, 0))))
+            is_first = (np.arange(len(rows)) < skip)[:, None]
+            return jnp.where(is_first | is_start & jnp.isnan(rows), start, rows)
 
         ys, std, refined = in_full(rows.outputs), None, None
         if siblings is not None and finer is not None:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import finite_or_zero, with_tangent
+from .._arrays import finite_or_zero, moving_as, with_tangent
 from .._flatten import Layout, stack_lists
 from .._schemes.extended import Extended, ExtendedField, Scalar, Vector
 from .._schemes.system import System
@@ -85,14 +85,11 @@ def extended_system(
 def extended_start(
     field: ExtendedField, t0: Scalar, y0: Vector, rtol: Scalar, atol: Vector, params: Any
 ) -> tuple[Vector, Vector]:
-    """The state and its `atol`, which is invalid unless the potential is below zero.
-
-    The first segment finds B. Its `atol` only gives it a natural size.
-    """
+    """The state and its `atol`. The first segment finds B, whose `atol` only gives it a size."""
     t0, q0, params = lax.stop_gradient((t0, y0[: len(y0) // 2], params))
     depth = field.forces(t0, q0, params).depth
     share = jnp.where(rtol > 0, rtol, jnp.finfo(y0.dtype).eps ** 0.5)
-    own = jnp.where(depth <= 0, -1, share * finite_or_zero(depth))
+    own = share * jnp.abs(finite_or_zero(depth))
     return jnp.pad(y0, (0, 2)), jnp.append(atol, jnp.stack([0 * share, own]))
 
 
@@ -110,7 +107,7 @@ def at_fixed_times(
         safe = jax.tree.map(lambda x: select(is_found, x, lax.stop_gradient(x)), given)
         return jnp.where(is_found, at_fixed_time(field, *safe), row[1])
 
-    return jax.vmap(one)((ts, ys)) if field.can_be_mapped else lax.map(one, (ts, ys))
+    return moving_as(ys, jax.vmap(one)((ts, ys)) if field.can_be_mapped else lax.map(one, (ts, ys)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

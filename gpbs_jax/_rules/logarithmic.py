@@ -44,8 +44,8 @@ class Splitting(Protocol):
 
     def drift(self, state: Halves, params: Any, /) -> Half: ...
 
-    def kick(self, state: Halves, h: Float[Array, ""], params: Any, /) -> Half:
-        """The mean rate over a kick of this length."""
+    def kick(self, state: Halves, h: Float[Array, ""] | None, params: Any, /) -> Half:
+        """The mean rate over a kick of this length, or with None that at an instant."""
         ...
 
 

@@ -230,7 +230,7 @@ class SweptPaths(Paths):
             return own[1:-1], own[1:-1]
         # Both follow from the second integral over s^2, at little cost.
         k = np.arange(terms + 1, dtype=self.dtype)[:, None]
-        return (k + 2) * own[1:-1] + (k + 1) * own[2:], (own[1:-1] + own[:-2]) / 2
+        return own[1:-1] * (k + 2) + own[2:] * (k + 1), (own[1:-1] + own[:-2]) / 2
 
     def defect(
         self, field: Field, segment: Segment, levels: Int[Array, ""], samples: Samples

@@ -125,8 +125,9 @@ class Extrapolated(Scheme):
 
     def levels(self, system: System, segment: Segment, keeps_samples: bool = False) -> Levels:
         blank = self.paths(system).blank_samples(segment.slope) if keeps_samples else None
-        options = {"together": system.is_flat, "is_short": system.is_short}
-        return Levels(self.rule, system, segment, blank=blank, **options)
+        return Levels(
+            self.rule, system, segment, None, blank, None, system.is_flat, system.is_short
+        )
 
     def paths(self, system: System) -> Paths:
         # A matrix times many vectors costs little more than it does times one.

@@ -1,7 +1,7 @@
 """Extrapolation of the time-transformed leapfrog, for a march that keeps real time."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,28 +9,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import finite_or_zero, with_tangent
+from .._arrays import with_tangent
 from .._methods.power_series import PowerSeriesGP
 from .._rules.base import Segment
 from .._rules.logarithmic import DriftKickDrift
 from .._rules.path import Path, increments
 from .._tracing.fusion import stored
-from .._tracing.vectorise import select
 from .base import Scheme, Step, StepResult, Stretch, Timing
-from .extended import Extended, Scalar
+from .clock import Carry, Clocks
+from .extended import Scalar
 from .extrapolated import Extrapolated
-from .system import Params, System, within
+from .system import System
 from .tolerance import SegmentTolerance
-from .transformed import Transformed, UnitStep, transformed
+from .transformed import UnitStep, transformed
 
 # Enough to invert the time on a path, along which its rate changes by a few times at most.
 _NEWTON_STEPS = 6
 # The time is held to the state's relative tolerance, or to this.
 _LOOSEST = 1e-3
-# A march that is stuck within this many of its lengths of U = 0 has run into that.
-_NEAR_ZERO = 1e3
-# The tolerance bounds a root mean square, so one component may have a few times its share.
-_LEAK_MARGIN = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,16 +46,6 @@ class _TimeTolerance(SegmentTolerance):
         return jnp.where(index == own, self.of_time * jnp.abs(increment), asked), sizes
 
 
-class _Carry(NamedTuple):
-    signs_of_noise: Int[Array, ""]
-    has_leaked: Bool[Array, ""]
-    """Whether the last trial did not keep the `ratio` of its clock."""
-    ratio: Scalar
-    next_ratio: Scalar
-    doubt: Scalar
-    """These three are of that trial."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Regularised(Scheme):
     size: int
@@ -77,7 +63,7 @@ class Regularised(Scheme):
         system: System,
         segment: Segment,
         tolerance: SegmentTolerance,
-        carry: _Carry,
+        carry: Carry,
         wants_path: Bool[Array, ""] | None,
     ) -> StepResult:
         inner, unit, opening = transformed(system, segment, self.timing)
@@ -91,21 +77,13 @@ class Regularised(Scheme):
 
         allowed = stored(dataclasses.replace(tolerance, noise=tried.noise)(tried.increment))
         ends = unit.y, unit.y + tried.increment
-        first, last = (_End.at(inner, y, allowed, unit.params) for y in ends)
-        # A jump in the potential may also fall between the end of one trial and the next.
-        gap = jnp.fmin(jnp.abs(first.ratio - carry.ratio), jnp.abs(first.ratio - carry.next_ratio))
-        is_joined = self.timing.opens | (gap <= carry.doubt)
-        is_tight = stored(
-            is_joined & (jnp.abs(last.ratio - first.ratio) <= first.doubt + last.doubt)
+        first, last = (Clocks.at(inner, y, allowed, unit.params) for y in ends)
+        is_tight, carry = stored(
+            carry._replace(signs_of_noise=tried.carry).checked(first, last, self.timing.opens)
         )
-        doubt = first.doubt + jnp.abs(finite_or_zero(last.doubt))
-        after = _Carry(tried.carry, ~is_tight, first.ratio, last.ratio, doubt)
-        reach = _NEAR_ZERO * lax.stop_gradient(segment.length)
-        rounding = jnp.finfo(reach.dtype).eps ** 0.5 * jnp.abs(
-            lax.stop_gradient(unit.y[self.size - 1])
+        stretch = Stretch(
+            jnp.abs(length), first.rate / last.rate, first.is_near_zero(segment.length)
         )
-        is_at_zero = first.depth + reach * first.rise <= rounding
-        stretch = Stretch(jnp.abs(length), first.rate / last.rate, is_at_zero)
         is_own = np.arange(len(increment)) % self.size < self.size - 2
         return tried._replace(
             increment=increment,
@@ -113,8 +91,8 @@ class Regularised(Scheme):
             error=stored(jnp.where(is_tight, tried.error, jnp.inf)),
             evaluations=tried.evaluations + 1 + jnp.asarray(inner.may_work, jnp.int32),
             path=path,
-            carry=stored(select(is_joined, after, carry)),
-            noise=jnp.where(is_own, tried.noise, 0),
+            carry=carry,
+            noise=jax.tree.map(lambda x: jnp.where(is_own, x, 0), tried.noise),
             stretch=stored(stretch),
         )
 
@@ -156,9 +134,9 @@ class Regularised(Scheme):
     def num_terms(self, system: System) -> int:
         return Extrapolated(DriftKickDrift(), PowerSeriesGP()).num_terms(system)
 
-    def first_carry(self) -> _Carry:
+    def first_carry(self) -> Carry:
         one = jnp.ones((), self.dtype)
-        return _Carry(jnp.int32(0), jnp.bool_(False), one, one, one * jnp.inf)
+        return Carry(jnp.int32(0), jnp.bool_(False), one, one, one * jnp.inf)
 
     @property
     def first_share(self) -> float:
@@ -187,36 +165,3 @@ class Regularised(Scheme):
             )
             path = path._replace(coefficients=coefficients, correction=correction, length=fixed)
         return increment, path, length
-
-
-class _End(NamedTuple):
-    """The clock at one end of a segment."""
-
-    rate: Scalar
-    """T + B."""
-    depth: Scalar
-    rise: Scalar
-    """Of the depth, in unit time."""
-    doubt: Scalar
-    """What errors within the tolerance could do to the `ratio`."""
-
-    @classmethod
-    def at(cls, system: Transformed, y: Array, allowed: Array, params: Params) -> "_End":
-        field, (t, y, allowed, params) = (
-            system.field,
-            lax.stop_gradient((system.t, y, allowed, params)),
-        )
-        (q, v, tau, binding), allowed = (Extended.of(system.state(x)) for x in (y, allowed))
-        forces = field.forces(within(params.window, t + tau[0]), q, params.consts)
-        gradient = forces.excess + field.momenta(forces.accel, params.consts)
-        doubt = jnp.sum(jnp.abs(gradient) * allowed.q) + jnp.abs(forces.by_time) * allowed.tau[0]
-        doubt += jnp.sum(jnp.abs(field.momenta(v, params.consts)) * allowed.v)
-        doubt += 16 * jnp.finfo(t.dtype).eps * (forces.depth + jnp.abs(binding[0]))
-        rate = field.kinetic(v, params.consts) + binding[0]
-        rate, doubt = stored((rate, _LEAK_MARGIN * doubt / forces.depth))
-        return cls(rate, forces.depth, forces.by_time + jnp.sum(gradient * v), doubt)
-
-    @property
-    def ratio(self) -> Scalar:
-        """The solution keeps it at 1, unless the potential jumps, which no sample would show."""
-        return jnp.where(self.depth > 0, self.rate / self.depth, jnp.nan)

@@ -21,7 +21,7 @@ from .._rules.levels import Levels
 from .._rules.logarithmic import DriftKickDrift, Half, Halves, SplitPaths, misses_an_end
 from .._rules.path import Paths
 from .._tracing.fusion import stored
-from .._tracing.vectorise import in_any_lane
+from .._tracing.vectorise import in_any_lane, select
 from .base import Timing
 from .extended import Extended, ExtendedField, Scalar
 from .extrapolated import Extrapolated
@@ -38,9 +38,9 @@ class Transformed(System):
     field: ExtendedField  # pyright: ignore[reportIncompatibleVariableOverride]
     t: Any = None
     scale: Any = None
-    """H W0, or H if the length is exact."""
-    exactness: Any = None
-    """1 if it is, and otherwise 0."""
+    """H W0, or zero if the length is exact."""
+    exact: Any = None
+    """H if it is, and otherwise zero."""
     may_work: Any = True
     """Whether B may change. If not, the kicks need no gradient of the potential."""
     is_conservative: Any = False
@@ -89,8 +89,7 @@ class Transformed(System):
         return self._widened(rates, list(state), params)
 
     def _pace(self, depth: Scalar, lag: Array) -> Scalar:
-        scale = self.scale - lag[0] if len(lag) else self.scale
-        return scale / ((1 - self.exactness) * depth + self.exactness)
+        return (self.exact - lag[0] if len(lag) else self.exact) + self.scale / depth
 
     def _widened(self, fn: Any, parts: list[Array], params: Params) -> Half:
         copies = jnp.hstack(parts if self.lags is None else [*parts, self.lags])
@@ -118,10 +117,8 @@ def transformed(
     lags = None
     if system.order and timing.settles is not None:
         lags = jnp.where(timing.settles, Extended.of(copies).tau, 0)
-    scale, exactness = stored(
-        (jnp.where(timing.is_exact, length, length * rate), timing.is_exact.astype(t.dtype))
-    )
-    inner = Transformed(**vars(system), t=t, scale=scale, exactness=exactness, lags=lags)
+    scale, exact = stored(select(timing.is_exact, (0 * rate, length), (length * rate, 0 * rate)))
+    inner = Transformed(**vars(system), t=t, scale=scale, exact=exact, lags=lags)
     if system.order:
         way = _BESIDE * jnp.abs(length) * jnp.max(jnp.abs(state.v))
         q = state.q + way * noise(0, state.q.shape, t.dtype)
@@ -140,7 +137,7 @@ class _Levels(Levels):
         if self.allowed is None:
             return super().table(levels, most)
         if system.may_work is True:
-            return self._guarded(levels, most)
+            return self._guarded(system, levels, most)
 
         def conservative() -> tuple[Array, PyTree]:
             """A jump would show as a leak."""
@@ -149,20 +146,20 @@ class _Levels(Levels):
             return Levels.table(dataclasses.replace(self, rule=rule, blank=blank), levels, most)
 
         return lax.cond(
-            in_any_lane(system.may_work), lambda: self._guarded(levels, most), conservative
+            in_any_lane(system.may_work), lambda: self._guarded(system, levels, most), conservative
         )
 
-    def _guarded(self, levels: Any, most: int) -> tuple[Array, PyTree]:
+    def _guarded(self, system: Transformed, levels: Any, most: int) -> tuple[Array, PyTree]:
         rule, (_, _, y, slope, params) = self.rule, self.segment
         assert isinstance(rule, DriftKickDrift) and self.allowed is not None
         blank = SplitPaths(rule.method, y.dtype, rule).blank_samples(slope)
         values, samples = Levels.table(dataclasses.replace(self, blank=blank), levels, most)
         weights = row(rule.method.weights(y.dtype).astype(y.dtype), levels - 1)
         end = stored(y + add_up(w * x[:-1] for w, x in zip(weights, values, strict=True)))
-        last = rule.splitting.kick(rule.splitting.halves(end), None, params)
+        last = system.kick(system.halves(end), None, params)
         ends, allowed = (rule.sample_of(slope), last.ravel()), rule.sample_of(self.allowed)
         is_missed = misses_an_end(*lax.stop_gradient((samples, ends, levels, allowed)))
-        is_missed &= rule.splitting.may_work
+        is_missed &= system.may_work
         values = jnp.where(is_missed & (np.arange(len(y) + 1) == len(y))[None], 2, values)
         return values, None if self.blank is None else samples
 

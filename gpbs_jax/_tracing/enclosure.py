@@ -26,12 +26,12 @@ class Interval(NamedTuple):
 
 
 _DOMAINS = frozenset({"log", "rsqrt", "sqrt"})
-_KINKS = frozenset({"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "select_n", "sort"})
+_KINKS = frozenset({"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "select_n"})
 _ORDERS = frozenset({"ge", "gt", "le", "lt"})
 # None of these falls as any operand rises.
 _RISING = LAYOUT | names(
     """add and atan clamp concatenate exp logistic max min optimization_barrier or reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rev sign sort stack tanh"""
+    reduce_max reduce_min reduce_or reduce_sum rev sign stack tanh"""
 )
 
 
@@ -114,7 +114,7 @@ def _rule(equation: Any, varying: set[Any]) -> Callable[..., Any] | None:
         return None
     if name == "gather":
         return None if varying.intersection(_variables(equation.invars[1:])) else _rising
-    if name == "sort" and len(operands) > 1 or name == "integer_pow" and params["y"] < 1:
+    if name == "integer_pow" and params["y"] < 1:
         return None
     return _rising if name in _RISING else _compared if name in _ORDERS else _RULES.get(name)
 

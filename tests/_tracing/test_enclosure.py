@@ -17,7 +17,7 @@ FUNCTIONS = [
     lambda t, y: jnp.where(~(y[0] < 0) & (y[1] <= 1), y[2], -jnp.clip(t, 1, 2)),
     lambda t, y: jnp.min(jnp.abs(y[PAIRS[0]] - y[PAIRS[1]])[PAIRS[1]]) - 0.3,
     lambda t, y: jnp.sum(jnp.maximum(y, 0) ** 3) - jax.lax.rsqrt(t) * jnp.abs(y[0]) ** 2,
-    lambda t, y: jnp.sort(y)[1] / jnp.maximum(t, -1) + jnp.exp(-jnp.abs(t)),
+    lambda t, y: jnp.sort(jnp.log(y))[0] / jnp.maximum(t, -1) + jnp.exp(-jnp.abs(t)),
     lambda t, y: jnp.maximum(y[jnp.argmax(y)], jnp.sin(jnp.abs(t))) - jnp.where(y[0] == 0, 1, 2.0),
 ]
 

@@ -69,7 +69,7 @@ class Pullback:
         def one(leg: Leg, window: Array, t: Array, length: Array, y: Array, known: Any) -> Any:
             (effort, knot), params, scheme = known, Params(window, leg.params), stepper.scheme
             if knot is not None:
-                node, is_exact = Node(*knot[:2], y, y, knot.jumps_passed), knot.asked == 0
+                node, is_exact = Node(knot.t, knot.t_low, y, y, knot.jumps_passed), knot.asked == 0
                 scheme = scheme.timed(
                     node.timing(leg.side, knot.change, is_exact, knot.ends_on_jump)
                 )

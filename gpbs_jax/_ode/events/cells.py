@@ -41,7 +41,7 @@ class _Series(NamedTuple):
     @classmethod
     def of(cls, g: Float[Array, "9 *n"]) -> Self:
         matrix = np.expand_dims(_TO_SERIES.astype(g.dtype), tuple(range(2, g.ndim + 1)))
-        mean, *terms = jnp.unstack(stored(add_up(matrix[:, i] * g[None, i] for i in range(len(g)))))
+        mean, *terms = jnp.unstack(stored(add_up(g[None, i] * matrix[:, i] for i in range(len(g)))))
         sizes = list(map(jnp.abs, terms))
         smooth, rough = sizes[: _ROUGH_DEGREE - 1], sizes[_ROUGH_DEGREE - 1 :]
         # The slope of T_j is at most j^2.

@@ -161,7 +161,7 @@ class Resets:
     ) -> Bool[Array, "n n"]:
         """Components that fire together each keep their own time, if one at a time they do the
         same. Otherwise they all take that of the first."""
-        alone = np.eye(event.size, dtype=bool) & fired[None]
+        alone = fired[None] & np.eye(event.size, dtype=bool)
         if event.size == 1 or not self.system.order:
             return alone
 

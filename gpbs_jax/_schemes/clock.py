@@ -1,0 +1,76 @@
+"""Check that a regularised march's two clocks agree: that of the drifts, and that of the kicks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .._arrays import finite_or_zero
+from .._tracing.fusion import stored
+from .._tracing.vectorise import select
+from .extended import Extended, Scalar
+from .system import Params, within
+from .transformed import Transformed
+
+# A march that is stuck within this many of its lengths of U = 0 has run into that.
+_NEAR_ZERO = 1e3
+# The tolerance bounds a root mean square, so one component may have a few times its share.
+_LEAK_MARGIN = 4
+
+
+class Clocks(NamedTuple):
+    """Of both, at one end of a segment."""
+
+    rate: Scalar
+    """T + B."""
+    depth: Scalar
+    binding: Scalar
+    rise: Scalar
+    """Of the depth, in unit time."""
+    doubt: Scalar
+    """What errors within the tolerance could do to the `ratio`."""
+
+    @classmethod
+    def at(cls, system: Transformed, y: Array, allowed: Array, params: Params) -> "Clocks":
+        t, y, allowed, params = lax.stop_gradient((system.t, y, allowed, params))
+        (q, v, tau, binding), most = (Extended.of(system.state(x)) for x in (y, allowed))
+        field = system.field
+        forces = field.forces(within(params.window, t + tau[0]), q, params.consts)
+        gradient = forces.excess + field.momenta(forces.accel, params.consts)
+        doubt = jnp.sum(jnp.abs(gradient) * most.q) + jnp.abs(forces.by_time) * most.tau[0]
+        doubt += jnp.sum(jnp.abs(field.momenta(v, params.consts)) * most.v)
+        doubt += 16 * jnp.finfo(t.dtype).eps * (forces.depth + jnp.abs(binding[0]))
+        rate = field.kinetic(v, params.consts) + binding[0]
+        rate, doubt = stored((rate, _LEAK_MARGIN * doubt / forces.depth))
+        return cls(rate, forces.depth, binding[0], forces.by_time + jnp.sum(gradient * v), doubt)
+
+    @property
+    def ratio(self) -> Scalar:
+        """The solution keeps it at 1, unless the potential jumps, which no sample would show."""
+        return jnp.where(self.depth > 0, self.rate / self.depth, jnp.nan)
+
+    def is_near_zero(self, length: Scalar) -> Bool[Array, ""]:
+        """Whether the depth is lost in rounding, or soon will be in segments of this length."""
+        rounding = jnp.finfo(length.dtype).eps ** 0.5 * jnp.abs(self.binding)
+        return self.depth + _NEAR_ZERO * lax.stop_gradient(length) * self.rise <= rounding
+
+
+class Carry(NamedTuple):
+    signs_of_noise: Int[Array, ""]
+    has_leaked: Bool[Array, ""]
+    """Whether the last trial did not keep the `ratio` of its clock."""
+    ratio: Scalar
+    next_ratio: Scalar
+    doubt: Scalar
+    """These three are of that trial."""
+
+    def checked(self, first: Clocks, last: Clocks, opens: Array) -> tuple[Array, "Carry"]:
+        """Whether a trial kept the ratio, and the carry after it."""
+        # A jump in the potential may also fall between the end of one trial and the next.
+        gap = jnp.fmin(jnp.abs(first.ratio - self.ratio), jnp.abs(first.ratio - self.next_ratio))
+        is_joined = opens | (gap <= self.doubt)
+        is_tight = is_joined & (jnp.abs(last.ratio - first.ratio) <= first.doubt + last.doubt)
+        doubt = first.doubt + jnp.abs(finite_or_zero(last.doubt))
+        after = Carry(self.signs_of_noise, ~is_tight, first.ratio, last.ratio, doubt)
+        return is_tight, select(is_joined, after, self)
