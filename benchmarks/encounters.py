@@ -43,9 +43,10 @@ def calls():
     )
     truth = solve_ivp(rates, (0, 10), np.append(q0, 0 * q0), "DOP853", rtol=3e-14, atol=1e-16).y
 
+    @functools.partial(jax.jit, static_argnums=0)
     def burrau(is_regularised, tol):
         sol = bodies.three_bodies(q0, 0 * q0, (0, 10), masses, is_regularised, rtol=tol, atol=tol)
-        return np.abs(sol.ys[0][-1].ravel() - truth[:6, -1]).max(), sol.stats.num_evaluations
+        return abs(sol.ys[0][-1].ravel() - truth[:6, -1]).max(), sol.stats.num_evaluations
 
     table("Burrau's problem to t = 10", "plain calls", "regularised calls", "ratio")
     # One orbit's error is erratic, so the calls are read from a line through many tolerances.
