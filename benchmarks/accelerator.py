@@ -9,7 +9,8 @@ import dataclasses
 import os
 import re
 
-os.environ["JAX_PLATFORMS"] = "cpu"
+# A host callback, such as those behind diffrax's checks, cannot be compiled without a card.
+os.environ.update(JAX_PLATFORMS="cpu", EQX_ON_ERROR="nan")
 
 import diffrax
 import jax

@@ -1,5 +1,7 @@
 """Apply a method to a table of the user's own."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,8 +14,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._flatten import Layout, stack_lists
 from ._methods.base import Method, Posterior
+from ._methods.mixture import MixturePosterior
 from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
+from ._ode.inputs import as_numbers
 from ._tracing.jit import cached_jit
 
 # A change beyond this share of the digits may be the table's own rounding: a finite difference with
@@ -33,6 +37,8 @@ class Estimate(eqx.Module):
     """The steps of the table, coarsest first."""
     values: PyTree
     """Its rows, in the same order."""
+    exponent: Float[Array, ""]
+    """As given, or else the order that was learnt: the median over the components that have one."""
     _posterior: Posterior
     _layout: Layout = eqx.field(static=True)
 
@@ -52,7 +58,8 @@ def extrapolate(
     values: PyTree,
     method: Method | None = None,
     *,
-    exponent: Float[ArrayLike, ""] = 2.0,
+    exponent: Float[ArrayLike, ""] | None = 2.0,
+    noise: Float[ArrayLike, "#k"] | Sequence[float] | None = 0.0,
 ) -> Estimate:
     """Estimate the limit, as h goes to zero, of a quantity computed with several steps h.
 
@@ -62,20 +69,28 @@ def extrapolate(
             `hs`; or a list of rows.
         method: `PowerSeriesGP()` by default.
         exponent: The error is a series in powers of `h**exponent`: 2 for symmetric schemes such as
-            central differences, 1 for Euler's method. `MaternGP` does not use it.
+            central differences, 1 for Euler's method. `MaternGP` does not use it. With None the
+            order is learnt, and `std` is infinite unless there are four rows that converge.
+        noise: The standard deviation of each value's noise: a number, or one for each step. With
+            None it is learnt, as one number for all the rows, which takes one row more.
 
     Raises:
-        ValueError: If the table or the exponent is invalid. Where they are traced, the result is
-            NaN instead.
+        ValueError: If the table, the exponent or the noise is invalid. Where they are traced, the
+            result is NaN instead.
     """
     method = PowerSeriesGP() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(
             f"method must be a way to extrapolate, such as Polynomial(), not {method!r}."
         )
-    _check_steps(hs)
-    if np.ndim(exponent) or (_is_concrete(exponent) and not 0 < np.asarray(exponent) < np.inf):
-        raise ValueError(f"exponent must be a positive number, not {exponent!r}.")
+    rows = _count_steps(hs)
+    _check_exponent(exponent)
+    noise = None if noise is None else _checked_noise(noise, rows)
+    is_exact = isinstance(noise, np.ndarray) and not noise.any()
+    if (exponent is None or not is_exact) and type(method) is not PowerSeriesGP:
+        raise ValueError(f"exponent=None and noise need the default method; got {method!r}.")
+    if exponent is None and rows < 3:
+        raise ValueError("exponent=None needs at least three rows, and four for a finite std.")
     hs, values = jnp.asarray(hs), stack_lists(values)
     if isinstance(values, list | tuple) and all(map(jnp.isscalar, values)):
         values = jnp.asarray(values)
@@ -87,14 +102,34 @@ def extrapolate(
         raise ValueError(
             f"values must have one row for each of the {len(hs)} hs, but has shapes {shapes}."
         )
-    return _extrapolate(hs, values, method, jnp.asarray(exponent))
+    exponent = None if exponent is None else jnp.asarray(exponent)
+    return _extrapolate(hs, values, method, exponent, noise, is_exact)
+
+
+def _check_exponent(exponent: Any) -> None:
+    if exponent is None:
+        return
+    if np.ndim(exponent) or (_is_concrete(exponent) and not 0 < np.asarray(exponent) < np.inf):
+        raise ValueError(f"exponent must be a positive number or None, not {exponent!r}.")
+
+
+def _checked_noise(noise: Any, rows: int) -> np.ndarray | Array:
+    sizes = as_numbers("noise", noise)
+    if sizes.shape not in ((), (rows,)):
+        raise ValueError(
+            f"noise must be a number, or one for each of the {rows} hs; got shape {sizes.shape}."
+        )
+    if isinstance(sizes, np.ndarray) and not np.all((sizes >= 0) & (sizes < np.inf)):
+        raise ValueError(f"noise must be finite and not negative, but is {sizes}.")
+    return sizes
 
 
 def _is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
-def _check_steps(hs: Any) -> None:
+def _count_steps(hs: Any) -> int:
+    """Once they have been checked."""
     steps = np.asarray(hs) if _is_concrete(hs) else jnp.asarray(hs)
     if steps.ndim != 1 or len(steps) < 2:
         raise ValueError(f"hs must be a vector of at least two steps, but has shape {steps.shape}.")
@@ -103,24 +138,39 @@ def _check_steps(hs: Any) -> None:
             raise ValueError(f"hs must be positive and finite, but is {steps}.")
         if len(np.unique(steps)) < len(steps):
             raise ValueError(f"hs must be distinct, but {steps} holds a duplicate.")
+    return len(steps)
 
 
 @cached_jit
-def _extrapolate(hs: Array, values: PyTree, method: Method, exponent: Any) -> Estimate:
+def _extrapolate(
+    hs: Array, values: PyTree, method: Method, exponent: Any, noise: Any, is_exact: bool
+) -> Estimate:
     layout = Layout.of(jax.tree.map(lambda x: x[0], values))
     order = jnp.argsort(hs, descending=True)
     hs, values = hs[order].astype(layout.dtype), jax.tree.map(lambda x: x[order], values)
-    is_valid = jnp.all(hs[:-1] > hs[1:]) & (hs[-1] > 0) & (exponent > 0)
+    is_valid = jnp.all(hs[:-1] > hs[1:]) & (hs[-1] > 0)
+    if exponent is not None:
+        is_valid, exponent = is_valid & (exponent > 0), exponent.astype(layout.dtype)
+    if noise is not None:
+        noise = jnp.broadcast_to(noise, hs.shape)[order].astype(layout.dtype)
+        is_valid &= jnp.all(noise >= 0)
     table = jnp.where(is_valid, jax.vmap(layout.flatten)(values), jnp.nan)
-    exponent = exponent.astype(layout.dtype)
-    posterior = method.fit(hs, table, exponent)
-    if isinstance(method, PowerSeriesGP):
-        posterior = _Widened(
-            posterior, lax.stop_gradient(_widening(posterior, hs, table, exponent))
-        )
-    mean, std = _predict(posterior, jnp.zeros((), layout.dtype))
+    zero = jnp.zeros((), layout.dtype)
+    if exponent is None or not is_exact:
+        posterior = MixturePosterior(hs, table, exponent, noise, is_exact)
+        mean, std, fitted = posterior.summary(zero)
+        posterior, std = dataclasses.replace(posterior, fitted=fitted), _rounded(mean, std)
+        if exponent is None:
+            # A constant component has no order.
+            exponent = jnp.nanmedian(jnp.where(jnp.ptp(table, 0) > 0, fitted["exponent"], jnp.nan))
+    else:
+        posterior = method.fit(hs, table, exponent)
+        if isinstance(method, PowerSeriesGP):
+            widening = lax.stop_gradient(_widening(posterior, hs, table, exponent))
+            posterior = _Widened(posterior, widening)
+        mean, std = _predict(posterior, zero)
     return Estimate(
-        layout.unflatten(mean), layout.unflatten_sizes(std), hs, values, posterior, layout
+        layout.unflatten(mean), layout.unflatten_sizes(std), hs, values, exponent, posterior, layout
     )
 
 
@@ -162,6 +212,9 @@ def _predict(
     posterior: Posterior, h: Float[Array, "*shape"]
 ) -> tuple[Float[Array, "*shape d"], Float[Array, "*shape d"]]:
     mean, std = jax.vmap(posterior.at)(h.ravel())
-    # No estimate is known better than the spacing of floats around it.
-    std = jnp.maximum(std, jnp.finfo(mean.dtype).eps * jnp.abs(mean))
-    return mean.reshape(*h.shape, -1), std.reshape(*h.shape, -1)
+    return mean.reshape(*h.shape, -1), _rounded(mean, std).reshape(*h.shape, -1)
+
+
+def _rounded(mean: Array, std: Array) -> Array:
+    """No estimate is known better than the spacing of floats around it."""
+    return jnp.maximum(std, jnp.finfo(mean.dtype).eps * jnp.abs(mean))

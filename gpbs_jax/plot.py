@@ -48,7 +48,13 @@ def extrapolation(
     mean, std = (_columns(part)[:, component] for part in estimate.at(hs))
     if label is None:
         fitted = estimate.hyperparameters
-        shared = [f"{name} {fitted[name]:.3g}" for name in ("length", "rate") if name in fitted]
+        shared = [
+            f"{name} {fitted[name]:.3g}"
+            for name in ("length", "rate")
+            if name in fitted and not np.ndim(fitted[name])
+        ]
+        if "exponent" in fitted:
+            shared = [f"order {estimate.exponent:.3g}"]
         label = ", ".join([f"{mean[0]:.6g} ± {std[0]:.1g}", *shared])
     colour = _draw_band(ax, hs, mean, deviations * std, label)
     ax.plot(estimate.hs, _columns(estimate.values)[:, component], "o", color=colour)

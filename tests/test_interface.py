@@ -32,7 +32,7 @@ SIGNATURES = {
         required("f a b") | {"args": None},
         TOLERANCES | {"max_steps": 8192, "breakpoints": ()},
     ),
-    gpbs.extrapolate: (required("hs values") | {"method": None}, {"exponent": 2}),
+    gpbs.extrapolate: (required("hs values") | {"method": None}, {"exponent": 2, "noise": 0}),
     gpbs.inspect_segment: (required("solver arguments"), TOLERANCES | {"args": None}),
     gpbs.map_ensemble: (
         required("fn inputs") | {"chunk_size": None, "mesh": None, "progress": False},
@@ -52,6 +52,7 @@ SIGNATURES = {
         {"initial_levels": (1, 2), "max_levels": 24, "max_substeps": 16384},
     ),
     gpbs.Solution.evaluate: (required("self t"), {"return_std": False}),
+    gpbs.Solution.sample: (required("self key") | {"shape": ()}, {}),
     diffrax.BulirschStoer: ({"levels": 5}, {}),
 }
 
@@ -77,9 +78,9 @@ def test_names_statuses_and_fields():
     assert [gpbs.Status[name] for name in statuses.split()] == list(range(8))
     for kind, fields in [
         (gpbs.Solution, "ts ys std refined status success stats events evaluate raise_on_failure"),
-        (gpbs.Solution, "t_end y_end"),
+        (gpbs.Solution, "t_end y_end sample"),
         (EventRecord, "ts ys count overflowed directions ts_std indices"),
         (gpbs.Integral, "value std status success stats raise_on_failure"),
-        (gpbs.Estimate, "mean std hs values hyperparameters at"),
+        (gpbs.Estimate, "mean std hs values hyperparameters at exponent"),
     ]:
         assert set(fields.split()) <= {*dir(kind), *kind.__dataclass_fields__}

@@ -1,17 +1,20 @@
 """The result of a solve."""
 
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._flatten import Layout
 from .._stats import Stats
 from .._status import Status, raise_on_failure
 from .._tracing.jit import cached_jit
 from .dense import Interval
+from .draws import draws
 from .events.event import EventRecord
 from .inputs import as_numbers
 from .march.times import Times
@@ -35,6 +38,7 @@ class Solution(eqx.Module):
     failure."""
     y_end: PyTree
     """The state there, even with `save`. At an event it is that before any reset."""
+    _t0: Float[Array, ""] = eqx.field(repr=False)
     _dense: Interval | None = eqx.field(repr=False)
     _layout: Layout = eqx.field(static=True, repr=False)
 
@@ -46,6 +50,18 @@ class Solution(eqx.Module):
     def raise_on_failure(self) -> None:
         """Raise RuntimeError, with the cause and a remedy, if any member failed."""
         raise_on_failure(self.status)
+
+    def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> PyTree:
+        """Joint draws of the true solution, with mean `ys` and deviation `std`.
+
+        The result is like `ys`, with `shape` in front. Pass each draw through a later calculation
+        to see the solver's share of its error. Members of a batch are independent.
+        """
+        if self.std is None:
+            raise ValueError("sample needs a solve with error_bars=True.")
+        shape = tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
+        elapsed = self.ts - self._t0[..., None]
+        return draws(key, shape, elapsed, self.ys, self.std, self.refined)
 
     def evaluate(self, t: Any, *, return_std: bool = False) -> PyTree:
         """The state at a time, or at an array of times; NaN outside the interval solved.

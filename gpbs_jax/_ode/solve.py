@@ -7,6 +7,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
+from .._arrays import add_up
 from .._methods.base import Method
 from .._schemes.runge_kutta import Tsit5
 from .._status import warn_on_failure
@@ -158,8 +159,9 @@ def _compiled(
     driver = GlobalControl(plan, state) if choices.error_control == "global" else plan
     out = driver.run(Inputs(state.flatten(y0), controls, params, event_params))
     saved = state if plan.saving is None else plan.saving.layout
+    ts = ts if jnp.issubdtype(ts.dtype, jnp.floating) else controls.ts.high
     return Solution(
-        ts=ts if jnp.issubdtype(ts.dtype, jnp.floating) else controls.ts.high,
+        ts=ts,
         ys=saved.unflatten(out.ys),
         std=None if out.std is None else saved.unflatten_sizes(out.std),
         refined=None if out.refined is None else saved.unflatten(out.refined),
@@ -168,6 +170,7 @@ def _compiled(
         events=tuple(dataclasses.replace(x, ys=state.unflatten(x.ys)) for x in out.events),
         t_end=out.end.t,
         y_end=state.unflatten(out.end.y),
+        _t0=ts[0] if controls.t0 is None else add_up(x.astype(ts.dtype) for x in controls.t0),
         _dense=out.dense,
         _layout=state,
     )

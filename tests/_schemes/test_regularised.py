@@ -65,6 +65,12 @@ def test_five_passages_at_any_eccentricity_are_right_and_covered(ts):
     assert sol.stats.num_evaluations.max() < (2000 if len(ts) == 2 else 20_000)
 
 
+def test_a_greatest_length_holds_and_costs_no_digits():
+    sol = orbit(0.05, (0, 12), max_step_size=0.02, error_bars=False)
+    assert 600 <= sol.stats.num_steps - sol.stats.num_rejected < 800
+    np.testing.assert_allclose(states(sol)[-1], np.array(exact(0.05, 12), float), atol=1e-9)
+
+
 def test_float32_and_loose_tolerances():
     ts, speeds = np.linspace(0, 20, 50), speed_for([0.7, 0.1, 1e-2, 1e-3]).astype(np.float32)
     truth = np.array([[exact(x.item(), t)[:2] for t in ts] for x in speeds], float)

@@ -38,6 +38,8 @@ from .watcher import Watcher
 
 # A stretched segment ends clear of the next stop, so that one of exact length always lands there.
 _ROOM_SHARE = 1 - 2.0**-12
+# It is asked for at most this share of the greatest length.
+_ASKED_SHARE = 0.9
 # It has a path if an output lies within this many times the length that is asked.
 _GREATEST_STRETCH = 4.0
 
@@ -160,10 +162,12 @@ class March:
         if scheme.is_fixed:
             # The user's steps are exact. Only the siblings' shorter ones may be trimmed.
             trimmed = jnp.where(wanted < leg.settings.max_step, trimmed, wanted)
+        if scheme.stretches:
+            trimmed = jnp.minimum(trimmed, _ASKED_SHARE * longest)
         length = jnp.where(lands, to_stop, trimmed)
         is_cut = lands | (longest < state.lengths.next)
         room = _ROOM_SHARE * jnp.minimum(to_stop, longest)
-        return Proposal(length, is_cut, lands & meets_jump, lands & ~meets_jump, is_cut, room)
+        return Proposal(length, is_cut, lands & meets_jump, lands & ~meets_jump, lands, room)
 
     def is_clear(self, leg: Leg, state: State) -> Bool[ArrayLike, ""]:
         """Whether the accepted segment is known to hold no change of state."""
