@@ -20,7 +20,7 @@ _LEAK_MARGIN = 4
 
 
 class Clocks(NamedTuple):
-    """Of both, at one end of a segment."""
+    """Both, at one end of a segment."""
 
     rate: Scalar
     """T + B."""
@@ -30,6 +30,8 @@ class Clocks(NamedTuple):
     """Of the depth, in unit time."""
     doubt: Scalar
     """What errors within the tolerance could do to the `ratio`."""
+    excess: Scalar
+    """The force that the potential lacks, in tolerances of the velocity in unit time."""
 
     @classmethod
     def at(cls, system: Transformed, y: Array, allowed: Array, params: Params) -> "Clocks":
@@ -39,11 +41,14 @@ class Clocks(NamedTuple):
         forces = field.forces(within(params.window, t + tau[0]), q, params.consts)
         gradient = forces.excess + field.momenta(forces.accel, params.consts)
         doubt = jnp.sum(jnp.abs(gradient) * most.q) + jnp.abs(forces.by_time) * most.tau[0]
-        doubt += jnp.sum(jnp.abs(field.momenta(v, params.consts)) * most.v)
+        momenta = jnp.abs(field.momenta(most.v, params.consts))
+        doubt += jnp.sum(momenta * jnp.abs(v))
+        excess = jnp.max(jnp.where(forces.excess == 0, 0, jnp.abs(forces.excess) / momenta))
         doubt += 16 * jnp.finfo(t.dtype).eps * (forces.depth + jnp.abs(binding[0]))
         rate = field.kinetic(v, params.consts) + binding[0]
-        rate, doubt = stored((rate, _LEAK_MARGIN * doubt / forces.depth))
-        return cls(rate, forces.depth, binding[0], forces.by_time + jnp.sum(gradient * v), doubt)
+        rate, doubt, excess = stored((rate, _LEAK_MARGIN * doubt / forces.depth, excess))
+        rise = forces.by_time + jnp.sum(gradient * v)
+        return cls(rate, forces.depth, binding[0], rise, doubt, excess)
 
     @property
     def ratio(self) -> Scalar:
@@ -59,18 +64,24 @@ class Clocks(NamedTuple):
 class Carry(NamedTuple):
     signs_of_noise: Int[Array, ""]
     has_leaked: Bool[Array, ""]
-    """Whether the last trial did not keep the `ratio` of its clock."""
+    """Whether the last trial failed its check."""
     ratio: Scalar
     next_ratio: Scalar
     doubt: Scalar
     """These three are of that trial."""
 
-    def checked(self, first: Clocks, last: Clocks, opens: Array) -> tuple[Array, "Carry"]:
-        """Whether a trial kept the ratio, and the carry after it."""
+    def checked(
+        self, first: Clocks, last: Clocks, opens: Array, has_missed: Array
+    ) -> tuple[Array, "Carry"]:
+        """Whether a trial kept the ratio and missed no force, and the carry after it."""
         # A jump in the potential may also fall between the end of one trial and the next.
         gap = jnp.fmin(jnp.abs(first.ratio - self.ratio), jnp.abs(first.ratio - self.next_ratio))
         is_joined = opens | (gap <= self.doubt)
-        is_tight = is_joined & (jnp.abs(last.ratio - first.ratio) <= first.doubt + last.doubt)
+        is_tight = (
+            is_joined
+            & ~has_missed
+            & (jnp.abs(last.ratio - first.ratio) <= first.doubt + last.doubt)
+        )
         doubt = first.doubt + jnp.abs(finite_or_zero(last.doubt))
         after = Carry(self.signs_of_noise, ~is_tight, first.ratio, last.ratio, doubt)
         return is_tight, select(is_joined, after, self)

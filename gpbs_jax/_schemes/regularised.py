@@ -17,9 +17,9 @@ from .._rules.path import Path, increments
 from .._tracing.fusion import stored
 from .base import Scheme, Step, StepResult, Stretch, Timing
 from .clock import Carry, Clocks
-from .extended import Scalar
+from .extended import Extended, Scalar
 from .extrapolated import Extrapolated
-from .system import System
+from .system import System, within
 from .tolerance import SegmentTolerance
 from .transformed import UnitStep, transformed
 
@@ -68,7 +68,9 @@ class Regularised(Scheme):
     ) -> StepResult:
         inner, unit, opening = transformed(system, segment, self.timing)
         if system.on_cpu and not system.order:
-            may_work = carry.has_leaked | (unit.slope[-1] != 0)
+            t, q = within(segment.params.window, segment.t), Extended.of(unit.y).q
+            forces = inner.field.forces(t, q, segment.params.consts)
+            may_work = carry.has_leaked | jnp.any(forces.excess != 0) | (forces.by_time != 0)
             inner = dataclasses.replace(inner, may_work=may_work)
         scheme = UnitStep(DriftKickDrift(inner), PowerSeriesGP())
         tolerance = self._tolerance(tolerance)
@@ -78,12 +80,13 @@ class Regularised(Scheme):
         allowed = stored(dataclasses.replace(tolerance, noise=tried.noise)(tried.increment))
         ends = unit.y, unit.y + tried.increment
         first, last = (Clocks.at(inner, y, allowed, unit.params) for y in ends)
-        is_tight, carry = stored(
-            carry._replace(signs_of_noise=tried.carry).checked(first, last, self.timing.opens)
+        pace, carry = first.rate / last.rate, carry._replace(signs_of_noise=tried.carry)
+        # A step that took no force but the potential's had no guard against one that set in late.
+        has_missed = jnp.logical_not(inner.may_work) & (
+            last.excess * pace * abs(segment.length) > 1
         )
-        stretch = Stretch(
-            jnp.abs(length), first.rate / last.rate, first.is_near_zero(segment.length)
-        )
+        is_tight, carry = stored(carry.checked(first, last, self.timing.opens, has_missed))
+        stretch = Stretch(jnp.abs(length), pace, first.is_near_zero(segment.length))
         is_own = np.arange(len(increment)) % self.size < self.size - 2
         return tried._replace(
             increment=increment,

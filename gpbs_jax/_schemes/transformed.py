@@ -140,7 +140,7 @@ class _Levels(Levels):
             return self._guarded(system, levels, most)
 
         def conservative() -> tuple[Array, PyTree]:
-            """A jump would show as a leak."""
+            """The check of the clocks stands in for the guard."""
             rule = DriftKickDrift(dataclasses.replace(system, may_work=False))
             blank = jax.tree.map(jnp.zeros_like, self.blank)
             return Levels.table(dataclasses.replace(self, rule=rule, blank=blank), levels, most)

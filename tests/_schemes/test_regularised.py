@@ -133,14 +133,15 @@ def test_forces_that_the_potential_lacks_and_those_that_read_the_time():
 def test_a_jump_that_is_not_declared_is_not_stepped_over():
     """The rule samples no end of a segment."""
 
-    def one(when):
+    def one(when, forces):
         def accel(t, q, args):
-            return gravity(t, q, 1) + jnp.where(t > when, 0.02, 0.01)
+            return gravity(t, q, 1) + jnp.where(t > when, *forces)
 
         hidden = orbit(0.6, (0, 5), accel=accel, error_bars=False)
         return hidden, orbit(0.6, (0, 5), 1, accel, None, jump_ts=when[None], error_bars=False)
 
-    hidden, declared = jax.jit(jax.vmap(one))(np.random.default_rng(0).uniform(0, 5, 200))
+    forces = np.tile([[0.02, 0.01], [0.01, 0], [0, 0.01]], (100, 1))
+    hidden, declared = jax.jit(jax.vmap(one))(np.random.default_rng(0).uniform(0, 5, 300), forces)
     assert hidden.success.all()
     np.testing.assert_allclose(states(hidden), states(declared), atol=3e-7)
 

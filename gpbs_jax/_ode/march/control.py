@@ -22,8 +22,9 @@ _TREND_RANGE = (0.25, 2.0)
 _BLIND_START = (5**0.5 - 1) / 20
 # Over these tolerances the first segment lengthens, since a solve may have only a few.
 _LOOSE_RANGE = (1e-4, 1e-1)
-_AIM = 0.99
 _SHORTEST_START = _GREATEST_GROWTH**-4
+# A stretched step that overshot is tried again at this share of the length that should just fit.
+_AIM = 0.99
 
 
 class Lengths(NamedTuple):
