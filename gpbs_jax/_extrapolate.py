@@ -26,6 +26,8 @@ _ROUNDING_DIGITS = 2 / 3
 # Convergence may slow by this factor from one row to the next. On finite differences and Euler's
 # method, this puts about 90% of errors within two deviations.
 _SLOWING = 2
+# A change is put down to noise up to this many times what one deviation in each row could do.
+_DEVIATIONS = 3
 
 
 class Estimate(eqx.Module):
@@ -163,10 +165,13 @@ def _extrapolate(
         if exponent is None:
             # A constant component has no order.
             exponent = jnp.nanmedian(jnp.where(jnp.ptp(table, 0) > 0, fitted["exponent"], jnp.nan))
+        elif noise is not None:
+            widening = _widening(mean, std, hs, table, exponent, noise, least=1)
+            posterior, std = _Widened(posterior, widening), widening * std
     else:
         posterior = method.fit(hs, table, exponent)
         if isinstance(method, PowerSeriesGP):
-            widening = lax.stop_gradient(_widening(posterior, hs, table, exponent))
+            widening = _widening(*posterior.at(zero), hs, table, exponent, None, least=len(hs) / 2)
             posterior = _Widened(posterior, widening)
         mean, std = _predict(posterior, zero)
     return Estimate(
@@ -190,21 +195,28 @@ class _Widened(Posterior):
 
 
 def _widening(
-    posterior: Posterior, hs: Float[Array, " k"], table: Float[Array, "k d"], exponent: Any
+    mean: Float[Array, " d"],
+    std: Float[Array, " d"],
+    hs: Float[Array, " k"],
+    table: Float[Array, "k d"],
+    exponent: Any,
+    noise: Float[Array, " k"] | None,
+    least: float,
 ) -> Float[Array, " d"]:
-    """The power-series prior takes a table as exact, so noise can leave it 1,000 times too sure.
+    """A wrong order, or noise that was not declared, can leave the prior 1,000 times too sure.
 
     The deviation is raised to what the changes made by the last two rows foretell for the next.
     """
-    zero, k = jnp.zeros_like(hs[0]), len(hs)
-    mean, std = posterior.at(zero)
-    last, before = (
-        Polynomial().fit(hs[:rows], table[:rows], exponent).at(zero)[1]
-        for rows in (k, max(k - 1, 2))
-    )
+
+    def change(table: Array) -> Array:
+        return Polynomial().fit(hs[: len(table)], table, exponent).at(jnp.zeros_like(hs[0]))[1]
+
+    last, before = change(table), change(table[: max(len(hs) - 1, 2)])
+    if noise is not None:
+        last = jnp.fmax(last - _DEVIATIONS * jnp.sum(change(jnp.diag(noise))), 0)
     may_be_rounding = last <= jnp.finfo(hs.dtype).eps ** _ROUNDING_DIGITS * jnp.abs(mean)
     foretold = last * jnp.where(may_be_rounding, 1, jnp.fmin(1, _SLOWING * last / before))
-    return jnp.maximum(k / 2, jnp.where(std > 0, foretold / std, 0))
+    return lax.stop_gradient(jnp.maximum(least, jnp.where(std > 0, foretold / std, 0)))
 
 
 @jax.jit

@@ -170,12 +170,16 @@ class MixturePosterior(Posterior):
         models = jax.tree.map(lambda x: jnp.tile(x, _NODES), grid.models)
         models = models._replace(**{name: (peak[None] + width[None] * offsets).ravel()})
 
-        value, _, scale_squared = self._likelihood(table, models)
+        value, residuals, scale_squared = self._likelihood(table, models)
         log_weights = jnp.where(jnp.isnan(value), -jnp.inf, value + priors.ravel())
         diverges = np.tile((self.exponent is None) & (grid.low < 0), _NODES)
         converges = jnp.sum(jnp.where(diverges, jax.nn.softmax(log_weights), 0)) < _DIVERGENT
-        if not self._knows_scale:
+        count = len(table.values) - 1
+        if self._knows_scale:
+            # By Birge's ratio, where the given noise cannot explain the residuals.
+            scale_squared = jnp.maximum(scale_squared, jnp.sum(residuals**2, 0) / count)
+        else:
             # The mean of s^2, if it has one.
-            scale_squared *= (len(table.values) - 1) / max(len(table.values) - 3, 1)
+            scale_squared *= count / max(count - 2, 1)
         weights = jax.nn.softmax(jnp.where(diverges, -jnp.inf, log_weights))
         return _Mixture(models, weights, scale_squared, converges)

@@ -105,6 +105,17 @@ def test_a_table_that_does_not_converge_gets_no_tight_bar():
     assert np.isnan(learn(HS, np.append(HS[1:], np.nan)).std)
 
 
+def test_a_given_order_or_noise_that_is_wrong_gets_no_tight_bar():
+    rough = 1 + HS**2 + 0.01 * np.random.default_rng(0).normal(size=6)
+    for noise in (1e-9, 1e-3):
+        for values in (np.log(HS), 1 / HS):
+            assert gpbs.extrapolate(HS, values, noise=noise).std > abs(values[-1] - values[-2]) / 2
+        for values in (rough, 1 + HS**0.5):
+            estimate = gpbs.extrapolate(HS, values, noise=noise)
+            assert abs(estimate.mean - 1) < 4 * estimate.std
+            np.testing.assert_allclose(estimate.at(0.0)[1], estimate.std)
+
+
 def test_short_tables():
     three = learn(HS[:3], 1 + HS[:3] ** 1.7)
     assert three.std == np.inf and abs(three.mean - 1) < HS[2] ** 1.7 / 4
