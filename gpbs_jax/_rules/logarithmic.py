@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays import add_up, row
@@ -25,6 +26,8 @@ from .sweeps import Slopes, SweptPaths
 # At an end of the segment, the kick may miss what the levels foretell by this many times their own
 # doubt. On smooth orbits it seldom misses by more than one.
 _GREATEST_MISS = 8.0
+# The rounding in a level's time, in eps. Its terms may all be equal, and so be rounded alike.
+_TIME_ROUNDING = 4.0
 
 Half = Float[Array, "copies m"]
 """The positions and the time, or the velocities and the binding energy."""
@@ -79,6 +82,14 @@ class DriftKickDrift(FirstOrder, Recurrence):
     def guard(self, segment: Segment, registers: Halves, allowed: Vector) -> Array:
         """Room for `misses_an_end`, which needs all the levels."""
         return jnp.zeros(1, allowed.dtype)
+
+    def noise(self, segment: Segment) -> Vector:
+        """The time starts each segment from zero, so it has no larger rounding to hide in."""
+        drifted, kicked = self.splitting.halves(lax.stop_gradient(segment.length * segment.slope))
+        is_time = np.arange(drifted.shape[1])[None] == drifted.shape[1] - 1
+        share = _TIME_ROUNDING * jnp.finfo(drifted.dtype).eps
+        rounding = jnp.where(is_time, share * jnp.abs(drifted), 0)
+        return self.splitting.whole(Halves(rounding, jnp.zeros_like(kicked)))
 
     def sample_of(self, slope: Vector) -> Vector:
         return self.splitting.halves(slope).kicked.ravel()

@@ -137,6 +137,10 @@ class Scheme(abc.ABC):
         """The scheme for one segment."""
         return self
 
+    def unextended(self, y: Array, slope: Array, atol: Array) -> tuple[Array, Array, Array]:
+        """These as the user's own equation has them."""
+        return y, slope, atol
+
     def first_carry(self) -> PyTree:
         return None
 

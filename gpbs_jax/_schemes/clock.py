@@ -25,7 +25,8 @@ class Clocks(NamedTuple):
     rate: Scalar
     """T + B."""
     depth: Scalar
-    binding: Scalar
+    rounding: Scalar
+    """A generous bound on that of the depth."""
     rise: Scalar
     """Of the depth, in unit time."""
     doubt: Scalar
@@ -44,11 +45,13 @@ class Clocks(NamedTuple):
         momenta = jnp.abs(field.momenta(most.v, params.consts))
         doubt += jnp.sum(momenta * jnp.abs(v))
         excess = jnp.max(jnp.where(forces.excess == 0, 0, jnp.abs(forces.excess) / momenta))
-        doubt += 16 * jnp.finfo(t.dtype).eps * (forces.depth + jnp.abs(binding[0]))
+        eps = jnp.finfo(t.dtype).eps
+        doubt += 16 * eps * (forces.depth + jnp.abs(binding[0]))
         rate = field.kinetic(v, params.consts) + binding[0]
         rate, doubt, excess = stored((rate, _LEAK_MARGIN * doubt / forces.depth, excess))
         rise = forces.by_time + jnp.sum(gradient * v)
-        return cls(rate, forces.depth, binding[0], rise, doubt, excess)
+        rounding = eps**0.5 * (jnp.sum(jnp.abs(gradient * q)) + jnp.abs(forces.by_time * t))
+        return cls(rate, forces.depth, rounding, rise, doubt, excess)
 
     @property
     def ratio(self) -> Scalar:
@@ -57,8 +60,7 @@ class Clocks(NamedTuple):
 
     def is_near_zero(self, length: Scalar) -> Bool[Array, ""]:
         """Whether the depth is lost in rounding, or soon will be in segments of this length."""
-        rounding = jnp.finfo(length.dtype).eps ** 0.5 * jnp.abs(self.binding)
-        return self.depth + _NEAR_ZERO * lax.stop_gradient(length) * self.rise <= rounding
+        return self.depth + _NEAR_ZERO * lax.stop_gradient(length) * self.rise <= self.rounding
 
 
 class Carry(NamedTuple):

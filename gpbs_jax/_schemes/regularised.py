@@ -70,7 +70,9 @@ class Regularised(Scheme):
         if system.on_cpu and not system.order:
             t, q = within(segment.params.window, segment.t), Extended.of(unit.y).q
             forces = inner.field.forces(t, q, segment.params.consts)
-            may_work = carry.has_leaked | jnp.any(forces.excess != 0) | (forces.by_time != 0)
+            may_work = jnp.any(forces.excess != 0) | (forces.by_time != 0)
+            # The clocks can hardly feel a shallow potential, so they cannot stand in for the guard.
+            may_work |= carry.has_leaked | inner.is_shallow
             inner = dataclasses.replace(inner, may_work=may_work)
         scheme = UnitStep(DriftKickDrift(inner), PowerSeriesGP())
         tolerance = self._tolerance(tolerance)
@@ -80,12 +82,16 @@ class Regularised(Scheme):
         allowed = stored(dataclasses.replace(tolerance, noise=tried.noise)(tried.increment))
         ends = unit.y, unit.y + tried.increment
         first, last = (Clocks.at(inner, y, allowed, unit.params) for y in ends)
-        pace, carry = first.rate / last.rate, carry._replace(signs_of_noise=tried.carry)
+        pace = jnp.where(inner.is_shallow, 1, first.rate / last.rate)
+        opens, carry = (
+            self.timing.opens | inner.is_shallow,
+            carry._replace(signs_of_noise=tried.carry),
+        )
         # A step that took no force but the potential's had no guard against one that set in late.
         has_missed = jnp.logical_not(inner.may_work) & (
             last.excess * pace * abs(segment.length) > 1
         )
-        is_tight, carry = stored(carry.checked(first, last, self.timing.opens, has_missed))
+        is_tight, carry = stored(carry.checked(first, last, opens, has_missed))
         stretch = Stretch(jnp.abs(length), pace, first.is_near_zero(segment.length))
         is_own = np.arange(len(increment)) % self.size < self.size - 2
         return tried._replace(
@@ -136,6 +142,9 @@ class Regularised(Scheme):
 
     def num_terms(self, system: System) -> int:
         return Extrapolated(DriftKickDrift(), PowerSeriesGP()).num_terms(system)
+
+    def unextended(self, y: Array, slope: Array, atol: Array) -> tuple[Array, Array, Array]:
+        return y[:-2], Extended.of(slope).v, atol[:-2]
 
     def first_carry(self) -> Carry:
         one = jnp.ones((), self.dtype)

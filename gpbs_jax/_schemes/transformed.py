@@ -2,7 +2,7 @@
 
 A drift then takes dt = H W0 / (T + B) and a kick dt = H W0 / U, where W0 is T + B at the start. So
 H is the real length only if U stays as it is. A step that must have just the length H takes dt = H
-in both, as the plain leapfrog does.
+in both, as the plain leapfrog does. So does one that starts where U is far below T.
 """
 
 import dataclasses
@@ -29,6 +29,9 @@ from .system import Params, System, within
 
 # The force is looked at this share of a segment away from the orbit.
 _BESIDE = 0.01
+# Below this share of T, U is *shallow*: T + B would be a small difference of large terms, with the
+# errors of both. The path is nearly straight there, and B can be found afresh without loss.
+_SHALLOW = 1 / 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,9 +41,10 @@ class Transformed(System):
     field: ExtendedField  # pyright: ignore[reportIncompatibleVariableOverride]
     t: Any = None
     scale: Any = None
-    """H W0, or zero if the length is exact."""
+    """H W0, or zero if the step is a plain one."""
     exact: Any = None
     """H if it is, and otherwise zero."""
+    is_shallow: Any = False
     may_work: Any = True
     """Whether B may change. If not, the kicks need no gradient of the potential."""
     is_conservative: Any = False
@@ -89,7 +93,8 @@ class Transformed(System):
         return self._widened(rates, list(state), params)
 
     def _pace(self, depth: Scalar, lag: Array) -> Scalar:
-        return (self.exact - lag[0] if len(lag) else self.exact) + self.scale / depth
+        stretched = self.scale / jnp.where(self.scale == 0, 1, depth)
+        return (self.exact - lag[0] if len(lag) else self.exact) + stretched
 
     def _widened(self, fn: Any, parts: list[Array], params: Params) -> Half:
         copies = jnp.hstack(parts if self.lags is None else [*parts, self.lags])
@@ -109,7 +114,10 @@ def transformed(
         return depth - field.kinetic(v, params.consts) - binding
 
     copies = system.split(y)
-    gaps = jnp.where(timing.opens, system.widen(gap)(t, copies, params), 0)
+    gaps = system.widen(gap)(t, copies, params)
+    _, v, _, binding = Extended.of(system.state(y))
+    is_shallow = stored(binding[0] + gaps[0, 0] < (_SHALLOW - 1) * field.kinetic(v, params.consts))
+    gaps = jnp.where(timing.opens | is_shallow, gaps, 0)
     opening = jnp.pad(gaps, ((0, 0), (field.size - 1, 0))).ravel()
     y = stored(y + opening)
     state = Extended.of(system.state(y))
@@ -117,8 +125,10 @@ def transformed(
     lags = None
     if system.order and timing.settles is not None:
         lags = jnp.where(timing.settles, Extended.of(copies).tau, 0)
-    scale, exact = stored(select(timing.is_exact, (0 * rate, length), (length * rate, 0 * rate)))
-    inner = Transformed(**vars(system), t=t, scale=scale, exact=exact, lags=lags)
+    is_plain = timing.is_exact | is_shallow
+    scale, exact = stored(select(is_plain, (0 * rate, length), (length * rate, 0 * rate)))
+    own = {"scale": scale, "exact": exact, "is_shallow": is_shallow, "lags": lags}
+    inner = Transformed(**vars(system), t=t, **own)
     if system.order:
         way = _BESIDE * jnp.abs(length) * jnp.max(jnp.abs(state.v))
         q = state.q + way * noise(0, state.q.shape, t.dtype)

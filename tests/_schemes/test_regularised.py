@@ -65,6 +65,36 @@ def test_five_passages_at_any_eccentricity_are_right_and_covered(ts):
     assert sol.stats.num_evaluations.max() < (2000 if len(ts) == 2 else 20_000)
 
 
+def test_fast_passages_whose_potential_is_lost_beside_the_kinetic_energy():
+    def hyperbola(speed, t):
+        """From a pericentre at 1."""
+        e, t = mpmath.mpf(speed) ** 2 - 1, mpmath.mpf(t)
+        mean = t * (e - 1) ** 1.5
+        x = mpmath.findroot(lambda x: x - mpmath.asinh((mean + x) / e), mpmath.asinh(mean / e))
+        b, rate = mpmath.sqrt(e**2 - 1) / (e - 1), (e - 1) ** 1.5 / (e * mpmath.cosh(x) - 1)
+        c, s = mpmath.cosh(x), mpmath.sinh(x)
+        return [(e - c) / (e - 1), b * s, -s * rate / (e - 1), b * c * rate]
+
+    speeds, shares = np.geomspace(2, 1e8, 24), np.array([-1e3, 0, 1e2, 1e5, 1e9])
+    ts = shares[None] / speeds[:, None]
+    truth = np.array(
+        [[hyperbola(x, t) for t in own] for x, own in zip(speeds, ts, strict=True)], float
+    )
+
+    @jax.jit
+    def solve(tol):
+        def one(y, ts):
+            options = {"regularisation": POINT_MASS, "rtol": tol, "atol": tol, "error_bars": False}
+            return gpbs.solve_second_order(gravity, y[:2], y[2:], ts, 1.0, **options)
+
+        return jax.vmap(one)(truth[:, 0], ts)
+
+    for tol in (1e-10, 1e-14):
+        sol = solve(tol)
+        assert sol.success.all()
+        np.testing.assert_allclose(sol.ys[0], truth[..., :2], rtol=1e3 * tol, atol=1e3 * tol * 1e3)
+
+
 def test_a_greatest_length_holds_and_costs_no_digits():
     sol = orbit(0.05, (0, 12), max_step_size=0.02, error_bars=False)
     assert 600 <= sol.stats.num_steps - sol.stats.num_rejected < 800

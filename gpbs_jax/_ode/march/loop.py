@@ -182,10 +182,10 @@ class March:
             passed = jnp.where(leg.side.has_start, 0, passed)
         y0, atol = system.state(leg.y0), system.state(leg.settings.atol)
         slope = system.bare(leg.origin, system.position(y0), leg.params_after(passed))
-        share = self.stepper.scheme.first_share
+        scale = time_scale(*self.stepper.scheme.unextended(y0, slope, atol))
         node = Node(zero, zero, leg.y0, jnp.zeros_like(leg.y0), passed)
         node = node._replace(memory=self.stepper.first_memory(leg, node))
-        state = self._at(leg, node, first_lengths(leg, time_scale(y0, slope, atol), share))
+        state = self._at(leg, node, first_lengths(leg, scale, self.stepper.scheme.first_share))
         is_sound = jnp.all(jnp.isfinite(jnp.concatenate([y0, slope])))
         state = state._replace(
             status=jnp.where(is_sound, state.status, jnp.int32(Status.NOT_FINITE)),
