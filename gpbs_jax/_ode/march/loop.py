@@ -150,6 +150,8 @@ class March:
         meets_jump = jump < end if leg.side.impulses is None else jump <= end
         stop = jnp.where(meets_jump, jump, end)
         longest = longest_length(leg, node, stop)
+        if scheme.stretches:
+            longest = jnp.minimum(longest, leg.settings.max_step)
         wanted, to_stop = jnp.minimum(state.lengths.next, longest), node.until(stop)
         # Rounding must not leave a sliver after the last of some fixed steps.
         lands = to_stop <= wanted * (1 + scheme.is_fixed * float(jnp.finfo(end.dtype).eps) ** 0.5)
