@@ -79,9 +79,7 @@ class Enclosure:
     ) -> Interval:
         """The arguments may be those of any point."""
         known = self._values(self.fixed, *consts, *args)
-        jaxpr = self.jaxpr.jaxpr.replace(
-            constvars=[], invars=[*self.pieces, *self.fixed], eqns=list(self.outer), debug_info=None
-        )
+        jaxpr = self._part(constvars=[], invars=[*self.pieces, *self.fixed], eqns=list(self.outer))
 
         def rule(equation: Any, args: list[Interval]) -> list[Interval]:
             may_be_nan = functools.reduce(jnp.logical_or, (x.may_be_nan for x in args))
@@ -94,8 +92,11 @@ class Enclosure:
         return interpret(jaxpr, [*pieces, *map(_exactly, known)], rule, _exactly)[0]
 
     def _values(self, variables: tuple[Any, ...], *inputs: Array) -> list[Array]:
-        jaxpr = self.jaxpr.jaxpr.replace(outvars=list(variables), debug_info=None)
-        return replay(self.jaxpr.replace(jaxpr=jaxpr), *inputs)
+        return replay(self.jaxpr.replace(jaxpr=self._part(outvars=list(variables))), *inputs)
+
+    def _part(self, **changes: Any) -> Any:
+        whole = self.jaxpr.jaxpr
+        return whole.replace(**changes, debug_info=whole.debug_info.with_unknown_names())
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

@@ -82,7 +82,7 @@ def test_strict_dtype_promotion_in_float32():
         ({"jump_ts": [np.nan]}, "jump_ts"),
         ({"method": gpbs.Polynomial}, "method"),
         ({"events": [rotate]}, "events"),
-        ({"events": [gpbs.Event(lambda t, y, a: y)]}, r"events\[0\]"),
+        ({"events": [gpbs.Event(lambda t, y, a: y[None])]}, r"events\[0\]"),
         ({"events": [gpbs.Event(lambda t, y, a: y[0] > 0)]}, r"events\[0\]"),
     ],
 )

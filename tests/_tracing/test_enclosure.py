@@ -32,7 +32,7 @@ def test_it_holds_every_value(fn):
     def on_a_line(start, step):
         points = start[None] + np.linspace(0, 1, 50)[:, None] * step[None]
         pieces = jax.vmap(lambda x: enclosure.sample(consts, x[0], x[1:]))(points)
-        pieces = [Interval(x.min(0), x.max(0)) for x in pieces]
+        pieces = [Interval(jnp.nanmin(x, 0), jnp.nanmax(x, 0), jnp.isnan(x).any()) for x in pieces]
         values = jax.vmap(lambda x: function(x[0], x[1:], consts))(points)
         return values, *enclosure(pieces, consts, start[0], start[1:])[:2]
 
