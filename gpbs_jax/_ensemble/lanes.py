@@ -88,7 +88,8 @@ class _Lanes:
         inputs = jax.eval_shape(members.take, self.ids)
         self.state_shapes = jax.eval_shape(self.start, inputs)
         self.summary_shapes = jax.eval_shape(self.summary, inputs, self.state_shapes)
-        self.states, self.summaries = Packing(self.state_shapes), Packing(self.summary_shapes)
+        self.states = Packing(self.state_shapes, stacks=members.on_cpu)
+        self.summaries = Packing(self.summary_shapes)
 
     def mapped(self, fn: Callable[..., Any]) -> Callable[..., Any]:
         return self.members.over_lanes(fn, self.width)

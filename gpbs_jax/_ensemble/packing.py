@@ -1,7 +1,8 @@
 """Carry the many scalars of a loop's state as a few arrays.
 
 XLA:CPU gives each carried array its own fusion and copy, and every fusion takes about as long to
-compile, however small it is.
+compile, however small it is. An accelerator updates many arrays in one kernel, but must copy a
+stack.
 """
 
 import jax
@@ -17,12 +18,12 @@ _MOST_ROWS = 8
 class Packing:
     """For a PyTree with lanes last. Floats share arrays, and so do counts and flags."""
 
-    def __init__(self, like: PyTree) -> None:
+    def __init__(self, like: PyTree, stacks: bool = True) -> None:
         leaves, self._treedef = jax.tree.flatten(like)
         self._dtypes = [leaf.dtype for leaf in leaves]
         groups: dict[str, list[int]] = {}
         for i, leaf in enumerate(leaves):
-            if leaf.ndim == 1:
+            if leaf.ndim == 1 and stacks:
                 groups.setdefault(
                     "integer" if leaf.dtype in (bool, jnp.int32) else str(leaf.dtype), []
                 ).append(i)
@@ -31,7 +32,7 @@ class Packing:
             for group in groups.values()
             for i in range(0, len(group), _MOST_ROWS)
         ]
-        self._others = [i for i, leaf in enumerate(leaves) if leaf.ndim > 1]
+        self._others = [i for i, leaf in enumerate(leaves) if leaf.ndim > 1 or not stacks]
 
     def pack(self, tree: PyTree) -> Packed:
         leaves = jax.tree.leaves(tree)

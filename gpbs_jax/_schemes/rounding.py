@@ -49,6 +49,10 @@ class Floor(NamedTuple):
     is_steep: Bool[Array, ""]
 
     @property
+    def flat(self) -> Float[Array, " d+2"]:
+        return jnp.concatenate([jnp.atleast_1d(x).astype(self.noise.dtype) for x in self])
+
+    @property
     def is_reached(self) -> Bool[Array, ""]:
         return self.most_growth < jnp.inf
 
@@ -123,7 +127,11 @@ def find_floor(
         growth = jnp.where(jnp.any(after > before), lax.stop_gradient(growth), jnp.inf)
         return Floor(jnp.maximum(own.noise, noise), growth, is_steep & (growth < jnp.inf))
 
-    return rarely(may_be_noisy, measured, own)
+    if system.on_cpu:
+        return rarely(may_be_noisy, measured, own)
+    # Each result of a branch is a kernel to launch.
+    flat = rarely(may_be_noisy, lambda: measured().flat, own.flat)
+    return Floor(flat[:-2], flat[-2], flat[-1] > 0)
 
 
 class _Chain(NamedTuple):
