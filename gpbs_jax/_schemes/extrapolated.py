@@ -138,12 +138,15 @@ class Extrapolated(Scheme):
 
     def with_levels(self, system: System, tolerance: SegmentTolerance) -> SegmentTolerance:
         """The tolerance, with the share of it that sets the number of levels."""
-        is_cheap = system.field.operations <= _CHEAP_OPERATIONS * system.bare.size
-        share = _CHEAP_LEVEL_SHARE if is_cheap and not self.is_stiff else 1.0
+        share = _CHEAP_LEVEL_SHARE if self.prefers_long_segments(system) else 1.0
         share *= _TANGENT_LEVEL_SHARE if system.order and tolerance.is_binding else 1.0
         return dataclasses.replace(
             tolerance, level_share=share if system.dtype == np.float64 else 1
         )
+
+    def prefers_long_segments(self, system: System) -> bool:
+        is_cheap = system.field.operations <= _CHEAP_OPERATIONS * system.bare.size
+        return is_cheap and not self.is_stiff
 
     def num_terms(self, system: System) -> int:
         return self.paths(system).num_terms

@@ -180,5 +180,9 @@ class UnitStep(Extrapolated):
     def levels(self, system: System, segment: Segment, keeps_samples: bool = False) -> Levels:
         return _Levels(**vars(super().levels(system, segment, keeps_samples)))
 
+    def prefers_long_segments(self, system: System) -> bool:
+        """Each takes several calls of the field besides its levels, whatever that costs."""
+        return True
+
     def paths(self, system: System) -> Paths:
         return SplitPaths(**vars(super().paths(system)))
