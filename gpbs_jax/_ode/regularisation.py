@@ -85,7 +85,7 @@ def extended_system(
 def extended_start(
     field: ExtendedField, t0: Scalar, y0: Vector, rtol: Scalar, atol: Vector, params: Any
 ) -> tuple[Vector, Vector]:
-    """The state and its `atol`. The first segment finds B, whose `atol` only gives it a size."""
+    """The state and its `atol`. The first segment finds B, whose `atol` follows the first U."""
     t0, q0, params = lax.stop_gradient((t0, y0[: len(y0) // 2], params))
     depth = field.forces(t0, q0, params).depth
     share = jnp.where(rtol > 0, rtol, jnp.finfo(y0.dtype).eps ** 0.5)

@@ -21,28 +21,35 @@ from .extended import Extended, Scalar
 from .extrapolated import Extrapolated
 from .system import System, within
 from .tolerance import SegmentTolerance
-from .transformed import UnitStep, transformed
+from .transformed import Transformed, UnitStep, transformed
 
 # Enough to invert the time on a path, along which its rate changes by a few times at most.
 _NEWTON_STEPS = 6
 # The time is held to the state's relative tolerance, or to this.
 _LOOSEST = 1e-3
+# The work that changes B is rounded by up to this many eps of the kinetic energy.
+_WORK_ROUNDING = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class _TimeTolerance(SegmentTolerance):
-    """The elapsed time meets a relative tolerance. B is as accurate as the velocities are."""
+class _Tolerance(SegmentTolerance):
+    """The elapsed time meets a relative tolerance. Its derivatives, and B's, follow the state's.
+
+    B must meet its own, since near a collision that of the velocities would allow it any value.
+    """
 
     outer: Any = None
     size: int = 0
     """Of one copy."""
     of_time: Any = None
+    kinetic: Any = None
 
     def asked(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         index, own = np.arange(len(increment)), self.size - 2
-        is_extra = index % self.size >= own
+        is_free = (index % self.size >= own) & (index >= self.size)
         asked, sizes = self.outer.asked(jnp.where(index % self.size == own, 0, increment))
-        asked = jnp.where(is_extra, jnp.finfo(asked.dtype).max ** 0.5, asked)
+        asked = jnp.where(is_free, jnp.finfo(asked.dtype).max ** 0.5, asked)
+        sizes += jnp.where(index == own + 1, _WORK_ROUNDING * self.kinetic, 0)
         return jnp.where(index == own, self.of_time * jnp.abs(increment), asked), sizes
 
 
@@ -75,7 +82,7 @@ class Regularised(Scheme):
             may_work |= carry.has_leaked | inner.is_shallow
             inner = dataclasses.replace(inner, may_work=may_work)
         scheme = UnitStep(DriftKickDrift(inner), PowerSeriesGP())
-        tolerance = self._tolerance(tolerance)
+        tolerance = self._tolerance(inner, unit, tolerance)
         tried = scheme.attempt(inner, unit, tolerance, carry.signs_of_noise, wants_path)
         increment, path, length = self._in_real_time(segment, opening, tried.increment, tried.path)
 
@@ -114,7 +121,8 @@ class Regularised(Scheme):
     ) -> Step:
         inner, unit, opening = transformed(system, segment, self.timing)
         scheme = UnitStep(DriftKickDrift(inner), PowerSeriesGP())
-        increment, _, path = scheme.step(inner, unit, self._tolerance(tolerance), effort)
+        tolerance = self._tolerance(inner, unit, tolerance)
+        increment, _, path = scheme.step(inner, unit, tolerance, effort)
         increment, path, _ = self._in_real_time(segment, opening, increment, path)
         return Step(increment, None, path)
 
@@ -154,11 +162,14 @@ class Regularised(Scheme):
     def first_share(self) -> float:
         return DriftKickDrift.first_share
 
-    def _tolerance(self, outer: SegmentTolerance) -> SegmentTolerance:
+    def _tolerance(
+        self, system: Transformed, unit: Segment, outer: SegmentTolerance
+    ) -> SegmentTolerance:
         own = {x.name: getattr(outer, x.name) for x in dataclasses.fields(SegmentTolerance)}
         atol, y = lax.stop_gradient((outer.atol[: self.size - 2], outer.y[: self.size - 2]))
         relative = stored(jnp.fmin(outer.rtol + jnp.min(atol) / jnp.max(jnp.abs(y)), _LOOSEST))
-        return _TimeTolerance(**own, outer=outer, size=self.size, of_time=relative)
+        kinetic = system.field.kinetic(jnp.split(y, 2)[1], lax.stop_gradient(unit.params.consts))
+        return _Tolerance(**own, outer=outer, size=self.size, of_time=relative, kinetic=kinetic)
 
     def _in_real_time(
         self, segment: Segment, opening: Array, increment: Array, path: Path | None

@@ -160,6 +160,23 @@ def test_forces_that_the_potential_lacks_and_those_that_read_the_time():
     np.testing.assert_allclose(states(sol), truth, atol=3e-8)
 
 
+def test_close_passages_in_a_tide_keep_their_energy():
+    tide = np.array([2, -1])
+
+    def error(gap, k):
+        def accel(t, q, args):
+            return gravity(t, q, 1) + k * tide * q
+
+        sol = orbit(jnp.sqrt(gap / 2), (0, 12.5), accel=accel, error_bars=False)
+        q, v = sol.ys
+        energy = jnp.sum(v**2 - k * tide[None] * q**2, 1) / 2 - 1 / jnp.linalg.norm(q, axis=1)
+        return jnp.abs(energy[1] - energy[0])
+
+    gaps, ks = np.repeat([1e-3, 1e-5, 0], 30), np.tile(np.geomspace(1e-6, 3e-3, 30), 3)
+    errors = jax.jit(jax.vmap(error))(gaps, ks).reshape(3, -1)
+    assert np.median(errors, 1).max() < 2e-9 and errors.max() < 2e-7
+
+
 def test_a_jump_that_is_not_declared_is_not_stepped_over():
     """The rule samples no end of a segment."""
 
