@@ -90,10 +90,8 @@ class Regularised(Scheme):
         ends = unit.y, unit.y + tried.increment
         first, last = (Clocks.at(inner, y, allowed, unit.params) for y in ends)
         pace = jnp.where(inner.is_shallow, 1, first.rate / last.rate)
-        opens, carry = (
-            self.timing.opens | inner.is_shallow,
-            carry._replace(signs_of_noise=tried.carry),
-        )
+        opens = self.timing.opens | inner.is_shallow
+        carry = carry._replace(signs_of_noise=tried.carry)
         # A step that took no force but the potential's had no guard against one that set in late.
         has_missed = jnp.logical_not(inner.may_work) & (
             last.excess * pace * abs(segment.length) > 1
