@@ -33,6 +33,10 @@ from .route import solved
 from .siblings import Siblings, solve_with_siblings
 from .trajectory import Trajectory
 
+# Rounding in the paths moves a crossing by about this many eps of the time since t0. A sibling has
+# as much, so by chance it may show none.
+_PATH_ROUNDING = 8
+
 # Up to this many times its few outputs, a scheme takes side steps while those are sparse. The paths
 # of an ensemble take as long as two side steps on every segment, since some lane always wants one.
 _MIXED = 4
@@ -261,7 +265,9 @@ def _crossing_deviations(
         is_beyond, (places.direction[None] * summaries.extent[:, leg]), theirs.direction * theirs.t
     )
     t = places.direction * places.t
-    rounding = jnp.finfo(ys.dtype).eps / 2 * jnp.abs(problem.origin + t)
+    rounding = jnp.finfo(ys.dtype).eps * (
+        jnp.abs(problem.origin + t) / 2 + _PATH_ROUNDING * places.t
+    )
     finer_ys = jnp.where(is_beyond[..., None], ys[None], finer_ys)
     return (
         siblings.deviation(t[:, None], times[..., None], rounding[:, None])[:, 0],

@@ -39,9 +39,7 @@ def test_components_share_one_record_in_the_order_met():
     end = ts[signs > 0][4]
     n = np.sum(ts <= end)
     assert every.count == few.count == n == 11 and few.overflowed and rising.count == 5
-    # A crossing has no sharper time than that in which the state moves by one rounding.
-    errors = np.abs(every.ts[:n] - ts[:n]) - np.abs(np.spacing(np.cos(ts[:n])) / np.sin(ts[:n]))
-    assert np.all(errors <= np.minimum(3 * every.ts_std[:n], 1e-9))
+    assert np.all(np.abs(every.ts[:n] - ts[:n]) <= np.minimum(3 * every.ts_std[:n], 1e-9))
     assert every.indices.tolist() == [*indices[:n], *[-1] * (20 - n)]
     assert every.indices.dtype == np.int32 and scalar.indices.tolist() == [0, -1]
     np.testing.assert_array_equal(every.directions[:n], signs[:n])
