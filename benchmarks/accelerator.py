@@ -132,7 +132,8 @@ def cost_of(text):
                 for part in inner:
                     turn.add(cost(part))
             elif operation == "conditional":
-                inner += re.findall(r"%([\w.\-]+)", line.partition("branch_computations=")[2])
+                branches = line.partition("branch_computations=")[2].partition("}")[0]
+                inner += re.findall(r"%([\w.\-]+)", branches)
                 sides = list(map(cost, inner))
                 loops = [loop for side in sides for loop in side.loops]
                 cheapest = min(sides, key=lambda side: side.kernels)
