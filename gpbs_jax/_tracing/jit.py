@@ -17,6 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
+from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import PyTree
 
 from .contents import contents, described
@@ -96,6 +97,10 @@ def _key(leaf: Any) -> Hashable:
 
 def _is_value(leaf: Any) -> bool:
     """Whether it is hashed by what it holds, as a number, a string or a frozen record is."""
+    # JAX hashes a mesh by its address, but reuses an equal mesh for as long as that one is alive.
+    # So a key must keep its mesh alive, or the next call would bring a new one and compile again.
+    if isinstance(leaf, Mesh | AbstractMesh):
+        return True
     if inspect.isroutine(leaf) or type(leaf).__hash__ in (None, object.__hash__):
         return False
     try:
