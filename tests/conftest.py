@@ -4,8 +4,8 @@ import os
 import jax
 import pytest
 
-# The suite is mostly compilation, which these make three times faster. The notebooks and the main
-# job run in CI without them, and so do the tests that use `problems.optimised`.
+# The suite is mostly compilation, which these make three times faster. The tests in as_users.py
+# run without them, as the notebooks do, and `problems.optimised` turns optimisation back on.
 flags = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     flags += " --xla_cpu_use_fusion_emitters=false"
@@ -20,17 +20,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 2)
 
 
-@pytest.fixture(params=["columns", "replay"])
-def route(request, monkeypatch):
-    """Derivatives in few inputs as they are taken, and then as those in many are."""
-    if request.param == "replay":
-        monkeypatch.setattr("gpbs_jax._ode.route.MOST_INPUTS", 0)
-    return request.param
-
-
-@pytest.fixture(params=["jacrev by columns", "jacfwd by replay", "jacrev by replay"])
-def mode(request, monkeypatch):
-    """Columns are the same program in both modes, but for a product."""
-    if request.param.endswith("replay"):
-        monkeypatch.setattr("gpbs_jax._ode.route.MOST_INPUTS", 0)
-    return getattr(jax, request.param.split()[0])
+@pytest.fixture(autouse=True)
+def older_objects_are_not_collected():
+    """The tests for leaks run full collections, which would go over every cached program."""
+    gc.freeze()

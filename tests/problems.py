@@ -3,6 +3,7 @@
 Using the same function object lets tests share one compiled solve.
 """
 
+import contextlib
 import functools
 
 import jax
@@ -53,15 +54,15 @@ def assert_inside_bars(value, std, exact, deviations=3):
     assert np.all(error <= deviations * np.asarray(std)), (error, std)
 
 
-def two_derivatives(fn):
-    """The value, gradient and Hessian of a scalar function, from one program."""
+def two_derivatives(fn, first=jax.grad):
+    """The value, gradient and Hessian of a scalar function in its first argument, in one call."""
 
-    def gradient(x):
-        value, slope = jax.value_and_grad(fn)(x)
+    def gradient(x, *rest):
+        slope, value = first(lambda x: (fn(x, *rest),) * 2, has_aux=True)(x)
         return slope, (value, slope)
 
-    def every(x):
-        hessian, lower = jax.jacfwd(gradient, has_aux=True)(x)
+    def every(x, *rest):
+        hessian, lower = jax.jacfwd(gradient, has_aux=True)(x, *rest)
         return *lower, hessian
 
     return jax.jit(every)
@@ -71,3 +72,19 @@ def assert_all_close(found, expected, tolerance):
     """Each array, relative to its largest entry."""
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * np.max(np.abs(b)))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an item whenever XLA compiles a program."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

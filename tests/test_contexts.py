@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    QUICK,
+)
 
 HALF = gpbs.Event(lambda t, y, args: y - 0.5, terminal=False)
 
@@ -14,8 +17,8 @@ def decay(t, y, args):
     return -y
 
 
-def everything(**options):
-    return gpbs.solve(decay, 1.0, (0, 1), events=[HALF], dense=True, error_bars=False, **options)
+def everything():
+    return gpbs.solve(decay, 1.0, (0, 1), events=[HALF], dense=True, error_bars=False, **QUICK)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +93,9 @@ def test_strict_promotion_gives_the_value():
 def test_export_with_a_symbolic_number_of_members():
     def loss(rates, y0):
         def end(k):
-            return gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False).ys[1]
+            return gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False, **QUICK).ys[
+                1
+            ]
 
         ends = jax.vmap(end)(rates)
         return ends.sum(), ends

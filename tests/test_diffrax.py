@@ -26,12 +26,17 @@ def orbit(gm, end, tol, saveat):
     )
 
 
+@jax.jit
+def outputs_and_steps(ts, tol):
+    saveat = diffrax.SaveAt(subs=(diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(steps=True)))
+    return orbit(1.0, ts[-1], tol, saveat)
+
+
 @pytest.mark.parametrize("end", [7.0, -7.0])
 @pytest.mark.parametrize("tol", [1e-6, 1e-10])
 def test_the_interpolant_is_as_accurate_as_the_steps(end, tol):
     ts = jnp.linspace(0, end, 500)
-    saveat = diffrax.SaveAt(subs=(diffrax.SubSaveAt(ts=ts), diffrax.SubSaveAt(steps=True)))
-    sol = orbit(jnp.array(1.0), jnp.array(end), jnp.array(tol), saveat)
+    sol = outputs_and_steps(ts, tol)
     n = sol.stats["num_accepted_steps"]
     between = np.max(np.abs(sol.ys[0][0] - kepler(Q0, V0, ts)[0]))
     at_steps = np.max(np.abs(sol.ys[1][0][:n] - kepler(Q0, V0, sol.ts[1][:n])[0]))
@@ -43,7 +48,7 @@ def test_the_default_adjoint():
         return orbit(gm, 3.0, 1e-10, diffrax.SaveAt(ts=[1.234])).ys[0][0, 0]
 
     plus, minus = (kepler(Q0, V0, 1.234, 1 + x)[0][0] for x in (1e-6, -1e-6))
-    assert jax.grad(position)(1.0) == pytest.approx((plus - minus) / 2e-6, abs=1e-8)
+    assert jax.jit(jax.grad(position))(1.0) == pytest.approx((plus - minus) / 2e-6, abs=1e-8)
 
 
 def test_a_complex_float32_state_with_constant_steps():

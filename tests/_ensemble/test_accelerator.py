@@ -10,6 +10,10 @@ from jax.interpreters import mlir
 
 import gpbs_jax as gpbs
 from gpbs_jax._ensemble import primitive
+from tests.sharing import (
+    by_replay,
+    routes,
+)
 
 
 @pytest.fixture
@@ -19,7 +23,9 @@ def as_on_an_accelerator():
     mlir.register_lowering(primitive._job_p, primitive._lowering(on_cpu=True), platform="cpu")
 
 
+@routes(by_replay)
 def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator, route):
+    @route
     def one(w):
         event = gpbs.Event(lambda t, y, a: y[0], terminal=False, max_count=1)
         sol = gpbs.solve_second_order(lambda t, q, w: -(w**2) * q, 1, 0, (0, 40), w, events=[event])
@@ -36,7 +42,7 @@ def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator, route)
     np.testing.assert_allclose(gradient, -40 * np.sin(40 * w) - (np.pi / 2 + 1) / w**2, atol=1e-7)
 
 
-def test_side_steps_and_gradients_with_each_members_own_levels(as_on_an_accelerator, route):
+def test_side_steps_and_gradients_with_each_members_own_levels(as_on_an_accelerator):
     def one(k, tol):
         sol = gpbs.solve(lambda t, y, k: -k * y**2, 1.0, (0, 1, 3), k, rtol=tol, atol=tol)
         return sol.ys.sum()

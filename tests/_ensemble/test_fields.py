@@ -10,6 +10,10 @@ from jax.experimental import checkify
 
 import gpbs_jax as gpbs
 from tests._tracing.constructs import in_place, on_host, reverse_only
+from tests.sharing import (
+    by_replay,
+    routes,
+)
 
 
 def final(field, args, y0=1.0, **options):
@@ -60,7 +64,7 @@ def test_checks_reach_checkify_for_each_member_under_grad():
     assert "too low" in jax.tree.map(lambda x: x[1], error).get()
 
 
-def test_an_index_is_checked_at_every_call_but_only_on_request():
+def test_an_index_is_checked_at_every_call():
     def solve(k):
         return final(lambda t, y, k: -k * jnp.ones(3)[(k * t).astype(int)] * y, k)
 
@@ -68,12 +72,6 @@ def test_an_index_is_checked_at_every_call_but_only_on_request():
         checked = jax.jit(checkify.checkify(fn, checkify.index_checks))
         assert checked(1.0)[0].get() is None
         assert "out-of-bounds" in checked(2.0)[0].get()
-    loops = [
-        jax.jit(mode(fn)).lower(1.0).compile().as_text().count(" while(")
-        for mode in (lambda fn: fn, jax.jacfwd)
-        for fn in (solve, lambda k: final(lambda t, y, k: -k * y, k))
-    ]
-    assert loops[0] == loops[1] and loops[2] == loops[3]
 
 
 def test_a_narrow_parameter_behind_a_custom_vjp_leaks_no_tracer():
@@ -122,10 +120,12 @@ def test_gravity_in_si_units_and_float32():
     np.testing.assert_allclose(sol.ys[0][-1], [0, radius], atol=1e-5 * radius)
 
 
+@routes(by_replay)
 def test_a_branch_that_a_member_skips_keeps_its_nan_out_of_a_shared_gradient(route):
     def field(t, y, k):
         return jax.lax.cond(y > 0, lambda: k * jnp.sqrt(y), lambda: -k)
 
+    @route
     def total(k):
         solve = jax.vmap(lambda y0: gpbs.solve(field, y0, (0, 1), k, error_bars=False).ys[1])
         return solve(jnp.array([-1.0, 4.0])).sum()

@@ -15,12 +15,15 @@ import gpbs_jax as gpbs
 from gpbs_jax._tracing.function import trace
 from gpbs_jax._tracing.jaxprs import equations
 from gpbs_jax._tracing.operations import SEPARABLE
+from tests.sharing import (
+    QUICK,
+)
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "several_machines.py"
 
 
 def decay(y0, k=1.0):
-    return gpbs.solve(lambda t, y, a: -k * y, y0, (0, 1), error_bars=False)
+    return gpbs.solve(lambda t, y, a: -k * y, y0, (0, 1), error_bars=False, **QUICK)
 
 
 @pytest.mark.parametrize("size", [0, 1, 4, 7, 50])

@@ -11,6 +11,10 @@ import pytest
 import gpbs_jax as gpbs
 from benchmarks import tables
 from gpbs_jax._gp.unknown_order import Models, Table, fit
+from tests.problems import optimised
+from tests.sharing import (
+    in_turn,
+)
 
 HS = 0.5 / 2.0 ** np.arange(6)
 NOISY = "monte_carlo", "noisy_slope"
@@ -35,6 +39,13 @@ def test_a_fit_is_the_gaussian_posterior():
         np.testing.assert_allclose(ours, expected, rtol=1e-4)
 
 
+@optimised
+def learnt_limit(hs, values, noise):
+    """With None for the noise, the table is exact."""
+    estimate = learn(hs, values, noise=0 if noise is None else noise)
+    return estimate.mean, estimate.std
+
+
 @pytest.mark.parametrize("family", tables.TUNED_ON + tables.LEFT_OUT, ids=lambda fn: fn.__name__)
 def test_error_bars_on_real_tables(family):
     rng = np.random.default_rng(1)
@@ -42,8 +53,8 @@ def test_error_bars_on_real_tables(family):
         np.array,
         zip(*(family(rng) for _ in range(12 if family.__name__ in NOISY else 20)), strict=True),
     )
-    pairs = zip(values, noise, strict=True)
-    mean, std = np.array([(x.mean, x.std) for x in (learn(hs[0], v, noise=s) for v, s in pairs)]).T
+    rows = zip(values, noise, strict=True)
+    mean, std = np.array([learnt_limit(hs[0], v, s if s.any() else None) for v, s in rows]).T
     errors, finest = np.abs(mean - limits), np.abs(values[:, -1] - limits)
     assert np.mean(errors <= 2 * std) >= 0.9 and np.median(std / errors) < 15
     assert np.median(finest) > (1 if noise.any() else 200) * np.median(errors)
@@ -82,15 +93,16 @@ def test_noise_is_learnt_or_weighed(exponent):
     "options",
     [{"exponent": None}, {"exponent": 1.5, "noise": None}, {"exponent": None, "noise": 1e-3}],
 )
-def test_derivatives_in_the_values_under_jit_and_vmap(options):
+def test_derivatives_in_the_values(options):
     def limit(values):
         return gpbs.extrapolate(HS, values, **options).mean
 
     values = 1 + HS**1.5 * np.exp(HS) + 1e-5 * np.sin(np.arange(6))
     slopes, steps = jax.jit(jax.grad(limit))(values), 1e-8 * np.eye(6)
-    moved = jax.jit(jax.vmap(limit))(values[None] + np.vstack([steps, -steps]))
-    np.testing.assert_allclose(slopes, (moved[:6] - moved[6:]) / 2e-8, atol=5e-3)
-    np.testing.assert_allclose([slopes.sum(), slopes @ values], [1, limit(values)], atol=2e-3)
+    tables = np.vstack([values + steps, values - steps, values])
+    *moved, own = in_turn(limit)(tables)
+    np.testing.assert_allclose(slopes, np.subtract(moved[:6], moved[6:]) / 2e-8, atol=5e-3)
+    np.testing.assert_allclose([slopes.sum(), slopes @ values], [1, own], atol=2e-3)
 
 
 def test_a_table_that_does_not_converge_gets_no_tight_bar():

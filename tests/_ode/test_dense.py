@@ -8,19 +8,26 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
+from tests.sharing import (
+    QUICK,
+)
+
+
+def orbit(e, ts):
+    return gpbs.solve_second_order(gravity, *apocentre(e), ts, dense=True)
 
 
 def test_values_and_bars_anywhere_in_the_interval():
     q0, v0 = apocentre(0.9)
-    sol = gpbs.solve_second_order(gravity, q0, v0, (0, 30, -7), dense=True)
-    ts = np.append([0, 30, -7, 30.1, -7.1, np.nan], np.random.default_rng(0).uniform(-7, 30, 200))
+    sol = orbit(0.9, (0, 30, -7, 30, 30))
+    ts = np.append([0, 30, -7, 30.1, -7.1, np.nan], np.random.default_rng(0).uniform(-7, 30, 194))
     (qs, _), (std, _) = sol.evaluate(ts, return_std=True)
     assert np.isnan(qs[3:6]).all()
-    np.testing.assert_allclose(qs[:3], sol.ys[0], atol=1e-10)
+    np.testing.assert_allclose(qs[:3], sol.ys[0][:3], atol=1e-10)
     assert_inside_bars(qs[6:], std[6:], kepler(q0, v0, ts[6:])[0])
     assert np.median(std[6:]) < 1e-8
 
-    backward = gpbs.solve_second_order(gravity, q0, v0, (0, -3, -7), dense=True)
+    backward = gpbs.solve_second_order(gravity, q0, v0, (0, -3, -7), dense=True, **QUICK)
     (qs, _), _ = backward.evaluate(ts, return_std=True)
     is_inside = (ts <= 0) & (ts >= -7)
     np.testing.assert_allclose(qs[is_inside], kepler(q0, v0, ts[is_inside])[0], atol=1e-8)
@@ -29,7 +36,7 @@ def test_values_and_bars_anywhere_in_the_interval():
 
 def test_derivatives_through_a_batch():
     def position(q0, t):
-        sol = gpbs.solve_second_order(spring, q0, 0, (0, 9), dense=True, error_bars=False)
+        sol = gpbs.solve_second_order(spring, q0, 0, (0, 9), dense=True, error_bars=False, **QUICK)
         return sol.evaluate(t)[0]
 
     q0, t = jnp.array([1.0, 2.0]), jnp.array([0.3, 8.0])
@@ -42,7 +49,9 @@ def test_it_stops_at_a_terminal_event_and_respects_jumps():
         return jnp.where(t < 1, 1.0, -2.0)
 
     stop = gpbs.Event(lambda t, y, a: y)
-    sol = gpbs.solve(field, 0.2, (0, 5), jump_ts=[1], events=[stop], dense=True, error_bars=False)
+    sol = gpbs.solve(
+        field, 0.2, (0, 5), jump_ts=[1], events=[stop], dense=True, error_bars=False, **QUICK
+    )
     found = sol.evaluate([0.999, 1.001, sol.events[0].ts[0], 1.7])
     np.testing.assert_allclose(found, [1.199, 1.198, 0, np.nan], atol=1e-13)
     with pytest.raises(ValueError, match="error_bars=True"):
@@ -51,21 +60,19 @@ def test_it_stops_at_a_terminal_event_and_respects_jumps():
 
 def test_it_must_be_asked_for():
     with pytest.raises(ValueError, match="dense=True"):
-        gpbs.solve_second_order(spring, 1, 0, (0, 1), error_bars=False).evaluate(0.5)
+        gpbs.solve_second_order(spring, 1, 0, (0, 1), error_bars=False, **QUICK).evaluate(0.5)
 
 
 @pytest.fixture(scope="module")
 def long_orbits():
     """More segments than knots, in both directions."""
-    ts = np.array([0, 3.3, 77.7, 150, -40])
-    return jax.vmap(lambda q, v: gpbs.solve_second_order(gravity, q, v, ts, dense=True))(
-        *apocentre([0.3, 0.9])
-    )
+    sols = [orbit(e, (0, 3.3, 77.7, 150, -40)) for e in (0.3, 0.9)]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *sols)
 
 
 def test_it_agrees_with_the_outputs_and_survives_copying(long_orbits):
     sol = jax.tree.map(lambda x: x[1], long_orbits)
-    for ts in (sol.ts, np.tile(sol.ts, 20)):
+    for ts in (np.tile(sol.ts, 5), np.tile(sol.ts, 40)):
         (qs, _), (std, _) = copy.deepcopy(sol).evaluate(ts, return_std=True)
         np.testing.assert_allclose(qs[:5], sol.ys[0], atol=1e-12)
         np.testing.assert_allclose(std[:5], sol.std[0], rtol=0.05, atol=1e-13)

@@ -5,6 +5,12 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, gravity, kepler, spring
+from tests.sharing import (
+    by_columns,
+    by_replay,
+    in_turn,
+    routes,
+)
 
 TS = np.linspace(0, 200, 5)
 
@@ -60,7 +66,7 @@ def test_chaos_fails_openly():
     assert np.all(np.isfinite(sol.ys)) and np.all(sol.std[1] < 1e-9) and np.max(sol.std[2]) > 1e-2
 
 
-def test_derivatives_come_with_the_same_promise(route):
+def test_derivatives_come_with_the_same_promise():
     def solved(w):
         sol = gpbs.solve(
             lambda t, z, args: 1j * w * z,
@@ -78,7 +84,9 @@ def test_derivatives_come_with_the_same_promise(route):
     assert slope == pytest.approx(-300 * np.sin(330), abs=300 * 1e-5)
 
 
+@routes(by_columns, by_replay)
 def test_the_refined_solution_measures_the_error_of_a_gradient(route):
+    @route
     def ends(w, tol):
         sol = gpbs.solve_second_order(
             lambda t, q, args: -(w**2) * q, 1, 0, (0, 100), rtol=tol, atol=tol
@@ -86,7 +94,7 @@ def test_the_refined_solution_measures_the_error_of_a_gradient(route):
         both = jnp.stack([sol.ys[0][1], sol.refined[0][1]])
         return both, (both, sol.std[0][1])
 
-    run, w = jax.jit(jax.vmap(jax.jacrev(ends, has_aux=True), (0, None))), np.linspace(0.7, 2, 32)
+    run, w = in_turn(jax.jacrev(ends, has_aux=True), (0, None)), np.linspace(0.7, 2, 32)
     for tol in [1e-4, 1e-5, 1e-8]:
         slopes, (values, std) = run(w, tol)
         assert np.mean(np.abs(values[:, 0] - np.cos(100 * w)) <= 2 * std) >= 0.9

@@ -8,6 +8,9 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_inside_bars, spring
+from tests.sharing import (
+    QUICK,
+)
 
 
 def rotate(t, y, args):
@@ -15,9 +18,13 @@ def rotate(t, y, args):
 
 
 def test_integers_lists_and_numpy_equal_clean_floats():
-    clean = gpbs.solve(rotate, jnp.array([1.0, 0.0]), jnp.array([0.0, 2.0]), error_bars=False)
+    clean = gpbs.solve(
+        rotate, jnp.array([1.0, 0.0]), jnp.array([0.0, 2.0]), error_bars=False, **QUICK
+    )
     for y0, ts in [([1, 0], (0, 2)), (np.array([1, 0]), np.arange(0, 3, 2)), ([1.0, 0], [0, 2.0])]:
-        np.testing.assert_array_equal(gpbs.solve(rotate, y0, ts, error_bars=False).ys, clean.ys)
+        np.testing.assert_array_equal(
+            gpbs.solve(rotate, y0, ts, error_bars=False, **QUICK).ys, clean.ys
+        )
 
 
 def test_a_dict_of_mixed_dtypes_with_a_tolerance_for_each():
@@ -44,7 +51,7 @@ def test_a_complex_state():
 
 
 def test_a_complex_velocity_makes_the_position_complex():
-    sol = gpbs.solve_second_order(spring, 1, 1j, (0, 2), error_bars=False)
+    sol = gpbs.solve_second_order(spring, 1, 1j, (0, 2), error_bars=False, **QUICK)
     assert sol.ys[0][1] == pytest.approx(np.exp(2j), abs=1e-10)
 
 

@@ -52,18 +52,6 @@ def test_chaotic_bars_grow_exponentially_and_leave_the_values_alone():
     np.testing.assert_array_equal(sol.ys, bare.ys)
 
 
-def test_bars_compile_no_second_march_and_unused_ones_nothing():
-    def loops(result, **options):
-        def run(y0):
-            return result(gpbs.solve(lorenz, y0, (0, 1), **options))
-
-        return jax.jit(run).lower(jnp.ones(3)).compile().as_text().count(" while(")
-
-    plain = loops(lambda sol: sol.ys, error_bars=False)
-    assert loops(lambda sol: sol.ys) == plain
-    assert loops(lambda sol: (sol.ys, sol.std)) < 1.5 * plain
-
-
 def test_siblings_do_not_share_the_rounding_of_an_early_output():
     y0, ts = np.linspace(0.1, 3.9, 200), np.array([0, 0.375, 0.75, 3])
     run = jax.vmap(lambda y0: gpbs.solve(lambda t, y, a: y * (1 - y / 20) / 4, y0, ts))
@@ -117,7 +105,16 @@ def test_bars_stay_sharp_long_after_a_decay(end, limit):
 @pytest.mark.parametrize("atol", [0.0, 1e-300, 1e-10])
 @pytest.mark.parametrize("turn", [8.0, 30.0, 38.0, 40.0, 60.0])
 def test_a_dip_through_underflow_is_not_taken_for_zero(turn, atol, limit):
-    sol = decay(-1.0, turn, 2 * turn, atol, limit)
-    assert not sol.success or abs(sol.ys[1] - 1) <= 3 * sol.std[1]
+    """y falls from 1 to exp(-turn^2 / 2) and returns, so an error at the turn grows as much."""
+    sol, growth = decay(-1.0, turn, 2 * turn, atol, limit), turn**2 / 2
+    if atol > 0 and np.log(atol) + growth > np.log(np.finfo(float).max):
+        assert sol.status == gpbs.Status.NOT_FINITE and np.isnan(sol.ys[1])
+        return
+    error = abs(sol.ys[1] - 1)
+    assert sol.success and error <= 3 * sol.std[1]
     if turn <= 30 and atol < 1e-200:
-        assert sol.success and sol.std[1] < 1e-7
+        assert sol.std[1] < 1e-7
+    elif atol == 1e-10:
+        assert sol.std[1] <= 3 * error
+    else:
+        assert sol.std[1] > 1

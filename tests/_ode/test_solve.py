@@ -7,6 +7,9 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler
+from tests.sharing import (
+    QUICK,
+)
 
 TOLERANCES = [1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-13]
 
@@ -116,7 +119,7 @@ def test_forward_memory_does_not_depend_on_the_budget():
     def memory(max_steps):
         def one(q, v):
             return gpbs.solve_second_order(
-                gravity, q, v, (0, 9), max_steps=max_steps, error_bars=False
+                gravity, q, v, (0, 9), max_steps=max_steps, error_bars=False, **QUICK
             ).ys
 
         compiled = jax.jit(jax.vmap(one)).lower(*apocentre([0.1, 0.5])).compile()

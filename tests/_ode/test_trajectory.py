@@ -10,6 +10,16 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
+from tests.sharing import (
+    COLUMNS,
+    FORWARD,
+    QUICK,
+    REVERSE,
+    by_columns,
+    by_replay,
+    modes,
+    routes,
+)
 
 
 def quadratic_decay(p, **options):
@@ -17,12 +27,15 @@ def quadratic_decay(p, **options):
 
 
 @pytest.mark.parametrize(
-    ("outer", "inner"),
-    [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd)],
+    ("outer", "inner", "route"),
+    [
+        (jax.jacrev, jax.jacfwd, by_columns),
+        (jax.jacrev, jax.jacrev, by_replay),
+    ],
 )
 def test_hessians(outer, inner, route):
     def gradient(p):
-        return (inner(quadratic_decay)(p),) * 2
+        return (inner(route(quadratic_decay))(p),) * 2
 
     hessian, slope = jax.jit(outer(gradient, has_aux=True))(jnp.ones(2))
     np.testing.assert_allclose(slope, [0.25, -0.25], atol=1e-10)
@@ -40,7 +53,7 @@ def test_every_method():
 
 
 def closed_over(k):
-    return gpbs.solve(lambda t, y, a: -k * y, 1.0, (0, 2), error_bars=False).ys[1]
+    return gpbs.solve(lambda t, y, a: -k * y, 1.0, (0, 2), error_bars=False, **QUICK).ys[1]
 
 
 @pytest.mark.parametrize(
@@ -55,40 +68,74 @@ def test_a_closed_over_value(gradient):
     np.testing.assert_allclose(gradient(k), -2 * np.exp(-2 * k), rtol=1e-9)
 
 
-def test_a_rejected_nan_trial_leaves_no_trace(mode):
-    def run(p):
-        return gpbs.solve(
-            lambda t, y, k: -k * jnp.sqrt(y), p[0], (0, 1.9), p[1], first_step=1.9
-        ).ys[1]
+@functools.cache
+def power_law_decay(mode):
+    """The gradient of y(end) + std(end) for y' = -k y^n, in (y0, k, end); and the solution."""
 
-    np.testing.assert_allclose(jax.jit(mode(run))(jnp.ones(2)), [0.05, -0.095], rtol=1e-8)
+    def run(x, t0, is_root):
+        def field(t, y, k):
+            return -k * jax.lax.cond(is_root, jnp.sqrt, lambda y: y, y)
 
-
-def test_an_equilibrium_in_state_and_parameter(mode):
-    def run(p):
-        sol = gpbs.solve_second_order(
-            lambda t, q, k: -q + k * jnp.cos(20 * t), p[0], p[1], (0, 50), p[2]
-        )
-        return jnp.array(sol.ys)[:, 1]
-
-    c, s = np.cos(50), np.sin(50)
-    exact = [[c, s, (c - np.cos(1000)) / 399], [-s, c, (20 * np.sin(1000) - s) / 399]]
-    np.testing.assert_allclose(jax.jit(mode(run))(jnp.zeros(3)), exact, atol=1e-8)
-
-
-def test_a_zero_length_solve(route):
-    def run(y0, end):
-        sol = gpbs.solve(lambda t, y, a: -2 * y, y0, (4, end))
+        sol = gpbs.solve(field, x[0], (t0, x[2]), x[1], first_step=1.9)
         return sol.ys[1] + sol.std[1], sol
 
-    (value, sol), gradient = jax.jit(jax.value_and_grad(run, (0, 1), has_aux=True))(3.0, 4.0)
-    assert value == 3 and sol.std[1] == 0
-    np.testing.assert_allclose(gradient, [1, -6], rtol=1e-13)
+    return jax.jit(mode(run, has_aux=True))
 
 
+@modes(COLUMNS, REVERSE)
+def test_a_rejected_nan_trial_leaves_no_trace(mode):
+    gradient, sol = power_law_decay(mode)(np.array([1, 1, 1.9]), 0.0, True)
+    assert sol.stats.num_rejected > 0
+    np.testing.assert_allclose(gradient[:2], [0.05, -0.095], rtol=1e-8)
+
+
+@modes(COLUMNS, REVERSE)
+def test_a_zero_length_solve(mode):
+    gradient, sol = power_law_decay(mode)(np.array([3.0, 2, 4]), 4.0, False)
+    assert sol.ys[1] == 3 and sol.std[1] == 0
+    np.testing.assert_allclose(gradient[np.array([0, 2])], [1, -6], rtol=1e-13)
+
+
+@functools.cache
+def forced_springs(mode):
+    """For four members, the gradient of a weighted sum of outputs in (q0, v0, forcing, w)."""
+
+    def loss(x, drive, ts, weights):
+        def accel(t, q, p):
+            return -(p[1] ** 2) * q + p[0] * jnp.cos(drive * t)
+
+        sol = gpbs.solve_second_order(accel, x[0], x[1], ts, x[2:], error_bars=False)
+        return jnp.sum(weights * jnp.stack(sol.ys))
+
+    return jax.jit(jax.vmap(mode(loss), (0, None, None, 0)))
+
+
+@modes(COLUMNS, REVERSE)
+def test_an_equilibrium_in_state_and_parameter(mode):
+    weights = np.zeros((4, 2, 7))
+    weights[0, 0, -1] = weights[1, 1, -1] = 1
+    found = forced_springs(mode)(
+        np.tile([0.0, 0, 0, 1], (4, 1)), 20.0, np.linspace(0, 50, 7), weights
+    )
+    c, s = np.cos(50), np.sin(50)
+    exact = [[c, s, (c - np.cos(1000)) / 399], [-s, c, (20 * np.sin(1000) - s) / 399]]
+    np.testing.assert_allclose(found[:2, :3], exact, atol=1e-8)
+
+
+@modes(COLUMNS, REVERSE)
+def test_a_long_reverse_pass_replays_from_checkpoints(mode):
+    """Some 20,000 segments, of which the tape holds 2,048, in lanes of unequal length."""
+    ts, frequencies = np.linspace(0, 12000, 7), np.array([0.01, 0.37, 1.0, 2.1])
+    starts = np.array([[1, 0, 0, w] for w in frequencies])
+    found = forced_springs(mode)(starts, 0.0, ts, np.broadcast_to([[1.0], [0]], (4, 2, 7)))
+    exact = -np.sum(ts * np.sin(np.outer(frequencies, ts)), axis=1)
+    np.testing.assert_allclose(found[:, 3], exact, atol=1e-3, rtol=1e-7)
+
+
+@modes(COLUMNS)
 def test_times_on_both_sides(mode):
     def run(t0, ts):
-        return gpbs.solve(lambda t, y, a: t * y, 1.0, ts, t0=t0, error_bars=False).ys
+        return gpbs.solve(lambda t, y, a: t * y, 1.0, ts, t0=t0, error_bars=False, **QUICK).ys
 
     ts = jnp.append(jnp.linspace(-1, 2, 18), jnp.array([0.5, 2]))
     by_t0, by_ts = jax.jit(mode(run, (0, 1)))(0.5, ts)
@@ -109,15 +156,27 @@ def test_filtered_transforms_and_integer_arguments():
     assert gradient["k"] == pytest.approx(-2 / np.e, rel=1e-9)
 
 
+@functools.cache
+def orbits_with_one_mass(mode):
+    """The Jacobian of three orbits' states, in each one's start and in the mass that they share."""
+
+    def states(starts, gm, ts, tol):
+        def one(y):
+            options = {"rtol": tol, "atol": tol, "error_bars": False}
+            return jnp.hstack(gpbs.solve_second_order(gravity, y[:2], y[2:], ts, gm, **options).ys)
+
+        return jax.vmap(one)(starts)
+
+    return jax.jit(mode(states, (0, 1)))
+
+
+@modes(COLUMNS, FORWARD, REVERSE)
 def test_a_failed_member_poisons_only_losses_that_use_it(mode):
-    q0, ts = np.array([1.0, 0]), (0, 1, 2 * np.pi)
-
-    def outputs(v0, gm):
-        return jax.vmap(lambda v: gpbs.solve_second_order(gravity, q0, v, ts, gm).ys[0])(v0)[..., 1]
-
-    v0 = jnp.array([[0.0, 1], [0, 0], [np.nan, 0]])
-    by_v0, by_gm = jax.jit(mode(outputs, (0, 1)))(v0, 1.0)
-    plus, minus = (kepler(q0, v0[0], ts, 1 + x)[0][:, 1] for x in (1e-6, -1e-6))
+    ts = np.array([0, 1, 2 * np.pi])
+    starts = np.array([[1.0, 0, 0, 1], [1, 0, 0, 0], [1, 0, np.nan, 0]])
+    by_starts, by_gm = orbits_with_one_mass(mode)(starts, 1.0, ts, 1e-10)
+    by_v0, by_gm = by_starts[:, :, 1, :, 2:], by_gm[:, :, 1]
+    plus, minus = (kepler(*np.split(starts[0], 2), ts, 1 + x)[0][:, 1] for x in (1e-6, -1e-6))
     np.testing.assert_allclose(by_gm[0], (plus - minus) / 2e-6, atol=1e-7)
     assert (
         np.isfinite(by_v0[0]).all() and np.isfinite(by_v0[1, 1]).all() and np.isfinite(by_gm[1, 1])
@@ -125,17 +184,15 @@ def test_a_failed_member_poisons_only_losses_that_use_it(mode):
     assert np.isnan(by_gm[1, 2]) and np.isnan(by_v0[1, 2, 1]).all()
 
 
-def test_the_state_transition_matrix(route):
-    def flow(y):
-        return jnp.hstack(
-            gpbs.solve_second_order(gravity, y[:2], y[2:], (0, 9), rtol=1e-12, atol=1e-12).ys
-        )[1]
+def transition_matrices(mode, starts):
+    by_starts, _ = orbits_with_one_mass(mode)(starts, 1.0, np.array([0.0, 4, 9]), 1e-12)
+    return np.stack([by_starts[i, -1, :, i] for i in range(3)])
 
-    starts = np.hstack(apocentre([0.1, 0.6, 0.9]))
-    forward, reverse = (jax.jit(jax.vmap(mode(flow)))(starts) for mode in (jax.jacfwd, jax.jacrev))
-    np.testing.assert_allclose(forward, reverse, atol=1e-9)
-    omega = np.kron([[0, 1], [-1, 0]], np.eye(2))
-    for y, matrix in zip(starts, reverse, strict=True):
+
+@modes(COLUMNS, FORWARD, REVERSE)
+def test_the_state_transition_matrix(mode):
+    starts, omega = np.hstack(apocentre([0.1, 0.6, 0.9])), np.kron([[0, 1], [-1, 0]], np.eye(2))
+    for y, matrix in zip(starts, transition_matrices(mode, starts), strict=True):
         np.testing.assert_allclose(matrix.T @ omega @ matrix, omega, atol=1e-8)
         moved = [
             [np.hstack(kepler(*np.split(y + s * dy, 2), 9)) for dy in np.eye(4)]
@@ -144,21 +201,17 @@ def test_the_state_transition_matrix(route):
         np.testing.assert_allclose(matrix, np.subtract(*moved).T / 2e-7, rtol=1e-6, atol=1e-6)
 
 
-def test_a_long_reverse_pass_replays_from_checkpoints(route):
-    """Some 20,000 segments, of which the tape holds 2,048, in lanes of unequal length."""
-    ts = np.linspace(0, 12000, 7)
-
-    def loss(w):
-        return jnp.sum(gpbs.solve_second_order(lambda t, q, a: -(w**2) * q, 1, 0, ts).ys[0])
-
-    w = jnp.array([0.01, 0.37, 1.0, 2.1])
-    exact = -np.sum(ts * np.sin(np.outer(np.asarray(w), ts)), axis=1)
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(loss)))(w), exact, atol=1e-3, rtol=1e-7)
+def test_forward_and_reverse_mode_give_one_matrix():
+    starts = np.hstack(apocentre([0.1, 0.6, 0.9]))
+    forward, reverse = (transition_matrices(mode, starts) for mode in (FORWARD, REVERSE))
+    np.testing.assert_allclose(forward, reverse, atol=1e-9)
 
 
+@routes(by_replay)
 def test_nested_vmaps_with_partly_shared_inputs(route):
+    @route
     def one(y0, k):
-        return gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False).ys[1]
+        return gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False, **QUICK).ys[1]
 
     def total(y0, k):
         return jnp.sum(jax.vmap(jax.vmap(one, (0, None)), (None, 0))(y0, k))
@@ -185,7 +238,9 @@ def test_a_field_with_only_a_reverse_derivative():
     assert std < 1e-9 and slope == pytest.approx(np.cos(2), abs=1e-9)
 
 
+@routes(by_replay)
 def test_solves_and_gradients_lower_for_cuda_without_callbacks(route):
+    @route
     def one(q0):
         event = gpbs.Event(lambda t, y, a: y[0], terminal=False)
         sol = gpbs.solve_second_order(spring, q0, 0, (0, 1, 2), events=[event])

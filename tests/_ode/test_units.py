@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    in_turn,
+)
 
 N = 100
 
@@ -51,7 +54,7 @@ def test_values_bars_events_and_gradients(problem):
     def both(*inputs):
         return *problem(*inputs), jax.jacrev(lambda *inputs: problem(*inputs)[0])(*inputs)
 
-    run = jax.jit(jax.vmap(both, (0, 0, None)))
+    run = in_turn(both, (0, 0, None))
     rng = np.random.default_rng(0)
     x = np.stack(
         [rng.uniform(0.3, 1, N), rng.uniform(-0.5, 0.5, N), 10 ** rng.uniform(-12, -1, N)], 1

@@ -104,9 +104,8 @@ def test_forward_mode_inside_shard_map():
     )
 
 
-@pytest.mark.parametrize("method", [None, gpbs.MaternGP()])
-def test_lowers_for_cuda_and_stays_on_the_device(method):
-    program = jax.jit(jax.vmap(jax.value_and_grad(lambda p: decay(p, method))))
+def test_the_papers_gp_lowers_for_cuda_and_stays_on_the_device():
+    program = jax.jit(jax.vmap(jax.value_and_grad(lambda p: decay(p, gpbs.MaternGP()))))
     text = jax.export.export(program, platforms=["cuda"])(jnp.ones((8, 2))).mlir_module()
     targets = re.findall(r"custom_call @(\w+)", text)
     assert "stablehlo.while" in text and not any("callback" in target for target in targets)

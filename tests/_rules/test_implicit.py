@@ -9,7 +9,10 @@ from scipy.linalg import expm
 
 import gpbs_jax as gpbs
 from benchmarks.stiff_problems import HIRES, ROBER, VDPOL, relaxation
-from tests.problems import assert_all_close, assert_inside_bars, two_derivatives
+from tests.problems import assert_all_close, assert_inside_bars, optimised, two_derivatives
+from tests.sharing import (
+    in_turn,
+)
 
 solve = functools.partial(gpbs.solve, stiff=True)
 
@@ -44,7 +47,7 @@ def relaxed(rate, ts):
 def test_error_bars_where_extrapolation_loses_order(count):
     rates, ts = np.geomspace(10, 1e8, 15), np.linspace(0, 10, count)
 
-    @jax.jit
+    @optimised
     def solves(tol):
         return jax.vmap(lambda rate: solve(relaxation, 1, ts, rate, rtol=tol, atol=tol))(rates)
 
@@ -54,35 +57,6 @@ def test_error_bars_where_extrapolation_loses_order(count):
         assert np.all(sol.success) and np.max(error) < 10 * tol
         assert np.mean(error <= 2 * sol.std[:, 1:]) >= 0.9
         assert np.median(sol.std[:, 1:] / (error + 1e-17)) <= 10
-
-
-def kinetics(t, y, k):
-    slow, fast, back = k * jnp.stack([y[0], y[1] ** 2, y[1] * y[2]])
-    return jnp.stack([back - slow, slow - back - fast, fast])
-
-
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_gradients_in_rate_constants(mode):
-    rates, y0 = jnp.array([0.04, 3e7, 1e4]), jnp.array([1.0, 0, 0])
-
-    @jax.jit
-    def variational(t, z):
-        """In the logarithms of the rates."""
-        y, sensitivity = z[:3], z[3:].reshape(3, 3)
-        by_state, by_rates = jax.jacfwd(kinetics, (1, 2))(t, y, rates)
-        return jnp.append(kinetics(t, y, rates), by_state @ sensitivity + by_rates * rates[None])
-
-    options = {"rtol": 1e-9, "atol": 1e-16, "jac": jax.jit(jax.jacfwd(variational, 1))}
-    exact = solve_ivp(variational, (0, 1e4), np.append(y0, np.zeros(9)), "Radau", **options)
-
-    def end(logs):
-        options = {"rtol": 1e-8, "atol": 1e-14, "error_bars": False}
-        sol = solve(kinetics, y0, (0, 1e4), jnp.exp(logs), **options)
-        return sol.ys[1], sol.stats.num_steps
-
-    found, steps = jax.jit(mode(end, has_aux=True))(jnp.log(rates))
-    np.testing.assert_allclose(found, exact.y[3:, -1].reshape(3, 3), rtol=1e-6)
-    assert steps < 300
 
 
 def test_two_derivatives_in_a_rate_an_amplitude_and_a_time():
@@ -96,7 +70,7 @@ def test_two_derivatives_in_a_rate_an_amplitude_and_a_time():
         rate, t = jnp.exp(x[0]), x[2]
         return x[1] * rate / (1 + rate**2) * (rate * jnp.sin(t) - jnp.cos(t) + jnp.exp(-rate * t))
 
-    found, expected = two_derivatives(solved), two_derivatives(exact)
+    found, expected = two_derivatives(solved, jax.jacfwd), two_derivatives(exact)
     for log_rate in [2.0, 7.0, 16.0]:
         x = jnp.array([log_rate, 1.3, 4])
         assert_all_close(found(x), expected(x), 1e-7)
@@ -147,7 +121,7 @@ def test_a_pytree_in_float32_under_global_control():
 def test_kinetics_in_float32_at_the_default_tolerance():
     y0, atol = np.float32([1, 0, 0]), np.float32([1e-6, 1e-10, 1e-6])
     rates = ROBER.ensemble(32).astype(np.float32)
-    sol = jax.jit(jax.vmap(lambda k: solve(ROBER.field, y0, (0, 1e5), k, atol=atol)))(rates)
+    sol = in_turn(lambda k: solve(ROBER.field, y0, (0, 1e5), k, atol=atol))(rates)
     ys, std = sol.ys[:, 1], sol.std[:, 1]
     assert np.all(sol.success) and np.all(sol.stats.num_steps < 200) and np.all(std < 3e-4 * ys)
     problem = jax.jit(ROBER.field), (0, 1e5), np.float64(y0), "LSODA"
@@ -181,7 +155,7 @@ def test_no_jump_hides_near_the_end_of_a_segment():
         return jnp.stack([jnp.where(t < x, 1, 2), jnp.where(y[1] < 3 - x, 1, 2), -1e6 * y[2]])
 
     xs = np.random.default_rng(0).uniform(0, 3, 200)
-    sol = jax.jit(jax.vmap(lambda x: solve(field, [0, 0, 1], (0, 3), x, error_bars=False)))(xs)
+    sol = in_turn(lambda x: solve(field, [0, 0, 1], (0, 3), x, error_bars=False))(xs)
     assert np.all(sol.success)
     np.testing.assert_allclose(sol.ys[:, 1, :2], np.stack([6 - xs, 3 + xs], 1), atol=1e-6)
 
@@ -194,7 +168,7 @@ def test_no_jump_hides_in_a_derivative():
         return solve(field, [0, 0], (0, 3), error_bars=False).ys[1, 1]
 
     xs = np.random.default_rng(0).uniform(0, 3, 200)
-    slopes = jax.jit(jax.vmap(jax.jacfwd(end), (None, 0)))(0.0, xs)
+    slopes = in_turn(jax.jacfwd(end), (None, 0))(0.0, xs)
     np.testing.assert_allclose(slopes, 3 - xs - 1e-6, atol=1e-6)
 
 

@@ -9,6 +9,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    OneOf,
+    in_turn,
+)
 
 REACTIONS = """A>E 1e4, B>F 1, CJ>KD 10, DE>HL 100, E>L 1e-2, FE>LC 1, G>D 1e-2, H>B 1e-4, I>F 1e-4,
     J>H 10, K>L 1, L>G 1e11, KL>BG 1, H>B 1e-3, JB>GD 10"""
@@ -91,7 +95,7 @@ def bind(k, rtol, **options):
 
 def test_a_fast_equilibrium_takes_no_more_steps_than_radau():
     rates = np.stack([10.0 ** np.arange(8, 13), np.full(5, 1e-3)], 1)
-    solves = jax.jit(jax.vmap(bind, (0, None)))
+    solves = in_turn(bind, (0, None))
     assert product(1e-3) == pytest.approx(1.1801775, abs=1e-7)
     for rtol, most in [(1e-6, 80), (1e-9, 200)]:
         sol = solves(rates, rtol)
@@ -100,13 +104,47 @@ def test_a_fast_equilibrium_takes_no_more_steps_than_radau():
         assert np.all(error < 5 * rtol) and np.all(error < 3 * sol.std[:, 1, 3] + 1e-10)
 
 
-def test_a_gradient_through_a_fast_equilibrium():
-    def made(rate):
-        sol = bind(jnp.stack([1e11, rate]), 1e-6, error_bars=False)
-        return sol.ys[1, 3], sol.stats.num_steps
+FIELDS = OneOf()
+FIELDS.add(binding)
 
-    slope, steps = jax.jit(jax.grad(made, has_aux=True))(1e-3)
+
+@jax.jit
+@functools.partial(jax.jacrev, has_aux=True)
+def sensitivities(logs, number, y0, end, rtol, atol):
+    """Of four species, to the logarithms of three rate constants. Also the number of steps."""
+    options = {"rtol": rtol, "atol": atol, "stiff": True, "error_bars": False}
+    sol = gpbs.solve(FIELDS.chosen, y0, (0, end), (number, jnp.exp(logs)), **options)
+    return sol.ys[1], sol.stats.num_steps
+
+
+def test_a_gradient_through_a_fast_equilibrium():
+    rates, y0 = np.array([1e11, 1e-3, 1]), np.array([1.0, 2, 0, 0])
+    found, steps = sensitivities(np.log(rates), FIELDS.number(binding), y0, 2e3, 1e-6, 1e-9)
+    slope = found[3, 1] / rates[1]
     assert slope == pytest.approx((product(1.0001e-3) - product(0.9999e-3)) / 2e-7, rel=1e-5)
+    assert steps < 300
+
+
+@FIELDS.add
+def robertson(t, y, k):
+    """With a fourth species that takes no part."""
+    slow, fast, back = k * jnp.stack([y[0], y[1] ** 2, y[1] * y[2]])
+    return jnp.stack([back - slow, slow - back - fast, fast, 0])
+
+
+def test_gradients_in_rate_constants():
+    rates, y0 = np.array([0.04, 3e7, 1e4]), np.array([1.0, 0, 0, 0])
+
+    @jax.jit
+    def variational(t, z):
+        y, sensitivity = z[:4], z[4:].reshape(4, 3)
+        by_state, by_rates = jax.jacfwd(robertson, (1, 2))(t, y, rates)
+        return jnp.append(robertson(t, y, rates), by_state @ sensitivity + by_rates * rates[None])
+
+    options = {"rtol": 1e-9, "atol": 1e-16, "jac": jax.jit(jax.jacfwd(variational, 1))}
+    exact = solve_ivp(variational, (0, 1e4), np.append(y0, np.zeros(12)), "Radau", **options)
+    found, steps = sensitivities(np.log(rates), FIELDS.number(robertson), y0, 1e4, 1e-8, 1e-14)
+    np.testing.assert_allclose(found[:3], exact.y[4:, -1].reshape(4, 3)[:3], rtol=1e-6)
     assert steps < 300
 
 
@@ -120,7 +158,7 @@ def test_a_sum_that_drops_the_slow_rate_sets_a_floor():
     def solve(k):
         return gpbs.solve(field, [1, 2, 0, 0], (0, 2000), k, rtol=1e-10, atol=1e-13, stiff=True)
 
-    sol = jax.jit(jax.vmap(solve))(np.geomspace(1e7, 1e9, 16))
+    sol = in_turn(solve)(np.geomspace(1e7, 1e9, 16))
     error = np.abs(sol.ys[:, 1, 3] - product(1e-3))
     assert np.all(sol.success) and np.all(sol.stats.num_steps < 150) and np.all(error < 3e-3)
     assert np.mean(error < 2 * sol.std[:, 1, 3]) >= 0.9

@@ -10,6 +10,11 @@ import gpbs_jax as gpbs
 from gpbs_jax._rules.path import Path
 from gpbs_jax._schemes.base import Scheme, Step
 from tests.problems import assert_all_close, two_derivatives
+from tests.sharing import (
+    REVERSE,
+    in_turn,
+    modes,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,13 +59,14 @@ def test_outputs_events_dense_output_and_their_error_bars():
         return map(jnp.concatenate, (values, [sol.std[0][1:], sol.events[0].ts_std, std[None]]))
 
     w = np.linspace(0.5, 2, 16)[:, None]
-    values, std = jax.jit(jax.vmap(lambda w: tuple(solved(w))))(w[:, 0])
+    values, std = in_turn(lambda w: tuple(solved(w)))(w[:, 0])
     error = np.abs(values - np.hstack([np.cos(w * TS[None, 1:]), np.pi / 2 / w, np.cos(1.234 * w)]))
     assert 1e-12 < error.max() < 1e-6
     assert np.mean(error <= 2 * std) >= 0.95 and np.median(std / error) < 1.5
 
 
-def test_derivatives_in_each_mode_across_a_reset(mode):
+@modes(REVERSE)
+def test_derivatives_across_a_reset(mode):
     def bounces(w):
         wall = gpbs.Event(lambda t, y, w: y[0], reset=lambda t, y, w: (y[0], -y[1]), max_count=2)
         sol = swing(w, events=[wall], error_bars=False)
@@ -72,6 +78,6 @@ def test_derivatives_in_each_mode_across_a_reset(mode):
     assert_all_close(jax.jit(mode(bounces))(1.3), mode(exact)(1.3), 1e-6)
 
 
-def test_two_derivatives_by_side_steps(route):
+def test_two_derivatives_by_side_steps():
     found = two_derivatives(lambda w: swing(w, (0, 2), error_bars=False).ys[0][1])(1.3)
     assert_all_close(found, two_derivatives(lambda w: jnp.cos(2 * w))(1.3), 1e-6)

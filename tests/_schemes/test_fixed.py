@@ -7,6 +7,11 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_all_close, assert_inside_bars, gravity, kepler
+from tests.sharing import (
+    by_columns,
+    by_replay,
+    in_turn,
+)
 
 TSIT5 = gpbs.Tsit5()
 
@@ -50,7 +55,7 @@ def test_error_bars_cover_fine_and_coarse_steps(method):
         sol = gpbs.solve_second_order(gravity, q0, v0, ts, method=method, step_size=h, rtol=1e-2)
         return jnp.hstack(sol.ys)[1:], jnp.hstack(sol.std)[1:], sol.stats.num_steps
 
-    solve, medians = jax.jit(jax.vmap(orbit, (0, 0, None))), []
+    solve, medians = in_turn(orbit, (0, 0, None)), []
     for h in (0.5, 0.125):
         ys, std, steps = solve(q0, v0, h)
         error = np.abs(ys - exact)
@@ -67,7 +72,7 @@ def test_error_bars_see_a_rounding_that_is_the_same_in_every_step():
         sol = gpbs.solve(lambda t, y, _: [y[1], -y[0]], [q0, 0 * q0], ts, rtol=1e-5, step_size=h)
         return sol.ys[1:, 0], sol.std[1:, 0]
 
-    solve = jax.jit(jax.vmap(swing, (0, None)))
+    solve = in_turn(swing, (0, None))
     for count in (15, 30, 60):
         ys, std = map(np.asarray, solve(q0, 5 / count))
         assert np.mean(np.abs(ys - np.outer(q0, np.cos(ts[1:]))) <= 2 * std) >= 0.95
@@ -87,10 +92,13 @@ def test_the_papers_gp_and_the_stiff_rule():
     assert_inside_bars(sol.ys, sol.std, np.sin(ts))
 
 
-@pytest.mark.parametrize("method", [None, TSIT5], ids=repr)
+@pytest.mark.parametrize(
+    ("method", "route"), [(None, by_replay), (TSIT5, by_columns)], ids=["default", "Tsit5"]
+)
 def test_derivatives_are_those_of_the_steps_taken(method, route):
     """So they match differences of the solve, however wrong it is."""
 
+    @route
     def loss(rate):
         options = {"method": method, "step_size": 1.0, "rtol": 1e-2, "error_bars": False}
         sol = gpbs.solve(
@@ -99,7 +107,7 @@ def test_derivatives_are_those_of_the_steps_taken(method, route):
         return jnp.sum(sol.ys**2)
 
     value, slope = jax.jit(jax.value_and_grad(loss))(0.4)
-    values = jax.jit(jax.vmap(loss))(0.4 + 1e-6 * np.arange(-1, 2))
+    values = in_turn(loss)(0.4 + 1e-6 * np.arange(-1, 2))
     np.testing.assert_allclose(value, values[1], 1e-12)
     np.testing.assert_allclose(slope, (values[2] - values[0]) / 2e-6, 1e-7)
 

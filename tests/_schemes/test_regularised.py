@@ -11,6 +11,14 @@ from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
 from tests.problems import gravity, optimised
+from tests.sharing import (
+    COLUMNS,
+    REVERSE,
+    by_replay,
+    in_turn,
+    modes,
+    routes,
+)
 
 POINT_MASS = gpbs.LogHamiltonian(lambda t, q, gm: -gm / jnp.linalg.norm(q))
 
@@ -81,16 +89,12 @@ def test_fast_passages_whose_potential_is_lost_beside_the_kinetic_energy():
         [[hyperbola(x, t) for t in own] for x, own in zip(speeds, ts, strict=True)], float
     )
 
-    @jax.jit
-    def solve(tol):
-        def one(y, ts):
-            options = {"regularisation": POINT_MASS, "rtol": tol, "atol": tol, "error_bars": False}
-            return gpbs.solve_second_order(gravity, y[:2], y[2:], ts, 1.0, **options)
-
-        return jax.vmap(one)(truth[:, 0], ts)
+    def one(y, ts, tol):
+        options = {"regularisation": POINT_MASS, "rtol": tol, "atol": tol, "error_bars": False}
+        return gpbs.solve_second_order(gravity, y[:2], y[2:], ts, 1.0, **options)
 
     for tol in (1e-10, 1e-14):
-        sol = solve(tol)
+        sol = in_turn(one, (0, 0, None))(truth[:, 0], ts, tol)
         assert sol.success.all()
         np.testing.assert_allclose(sol.ys[0], truth[..., :2], rtol=1e3 * tol, atol=1e3 * tol * 1e3)
 
@@ -105,13 +109,12 @@ def test_float32_and_loose_tolerances():
     ts, speeds = np.linspace(0, 20, 50), speed_for([0.7, 0.1, 1e-2, 1e-3]).astype(np.float32)
     truth = np.array([[exact(x.item(), t)[:2] for t in ts] for x in speeds], float)
 
-    @jax.jit
-    def solve(tol):
+    def solve(speed, tol):
         options = {"gm": np.float32(1), "start": np.float32(2), "rtol": tol, "atol": tol}
-        return jax.vmap(lambda speed: orbit(speed, ts, **options))(speeds)
+        return orbit(speed, ts, **options)
 
     for tol in np.float32([1e-2, 1e-4, 1e-6]):
-        sol = solve(tol)
+        sol = in_turn(solve, (0, None))(speeds, tol)
         errors = np.abs(sol.ys[0] - truth)
         assert sol.ys[0].dtype == np.float32 and sol.success.all()
         assert errors.max() < 300 * tol and np.mean(errors <= 2 * sol.std[0]) > 0.9
@@ -154,7 +157,7 @@ def test_forces_that_the_potential_lacks_and_those_that_read_the_time():
 
     # In the last, the masses are wrong, which costs only digits.
     ks, ts = np.diag([0.2, 0.003, 0.05, 0.1, 2]) + [0, 0, 0, 0, 1], np.linspace(0, 12, 7)
-    sol = jax.jit(jax.vmap(one))(ks)
+    sol = in_turn(one)(ks)
     truth = [reference(lambda t, q, k=k: accel(t, q, k), [2, 0, 0, 0.1], ts) for k in ks]
     assert sol.success.all()
     np.testing.assert_allclose(states(sol), truth, atol=3e-8)
@@ -173,7 +176,7 @@ def test_close_passages_in_a_tide_keep_their_energy():
         return jnp.abs(energy[1] - energy[0])
 
     gaps, ks = np.repeat([1e-3, 1e-5, 0], 30), np.tile(np.geomspace(1e-6, 3e-3, 30), 3)
-    errors = jax.jit(jax.vmap(error))(gaps, ks).reshape(3, -1)
+    errors = in_turn(error)(gaps, ks).reshape(3, -1)
     assert np.median(errors, 1).max() < 2e-9 and errors.max() < 2e-7
 
 
@@ -188,7 +191,7 @@ def test_a_jump_that_is_not_declared_is_not_stepped_over():
         return hidden, orbit(0.6, (0, 5), 1, accel, None, jump_ts=when[None], error_bars=False)
 
     forces = np.tile([[0.02, 0.01], [0.01, 0], [0, 0.01]], (100, 1))
-    hidden, declared = jax.jit(jax.vmap(one))(np.random.default_rng(0).uniform(0, 5, 300), forces)
+    hidden, declared = in_turn(one)(np.random.default_rng(0).uniform(0, 5, 300), forces)
     assert hidden.success.all()
     np.testing.assert_allclose(states(hidden), states(declared), atol=3e-7)
 
@@ -211,8 +214,7 @@ def test_a_potential_may_jump_only_where_that_is_declared():
 
 
 def test_a_potential_that_is_not_below_zero():
-    @jax.jit
-    @jax.vmap
+    @in_turn
     def solve(offset):
         clock = gpbs.LogHamiltonian(lambda t, q, gm: offset - 1 / jnp.linalg.norm(q))
         return orbit(0.9, (0, 0.1, 30), regularisation=clock, error_bars=False)
@@ -250,7 +252,11 @@ def slopes(fn, point):
     return np.moveaxis(np.array(changes, float), 0, -1)
 
 
-@pytest.mark.parametrize("outputs", [1, 6])
+@pytest.mark.parametrize(
+    ("mode", "outputs"),
+    [(COLUMNS, 1), (REVERSE, 6)],
+    ids=["columns", "reverse replay, paths"],
+)
 def test_derivatives_through_near_collisions(mode, outputs):
     shares = np.arange(1, outputs + 1) / outputs
 
@@ -262,28 +268,30 @@ def test_derivatives_through_near_collisions(mode, outputs):
         return [exact(speed, end * share, gm, start) for share in shares]
 
     points = [[x, 33, 1, 2] for x in speed_for([0.6, 1e-2, 1e-5, 1e-8])]
-    for found, point in zip(jax.jit(jax.vmap(mode(one)))(np.array(points)), points, strict=True):
+    for found, point in zip(in_turn(mode(one))(np.array(points)), points, strict=True):
         expected = slopes(truth, point)
         np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
 
-def test_second_derivatives_of_a_saved_function(route):
+def test_second_derivatives_of_a_saved_function():
     def one(speed):
         sol = orbit(speed, (0, 5, 9), save=lambda t, y, gm: t * y[0][0], error_bars=False)
         return sol.ys.sum()
 
     speeds = speed_for([0.5, 1e-4])
-    found = jax.jit(jax.vmap(jax.hessian(one)))(speeds)
+    found = in_turn(jax.hessian(one))(speeds)
     truth = [mpmath.diff(lambda x: sum(t * exact(x, t)[0] for t in (5, 9)), x, 2) for x in speeds]
     np.testing.assert_allclose(found, np.array(truth, float), rtol=1e-6)
 
 
+@routes(by_replay)
 def test_the_mesh_suits_a_force_that_is_switched_off(route):
-    def one(k, regularisation):
+    @route
+    def one(k):
         def accel(t, q, args):
             return gravity(t, q, 1) + k * jnp.sin(40 * t)
 
-        return orbit(0.6, (0, 6), 1.0, accel, regularisation, error_bars=False).ys[0][-1, 0]
+        return orbit(0.6, (0, 6), 1.0, accel, error_bars=False).ys[0][-1, 0]
 
     def truth(k):
         return reference(
@@ -291,7 +299,7 @@ def test_the_mesh_suits_a_force_that_is_switched_off(route):
         )
 
     expected = (truth(1e-3) - truth(-1e-3))[-1, 0] / 2e-3
-    np.testing.assert_allclose(jax.grad(one)(0.0, POINT_MASS), expected, rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(one))(0.0), expected, rtol=1e-6)
 
 
 def test_a_force_that_vanishes_on_the_orbit_but_not_beside_it():
@@ -303,12 +311,12 @@ def test_a_force_that_vanishes_on_the_orbit_but_not_beside_it():
         options = {"regularisation": regularisation, "error_bars": False}
         return gpbs.solve_second_order(accel, *start, (0, 9), 1.0, **options).ys[0][-1]
 
-    plain = jax.jit(jax.vmap(lambda z: one(z, None)))(np.array([1e-4, -1e-4]))
-    found = jax.jacfwd(one)(0.0, POINT_MASS)
+    plain = in_turn(lambda z: one(z, None))(np.array([1e-4, -1e-4]))
+    found = jax.jit(jax.jacfwd(lambda z: one(z, POINT_MASS)))(0.0)
     np.testing.assert_allclose(found, (plain[0] - plain[1]) / 2e-4, rtol=1e-5)
 
 
-def test_pericentres_and_their_derivatives(route):
+def test_pericentres_and_their_derivatives():
     def one(speed):
         event = gpbs.Event(lambda t, y, gm: y[0] @ y[1], direction=1, terminal=3, max_count=3)
         record = orbit(speed, (0, np.inf), events=[event], atol=1e-20).events[0]
@@ -319,7 +327,7 @@ def test_pericentres_and_their_derivatives(route):
         return np.pi * a**1.5 * np.array([1, 3, 5]), np.full(3, -2 * a) * speed**2
 
     speeds = speed_for([0.5, 1e-3, 1e-6])
-    found, rates = jax.jit(jax.vmap(lambda x: jax.jvp(one, (x,), (1.0,))))(speeds)
+    found, rates = in_turn(lambda x: jax.jvp(one, (x,), (1.0,)))(speeds)
     for i in range(2):
         expected = np.array([truth(x + 1e-30j)[i] for x in speeds])
         np.testing.assert_allclose(found[i], expected.real, rtol=1e-8)
@@ -327,6 +335,7 @@ def test_pericentres_and_their_derivatives(route):
     assert np.all(np.abs(found[0] - np.array([truth(x)[0] for x in speeds])) <= 3 * found[2])
 
 
+@modes(REVERSE)
 def test_resets_impulses_and_jumps_with_their_derivatives(mode):
     """The plain solver's are tested against closed forms."""
 
@@ -346,9 +355,7 @@ def test_resets_impulses_and_jumps_with_their_derivatives(mode):
     x = jnp.array([4, 0.01, 1.02, 0.01, 0.3]) + 0.1 * np.eye(5)[0]
     both = jax.jit(lambda x: mode(lambda x: (one(x, POINT_MASS),) * 2, has_aux=True)(x))
     found, values = both(x)
-    plain = jax.jit(jax.vmap(lambda x: one(x, None)))(
-        x[None] + 1e-5 * np.vstack([np.eye(5), -np.eye(5)])
-    )
+    plain = in_turn(lambda x: one(x, None))(x[None] + 1e-5 * np.vstack([np.eye(5), -np.eye(5)]))
     assert np.isfinite(values).all()
     np.testing.assert_allclose(values, plain.mean(0), atol=1e-6)
     np.testing.assert_allclose(found.T, (plain[:5] - plain[5:]) / 2e-5, atol=2e-4, rtol=1e-5)
@@ -370,5 +377,5 @@ def test_derivatives_of_dense_output():
         return orbit(x[0], (0, 20), dense=True, error_bars=False).evaluate(x[1])[0][0]
 
     point = [0.01, 12.3]
-    found = jax.jit(jax.grad(one))(jnp.array(point))
+    found = jax.jit(jax.jacfwd(one))(jnp.array(point))
     np.testing.assert_allclose(found, slopes(exact, point)[0], rtol=1e-6)

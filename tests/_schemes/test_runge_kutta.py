@@ -15,6 +15,10 @@ from tests.problems import (
     kepler,
     two_derivatives,
 )
+from tests.sharing import (
+    COLUMNS,
+    modes,
+)
 
 TSIT5 = gpbs.Tsit5()
 TS = np.linspace(0, 4, 9)
@@ -85,6 +89,7 @@ def test_events_and_dense_output_with_a_force_of_the_velocity():
     assert std < 1e-8
 
 
+@modes(COLUMNS)
 def test_derivatives_across_a_reset(mode):
     def bounces(w):
         wall = gpbs.Event(lambda t, y, w: y[0], reset=lambda t, y, w: (y[0], -y[1]), max_count=2)
@@ -97,7 +102,7 @@ def test_derivatives_across_a_reset(mode):
     assert_all_close(jax.jit(mode(bounces))(1.3), mode(exact)(1.3), 1e-8)
 
 
-def test_two_derivatives_at_an_equilibrium(route):
+def test_two_derivatives_at_an_equilibrium():
     def end(x):
         return gpbs.solve(lambda t, y, a: y * (1 - y), x, (0, 3), method=TSIT5).ys[1]
 

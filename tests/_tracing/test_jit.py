@@ -1,6 +1,5 @@
 """The cache behind the entry points: fresh results, no new compilation, and nothing kept alive."""
 
-import contextlib
 import functools
 import gc
 import weakref
@@ -13,21 +12,10 @@ import pytest
 
 import gpbs_jax as gpbs
 from gpbs_jax._tracing.jit import cached_jit, with_floats_traced
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+from tests.problems import compilations
+from tests.sharing import (
+    QUICK,
+)
 
 
 class Model:
@@ -38,7 +26,7 @@ class Model:
         return -jax.nn.relu(self.rate * y) / jnp.sum(y**0)
 
     def run(self, y0):
-        return gpbs.solve(lambda *x: self.field(*x), y0, (0, 1), error_bars=False).ys[1, 0]
+        return gpbs.solve(lambda *x: self.field(*x), y0, (0, 1), error_bars=False, **QUICK).ys[1, 0]
 
     def __call__(self, x, args=None):
         return self.rate * x
@@ -109,7 +97,7 @@ def test_map_ensemble_follows_a_closure():
 
 def test_a_dense_solve_follows_an_object_and_compiles_once():
     def halfway():
-        sol = gpbs.solve(model.field, np.ones(2), (0, 1), dense=True, error_bars=False)
+        sol = gpbs.solve(model.field, np.ones(2), (0, 1), dense=True, error_bars=False, **QUICK)
         return np.asarray(sol.evaluate(0.5))
 
     model = Model(np.array([1.0, 1]))
@@ -123,7 +111,7 @@ def test_a_dense_solve_follows_an_object_and_compiles_once():
 USES = {
     "map_ensemble": lambda fn: gpbs.map_ensemble(fn, np.ones(2)),
     "integrate": lambda fn: gpbs.integrate(fn, 0, 1),
-    "solve": lambda fn: gpbs.solve(fn, 1.0, (0, 1), error_bars=False),
+    "solve": lambda fn: gpbs.solve(fn, 1.0, (0, 1), error_bars=False, **QUICK),
     "method": lambda fn: call(Model(fn(1.0)).__call__, 1.0, fn),
 }
 
@@ -151,7 +139,7 @@ def test_floats_stay_numbers_where_a_function_needs_that():
     for gain, expected in [(2.0, 6), (-1.0, 3)]:
         assert with_floats_traced(lambda args: call(branching, 3, args), {"gain": gain}) == expected
     dropout = eqx.nn.Dropout(0.0)
-    sol = gpbs.solve(lambda t, y, layer: -layer(y), 1.0, (0, 1), dropout, error_bars=False)
+    sol = gpbs.solve(lambda t, y, layer: -layer(y), 1.0, (0, 1), dropout, error_bars=False, **QUICK)
     assert sol.ys[1] == pytest.approx(np.exp(-1), abs=1e-10)
 
 

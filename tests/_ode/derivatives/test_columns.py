@@ -7,6 +7,9 @@ import pytest
 
 import gpbs_jax as gpbs
 from gpbs_jax._ode.derivatives.columns import product
+from tests.sharing import (
+    in_turn,
+)
 
 
 def jacobian_of(field, y0, end, **options):
@@ -14,7 +17,7 @@ def jacobian_of(field, y0, end, **options):
         sol = gpbs.solve(field, y0, (0, end), p, error_bars=False, **options)
         return sol.ys[1], sol
 
-    return jax.jit(jax.vmap(jax.jacfwd(run, has_aux=True)))
+    return in_turn(jax.jacfwd(run, has_aux=True))
 
 
 def test_a_parameter_that_cancels_costs_little():

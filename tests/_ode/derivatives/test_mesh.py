@@ -1,5 +1,6 @@
 """The mesh suits every derivative, whatever the size or the unit of a parameter."""
 
+import functools
 import itertools
 
 import jax
@@ -8,6 +9,16 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    COLUMNS,
+    FORWARD,
+    OneOf,
+    by_columns,
+    by_replay,
+    in_turn,
+    modes,
+    routes,
+)
 
 UNITS = [1e-15, 1e-7, 1.0, 1e7, 1e15]
 
@@ -17,17 +28,38 @@ def response(k, w=40, end=3):
     return (k * jnp.cos(w * end) + w * jnp.sin(w * end) - k * jnp.exp(-k * end)) / (k**2 + w**2)
 
 
+FIELDS = OneOf()
+
+
+@functools.cache
+def gradient_in_parameters(mode):
+    """Of y(end), in two parameters that the field sees in some units. Also the number of steps."""
+
+    def run(p, units, number, y0, ts):
+        sol = gpbs.solve(FIELDS.chosen, y0, ts, (number, (p * units, units)), error_bars=False)
+        return sol.ys[1], sol.stats.num_steps
+
+    return jax.jit(mode(run, has_aux=True))
+
+
+def gradients(mode, field, y0, ts, ps, units=1):
+    ps, units = np.broadcast_arrays(ps, np.asarray(units, ps.dtype))
+    rest = FIELDS.number(field), ps.dtype.type(y0), np.array(ts, ps.dtype)
+    return in_turn(gradient_in_parameters(mode), (0, 0, None, None, None))(ps, units, *rest)
+
+
+@FIELDS.add
+def forced_decay(t, y, args):
+    p, units = args
+    return -p[0] / units[0] * y + p[1] / units[1] * jnp.cos(40 * t)
+
+
+@modes(COLUMNS, FORWARD)
 def test_a_faint_forcing_beside_a_rate_in_one_array(mode):
-    def run(p, units):
-        def field(t, y, p):
-            return -p[0] / units[0] * y + p[1] / units[1] * jnp.cos(40 * t)
-
-        return gpbs.solve(field, 1.0, (0, 3), p * units, error_bars=False).ys[1]
-
     cases = np.array(
         [(1, a, *units) for a in (0, 1e-10, 1e-8, 1) for units in itertools.product(UNITS, UNITS)]
     )
-    found = jax.jit(jax.vmap(mode(run)))(cases[:, :2], cases[:, 2:])
+    found, _ = gradients(mode, forced_decay, 1, (0, 3), cases[:, :2], cases[:, 2:])
     exact = jax.vmap(jax.grad(lambda p: jnp.exp(-3 * p[0]) + p[1] * response(p[0])))(cases[:, :2])
     assert exact[0, 1] == pytest.approx(0.0149837, abs=1e-7)
     np.testing.assert_allclose(found, exact, atol=1e-9)
@@ -47,7 +79,9 @@ def test_a_faint_forcing_in_a_large_array():
         )
 
 
+@routes(by_columns, by_replay)
 def test_second_derivatives_where_the_first_vanishes(route):
+    @route
     def run(x, unit):
         def field(t, y, p):
             # Not p^2 times a function of time, which would be taken apart before the solve.
@@ -62,15 +96,16 @@ def test_second_derivatives_where_the_first_vanishes(route):
         np.testing.assert_allclose(hessian(jnp.array([p, 0.0]), unit), exact, atol=1e-7)
 
 
-def test_an_equilibrium_that_holds_only_to_rounding(route):
-    def run(p):
-        sol = gpbs.solve(
-            lambda t, y, p: p[0] * (p[1] - y**2), jnp.sqrt(2.0), (0, 50), p, error_bars=False
-        )
-        return sol.ys[1], sol.stats.num_steps
+@FIELDS.add
+def towards_a_root(t, y, args):
+    (rate, square), _ = args
+    return rate * (square - y**2)
 
-    gradient, steps = jax.jit(jax.jacfwd(run, has_aux=True))(jnp.array([0.7, 2]))
-    np.testing.assert_allclose(gradient, [0, 8**-0.5], atol=1e-9)
+
+@modes(COLUMNS, FORWARD)
+def test_an_equilibrium_that_holds_only_to_rounding(mode):
+    gradient, steps = gradients(mode, towards_a_root, np.sqrt(2), (0, 50), np.array([[0.7, 2]]))
+    np.testing.assert_allclose(gradient[0], [0, 8**-0.5], atol=1e-9)
     assert steps < 200
 
 
@@ -84,7 +119,9 @@ def test_a_parameter_of_few_digits(dtype):
     assert float(gradient) == pytest.approx(-2 * np.exp(-1.5), rel=float(jnp.finfo(dtype).eps))
 
 
+@routes(by_columns, by_replay)
 def test_the_budget_counts_what_the_values_need(route):
+    @route
     def run(q0, budget):
         sol = gpbs.solve_second_order(
             lambda t, q, a: -q, q0, 0, (0, 200), max_steps=budget, error_bars=False
@@ -99,19 +136,18 @@ def test_the_budget_counts_what_the_values_need(route):
     assert status == gpbs.Status.SUCCESS and slope == pytest.approx(np.cos(200), abs=1e-8)
 
 
+@FIELDS.add
+def soft_switch(t, y, args):
+    (centre, width), _ = args
+    return jnp.cos(3 * t) * jnp.tanh((t - centre) / width)
+
+
+@modes(COLUMNS, FORWARD)
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-8), (np.float32, 3e-4)])
-def test_a_response_that_is_only_rounding_in_its_tails(dtype, atol, route):
+def test_a_response_that_is_only_rounding_in_its_tails(dtype, atol, mode):
     """JAX differentiates tanh as 1 - tanh^2, which falls to zero in steps."""
-
-    def field(t, y, p):
-        return jnp.cos(3 * t) * jnp.tanh((t - p[0]) / p[1])
-
-    def run(p):
-        sol = gpbs.solve(field, dtype(0), (-20, 20), p, error_bars=False)
-        return sol.ys[1], sol.stats.num_steps
-
     p = np.array([[0, 0.5], [1e-3, 0.7], [3, 0.4], [-4, 0.3]], dtype)
-    gradient, steps = jax.jit(jax.vmap(jax.jacfwd(run, has_aux=True)))(p)
+    gradient, steps = gradients(mode, soft_switch, 0, (-20, 20), p)
     # The Fourier transform of sech^2.
     exact = -3 * np.pi * p[:, 1] / np.sinh(1.5 * np.pi * p[:, 1]) * np.cos(3 * p[:, 0])
     np.testing.assert_allclose(gradient[:, 0], exact, atol=atol)

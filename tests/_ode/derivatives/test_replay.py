@@ -1,12 +1,22 @@
 """A value and its derivatives belong to one trajectory."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
-from tests.problems import gravity, optimised
+from tests.problems import assert_all_close, gravity, optimised
+from tests.sharing import (
+    COLUMNS,
+    FORWARD,
+    REVERSE,
+    by_replay,
+    modes,
+)
 
 
 def invariants(q, v):
@@ -19,6 +29,7 @@ def orbit(s, ts, tol, **options):
     )
 
 
+@modes(COLUMNS, REVERSE)
 def test_conserved_quantities_after_a_thousand_periods(mode):
     def final(s, tol):
         qs, vs = orbit(s, (0, 4000), tol).ys
@@ -29,7 +40,7 @@ def test_conserved_quantities_after_a_thousand_periods(mode):
         np.testing.assert_allclose(jacobian(speeds, tol).T, [speeds, np.ones(3)], rtol=rtol)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@modes(FORWARD)
 def test_conserved_quantities_at_outputs_events_and_between(mode):
     def energies(s):
         last = gpbs.Event(lambda t, y, a: y[0][1] - 0.3, direction=1, terminal=False, max_count=500)
@@ -40,7 +51,7 @@ def test_conserved_quantities_at_outputs_events_and_between(mode):
     np.testing.assert_allclose(jax.jit(mode(energies))(0.8), 0.8, rtol=1e-2)
 
 
-def test_a_conserved_quantity_to_second_order(route):
+def test_a_conserved_quantity_to_second_order():
     def energy(s):
         qs, vs = orbit(s, (0, 200), 1e-9).ys
         return invariants(qs[1], vs[1])[0]
@@ -48,7 +59,7 @@ def test_a_conserved_quantity_to_second_order(route):
     assert jax.jit(jax.hessian(energy))(0.8) == pytest.approx(1, rel=1e-2)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@modes(REVERSE)
 def test_paths_across_jumps_on_both_sides(mode):
     """y' = (k before s, -1 after) y with a jump on each side, read at many times and between."""
     ts, between = np.linspace(-2, 3, 41) + 0.01, np.array([-1.9, -0.7, 0.2, 1.234, 2.9])
@@ -74,22 +85,62 @@ def test_paths_across_jumps_on_both_sides(mode):
         np.testing.assert_allclose(found, expected, atol=2e-8)
 
 
-def test_wild_parameters_give_a_finite_gradient_or_a_failure(route):
-    def loss(p):
+POPULATIONS, YEARS = np.array([13.402043, 25.805684]), np.arange(21.0)
+
+
+@pytest.fixture(scope="module")
+def predation():
+    """300 sets of Lotka-Volterra rates such as an optimiser wanders to, and their gradients."""
+
+    @by_replay
+    def loss(p, atol, max_steps):
         def field(t, y, p):
             return [(p[0] - p[1] * y[1]) * y[0], (p[3] * y[0] - p[2]) * y[1]]
 
-        sol = gpbs.solve(
-            field, [13.402043, 25.805684], np.arange(21.0), p, rtol=1e-6, atol=1e-6, max_steps=3000
-        )
-        return jnp.sum(jnp.log(sol.ys) ** 2), sol.success
+        options = {"rtol": 1e-6, "atol": atol, "max_steps": max_steps, "error_bars": False}
+        sol = gpbs.solve(field, POPULATIONS, YEARS, p, **options)
+        return jnp.sum(jnp.log(sol.ys) ** 2), sol
 
     rng = np.random.default_rng(0)
     spread = np.repeat([1e-6, 1e-2, 1.0], 100)[:, None] * rng.normal(size=(300, 4))
-    p = np.array([29.593515, 0.0018103576, 1.9800314, 0.072823036]) * np.exp(spread)
-    (value, success), gradient = optimised(jax.vmap(jax.value_and_grad(loss, has_aux=True)))(p)
-    is_sound = success & np.isfinite(value)
-    assert is_sound.sum() > 10 and np.isfinite(gradient[is_sound]).all()
+    rates = np.array([29.593515, 0.0018103576, 1.9800314, 0.072823036]) * np.exp(spread)
+    program = optimised(jax.vmap(jax.value_and_grad(loss, has_aux=True), (0, None, None)))
+    return rates, functools.partial(program, rates)
+
+
+def test_wild_parameters_give_a_finite_gradient_or_a_failure(predation):
+    """The prey sinks far below this atol, where its sign is lost, so many members go astray."""
+    (_, sol), gradient = predation[1](1e-6, 3000)
+    is_sound = sol.success & np.all(sol.ys > 0, axis=(1, 2))
+    assert is_sound.sum() > 10
+    np.testing.assert_array_equal(np.isfinite(gradient).all(1)[sol.success], is_sound[sol.success])
+    assert np.isnan(gradient[~sol.success]).all()
+
+
+def test_with_no_atol_wild_parameters_have_their_gradients(predation):
+    def exact(p):
+        """In the logarithms of the populations, by a complex step in each rate."""
+
+        def rates(t, x, p):
+            return [p[0] - p[1] * np.exp(x[1]), p[3] * np.exp(x[0]) - p[2]]
+
+        start, options = np.log(POPULATIONS) + 0j, {"rtol": 1e-10, "atol": 1e-10}
+        runs = (
+            solve_ivp(rates, (0, 20), start, "DOP853", YEARS, args=(p + step,), **options)
+            for step in 1e-30j * np.eye(4)
+        )
+        return np.array([1e30 * np.sum(run.y**2).imag for run in runs])
+
+    rates, program = predation
+    (_, sol), gradient = program(0.0, 10_000)
+    # The conserved quantity gives the logarithm of the fewest prey, which must not underflow.
+    (a, b, c, d), (x, y) = rates.T, POPULATIONS
+    fewest = np.log(x) - (d * x + b * y - a - a * np.log(b * y / a)) / c
+    is_representable = fewest > np.log(np.finfo(float).tiny)
+    assert is_representable.sum() == 294
+    np.testing.assert_array_equal(sol.success & np.isfinite(gradient).all(1), is_representable)
+    for p, found in zip(rates[::30], gradient[::30], strict=True):
+        assert_all_close(p * found, p * exact(p), 1e-4)
 
 
 def test_value_and_grad_solves_once():

@@ -9,6 +9,9 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_all_close, assert_inside_bars, gravity, two_derivatives
+from tests.sharing import (
+    QUICK,
+)
 
 
 def burn(i, t, y, sizes):
@@ -50,7 +53,7 @@ def test_a_hohmann_transfer():
 
 
 def test_two_derivatives_in_the_sizes_and_times_of_burns():
-    found = two_derivatives(lambda x: hohmann(*x, error_bars=False).ys[0][1, 0])
+    found = two_derivatives(lambda x: hohmann(*x, error_bars=False, **QUICK).ys[0][1, 0])
     exact = two_derivatives(lambda x: on_the_circle(*x)[0])
     for x in jnp.array([[2.5, 20], [1.3, 150]]):
         assert_all_close(found(x), exact(x), 1e-7)
@@ -105,7 +108,10 @@ def test_reverse_mode_through_paths_and_a_record():
 
 
 def test_dense_output_across_impulses():
-    sol, ts = dosed(JUMP_TS, DOSES, jnp.array([-1.0, 2]), dense=True), jnp.arange(13) / 4 - 1
+    sol, ts = (
+        dosed(JUMP_TS, DOSES, jnp.array([-1.0, 2]), dense=True, **QUICK),
+        jnp.arange(13) / 4 - 1,
+    )
     exact = exact_dosed(JUMP_TS, DOSES, ts)
     ys, std = sol.evaluate(ts, return_std=True)
     assert_inside_bars(ys, std + 1e-14, exact)
@@ -118,7 +124,7 @@ def test_an_impulse_may_index_a_list():
         def add(i, t, y, args):
             return y + [dose, 2.0, t][i]
 
-        options = {"jump_ts": [2, 1, 3], "impulse": add, "error_bars": False}
+        options = {"jump_ts": [2, 1, 3], "impulse": add, "error_bars": False} | QUICK
         return gpbs.solve(lambda t, y, args: -y, 0, (0, 4), **options).ys[1]
 
     found = jax.jit(jax.value_and_grad(end))(0.5)

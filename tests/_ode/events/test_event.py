@@ -5,6 +5,9 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, gravity, spring
+from tests.sharing import (
+    in_turn,
+)
 
 
 def test_close_crossings_directions_and_overflow():
@@ -39,7 +42,7 @@ def fall(height, g):
 
 
 def test_a_terminal_event_is_a_success():
-    sol = jax.vmap(fall, (0, None))(jnp.array([2.0, 0.125, 100.0]), 1.0)
+    sol = in_turn(fall, (0, None))(jnp.array([2.0, 0.125, 100.0]), 1.0)
     assert sol.success.all()
     np.testing.assert_allclose(sol.events[0].ts[:, 0], [2, 0.5, np.nan], rtol=1e-13)
     np.testing.assert_allclose(sol.events[0].ys[1][:, 0], [-2, -0.5, np.nan], rtol=1e-13)
@@ -56,16 +59,19 @@ def exact_landing(p):
     return jnp.stack([jnp.sqrt(2 * p[0] / p[1]), -jnp.sqrt(2 * p[0] * p[1])])
 
 
-def test_the_gradient_of_an_event_and_of_one_that_never_came(route):
-    found = jax.jit(jax.vmap(jax.jacrev(landing)))(jnp.array([[2.0, 1], [100, 1]]))
-    np.testing.assert_allclose(found[0], [[0.5, -1], [-0.5, -1]], rtol=1e-11)
-    assert np.isnan(found[1]).all()
+# The Hessian, and the Jacobian.
+landing_slopes = jax.jit(jax.jacfwd(lambda p: (jax.jacrev(landing)(p),) * 2, has_aux=True))
 
 
-def test_the_second_derivative_of_an_event(route):
-    p = jnp.array([2.0, 1.3])
-    found = jax.jit(jax.jacfwd(jax.jacfwd(landing)))(p)
-    np.testing.assert_allclose(found, jax.hessian(exact_landing)(p), atol=1e-10)
+def test_the_gradient_of_an_event_and_of_one_that_never_came():
+    found = landing_slopes(np.array([2.0, 1]))[1]
+    np.testing.assert_allclose(found, [[0.5, -1], [-0.5, -1]], rtol=1e-11)
+    assert np.isnan(landing_slopes(np.array([100.0, 1]))[1]).all()
+
+
+def test_the_second_derivative_of_an_event():
+    p = np.array([2.0, 1.3])
+    np.testing.assert_allclose(landing_slopes(p)[0], jax.hessian(exact_landing)(p), atol=1e-10)
 
 
 def test_pericentre_passages_of_an_ensemble():
@@ -109,7 +115,7 @@ def test_an_infinite_end_needs_a_terminal_event():
         return gpbs.solve(lambda t, y, args: speed, 0, (0, 1, np.inf), events=[far])
 
     speeds = np.array([1e-12, 1, 1e12, 0, -1])
-    sol = jax.jit(jax.vmap(escape))(speeds)
+    sol = in_turn(escape)(speeds)
     assert list(sol.success) == [True, True, True, False, False]
     np.testing.assert_allclose(sol.events[0].ts[:3, 0], 1e6 / speeds[:3], rtol=1e-12)
     assert np.all(np.isnan(sol.ys[:, 2])) and sol.ys[4, 1] == pytest.approx(-1)

@@ -8,6 +8,13 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_all_close, assert_inside_bars, two_derivatives
+from tests.sharing import (
+    QUICK,
+    by_columns,
+    by_replay,
+    in_turn,
+    routes,
+)
 
 G = 9.81
 
@@ -110,25 +117,49 @@ def test_no_restitution_lets_a_ball_fall_through(floor):
         assert np.all(sol.status == gpbs.Status.ENDLESS_RESETS)
 
 
-def test_a_ball_has_two_derivatives(route):
-    def loss(q, v, time, speed):
-        return q + v**2 + time * speed
+def across_resets(x, is_ball):
+    """A loss for a ball, and for the well q'' = -depth sign q, whose reset changes nothing.
 
-    def solved(x):
-        sol = ball(x[0], x[1], jnp.stack([0.0, x[2]]), error_bars=False)
-        record = sol.events[0]
-        return loss(sol.ys[0][1], sol.ys[1][1], record.ts[11], record.ys[1][11])
+    The inputs are the first height, the restitution or the depth, and the final time.
+    """
 
+    def accel(t, q, args):
+        return jnp.where(is_ball, -G, -x[1] * jnp.sign(q))
+
+    def reset(t, y, args):
+        return y[0], jnp.where(is_ball, -x[1], 1) * y[1]
+
+    options = {"events": [gpbs.Event(lambda t, y, a: y[0], reset=reset)], "error_bars": False}
+    sol = gpbs.solve_second_order(accel, x[0], 0, jnp.stack([0.0, x[2]]), **options)
+    record, crossing = sol.events[0], jnp.where(is_ball, 11, 0)
+    rest = sol.ys[1][1] ** 2 + record.ts[crossing] * record.ys[1][crossing]
+    return sol.ys[0][1] + is_ball * rest
+
+
+@functools.cache
+def derivatives_across_resets(route):
+    """The value and gradient, and by columns the Hessian too."""
+    if route is by_columns:
+        return two_derivatives(across_resets)
+    return jax.jit(jax.value_and_grad(route(across_resets)))
+
+
+def assert_derivatives(found, expected):
+    assert_all_close(found, expected[: len(found)], 1e-8)
+
+
+@routes(by_columns, by_replay)
+def test_the_derivatives_of_a_ball(route):
     def exact(x, n):
-        time, speed = bounce(x[0], x[1], 12)
-        return loss(*flight(x[0], x[1], n, x[2]), time, -speed / x[1])
+        (time, speed), (q, v) = bounce(x[0], x[1], 12), flight(x[0], x[1], n, x[2])
+        return q + v**2 - time * speed / x[1]
 
-    found = two_derivatives(solved)
+    found, expected = derivatives_across_resets(route), two_derivatives(exact)
     # The second has more bounces than its record keeps, and more segments than knots.
     for restitution, n in [(0.8, 12), (0.97, 90)]:
         time, speed = bounce(1.0, restitution, n)
-        x = jnp.array([1.0, restitution, time + 0.6 * speed / G])
-        assert_all_close(found(x), two_derivatives(functools.partial(exact, n=n))(x), 1e-8)
+        x = np.array([1.0, restitution, time + 0.6 * speed / G])
+        assert_derivatives(found(x, True), expected(x, n))
 
 
 def well(q0, ts, depth=1.0, **options):
@@ -145,14 +176,13 @@ def in_the_well(q0, t, depth=1.0):
     return (1 - 2 * (swings % 2)) * (q0 - depth / 2 * (t - 2 * swings * quarter) ** 2)
 
 
+@routes(by_columns, by_replay)
 def test_an_identity_reset_declares_a_switch(route):
-    def solved(x):
-        return well(x[0], jnp.stack([0.0, x[2]]), x[1], error_bars=False).ys[0][1]
-
-    found, exact = map(two_derivatives, (solved, lambda x: in_the_well(x[0], x[2], x[1])))
-    assert found(jnp.array([0.5, 1, 2]))[1][0] == pytest.approx(-1, abs=1e-9)
-    for x in jnp.array([[0.5, 1, 2], [0.3, 1.7, 20]]):
-        assert_all_close(found(x), exact(x), 1e-8)
+    found = derivatives_across_resets(route)
+    exact = two_derivatives(lambda x: in_the_well(x[0], x[2], x[1]))
+    assert found(np.array([0.5, 1, 2]), False)[1][0] == pytest.approx(-1, abs=1e-9)
+    for x in np.array([[0.5, 1, 2], [0.3, 1.7, 20]]):
+        assert_derivatives(found(x, False), exact(x))
 
 
 def test_switches_in_forward_mode_at_records_and_between_outputs():
@@ -163,9 +193,8 @@ def test_switches_in_forward_mode_at_records_and_between_outputs():
             return jnp.where(t < x[1], 1, 2) * jnp.where(jnp.sin(jnp.pi * y) > 0, 1, x[0])
 
         surface = gpbs.Event(lambda t, y, args: jnp.sin(jnp.pi * y), reset=lambda t, y, args: y)
-        sol = gpbs.solve(
-            field, 0.5, (0, 2), events=[surface], jump_ts=x[1:], dense=True, error_bars=False
-        )
+        options = {"events": [surface], "jump_ts": x[1:], "dense": True, "error_bars": False}
+        sol = gpbs.solve(field, 0.5, (0, 2), **options, **QUICK)
         record = sol.events[0]
         return sol.ys[1], record.ts[:3], record.ys[:3] + x[0], sol.evaluate(jnp.array([0.6, 1.0]))
 
@@ -188,7 +217,7 @@ def test_error_bars_across_an_impulse_between_resets():
     assert_inside_bars(sol.ys[0][1], sol.std[0][1], exact)
 
 
-def test_resets_at_one_instant_are_all_made(route):
+def test_resets_at_one_instant_are_all_made():
     def floor(i):
         def reset(t, y, args):
             return y[0], y[1].at[i].multiply(-0.8)
@@ -205,7 +234,7 @@ def test_resets_at_one_instant_are_all_made(route):
         return flight(drops, 0.8, 3, 2)[0] @ jnp.array([1, 2.0])
 
     drops = np.stack([np.ones(6), 1 + np.array([0, 2e-16, -2e-16, 1e-15, 1e-12, 0.01])], axis=1)
-    found, expected = (jax.jit(jax.vmap(jax.value_and_grad(fn)))(drops) for fn in (ends, exact))
+    found, expected = (in_turn(jax.value_and_grad(fn))(drops) for fn in (ends, exact))
     assert_all_close(found, expected, 1e-10)
 
 

@@ -7,6 +7,10 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import gravity, optimised, spring
+from tests.sharing import (
+    QUICK,
+    in_turn,
+)
 
 N = 600
 # Each is negative just where the distance d is below the radius r.
@@ -27,7 +31,7 @@ def sphere(t, y, args):
     return jnp.stack([fn(distance, radius) for fn in SHAPES])[shape]
 
 
-@jax.jit
+@optimised
 @jax.vmap
 def fly_by(q0, v0, t0, t1, centre, radius, shape):
     """Along the unit circle, until it meets a sphere."""
@@ -68,6 +72,12 @@ def test_near_misses_and_hits_and_starting_again(shape):
         )
 
 
+def along_a_line(end, events, **options):
+    """x = t. Every scheme is exact here, so only the search is tested."""
+    options |= {"events": events, "error_bars": False}
+    return gpbs.solve(lambda *_: 1.0, 0, (0, end), **options, **QUICK)
+
+
 def test_narrow_notches_on_a_straight_line():
     def one(centre, radius, end):
         events = [
@@ -76,7 +86,7 @@ def test_narrow_notches_on_a_straight_line():
             )
             for fn in SHAPES[:3]
         ]
-        return gpbs.solve(lambda t, x, a: 1.0, 0, (0, end), events=events, error_bars=False).events
+        return along_a_line(end, events).events
 
     rng = np.random.default_rng(0)
     sense = np.append(1, rng.choice([-1.0, 1.0], N))
@@ -84,7 +94,7 @@ def test_narrow_notches_on_a_straight_line():
         sense * np.append(5, rng.uniform(1, 9, N)),
         np.append(0.01, 10 ** rng.uniform(-9, -1, N)),
     )
-    for event in jax.jit(jax.vmap(one))(centre, radius, 10 * sense):
+    for event in in_turn(one)(centre, radius, 10 * sense):
         assert (event.count == 2).all()
         np.testing.assert_allclose(
             event.ts.T, [centre - sense * radius, centre + sense * radius], atol=1e-13
@@ -112,7 +122,7 @@ def test_event_functions_that_leave_their_domain():
 
     starts = np.append(10, np.random.default_rng(0).uniform(2, 50, 99))
     ends = np.resize([30.0, -30.0], 100)
-    *found, never = jax.jit(jax.vmap(one))(starts, ends).events
+    *found, never = in_turn(one)(starts, ends).events
     for event, height in zip(found, heights, strict=True):
         assert (event.count == 1).all()
         np.testing.assert_allclose(
@@ -172,25 +182,22 @@ def test_a_constant_that_is_mostly_rounding_neither_crosses_nor_stalls():
 
 
 def test_narrow_dips_and_poles_behind_a_kink():
-    def nearest(t, x, args):
-        centres, radius, shape = args
-        distances = jnp.abs(x - centres)
-        inside = [jnp.min(fn(distances, radius)) for fn in SHAPES]
-        outside = [fn(jnp.min(distances), radius) for fn in SHAPES]
-        return jnp.stack(inside + outside)[shape]
+    def one(centres, radius):
+        def inside(fn):
+            return lambda t, x, args: jnp.min(fn(jnp.abs(x - centres), radius))
 
-    def one(args):
-        events = [
-            gpbs.Event(lambda t, x, a, i=i: nearest(t, x, (*a, i)), terminal=False, max_count=4)
-            for i in range(2 * len(SHAPES))
-        ]
-        return gpbs.solve(lambda *_: 1.0, 0, (0, 10), args, events=events, error_bars=False).events
+        def outside(fn):
+            return lambda t, x, args: fn(jnp.min(jnp.abs(x - centres)), radius)
+
+        functions = [*map(inside, SHAPES), *map(outside, SHAPES)]
+        events = [gpbs.Event(fn, terminal=False, max_count=4) for fn in functions]
+        return along_a_line(10, events).events
 
     rng = np.random.default_rng(0)
     centres = np.cumsum(rng.uniform(0.3, 4.8, (100, 2)), axis=1)
     radius = 10 ** rng.uniform(-5, -1, 100)
     expected = np.repeat(centres, 2, axis=1) + np.outer(radius, [-1, 1, -1, 1])
-    for event in jax.jit(jax.vmap(one))((centres, radius)):
+    for event in in_turn(one)(centres, radius):
         np.testing.assert_allclose(event.ts, expected, atol=1e-12)
 
 
@@ -201,5 +208,5 @@ def test_kinks_and_gaps_far_from_zero_spend_no_budget():
         gpbs.Event(lambda t, y, a: jnp.where(jnp.sin(3 * t) > 0, y + 1, jnp.nan)),
         gpbs.Event(lambda t, y, a: jnp.sqrt(jnp.cos(2 * t)) + 1),
     ]
-    sol = gpbs.solve(lambda *_: 1.0, 0, (0, 300), events=events, max_steps=20, error_bars=False)
+    sol = along_a_line(300, events, max_steps=20)
     assert sol.success and sol.t_end == 300

@@ -1,5 +1,7 @@
 """Resets and crossings where rounding, a shared surface or a lost domain could mislead."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,10 +9,17 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_inside_bars
+from tests.sharing import (
+    COLUMNS,
+    QUICK,
+    in_turn,
+    modes,
+)
 
 Status = gpbs.Status
 
 
+@modes(COLUMNS)
 def test_resets_on_one_surface_share_their_instant(mode):
     def end(p):
         events = [
@@ -27,7 +36,7 @@ def test_resets_on_one_surface_share_their_instant(mode):
         return jnp.stack([p * jnp.exp(-rest), 3 * rest])
 
     ps = np.append(2.5, np.random.default_rng(0).uniform(2.2, 3, 40))
-    slopes, values = jax.jit(jax.vmap(mode(end, has_aux=True)))(ps)
+    slopes, values = in_turn(mode(end, has_aux=True))(ps)
     np.testing.assert_allclose(values[0], [1.505971, 1.520558], atol=1e-6)
     np.testing.assert_allclose(values, jax.vmap(exact)(ps), atol=1e-9)
     np.testing.assert_allclose(slopes, jax.vmap(jax.jacfwd(exact))(ps), atol=1e-8)
@@ -44,48 +53,57 @@ def test_a_bead_that_loses_its_normal_velocity_stays_in_its_bowl():
             lambda t, q, args: [0, -9.81], [x, 0], [0, 0], (0, 1), events=[wall], error_bars=False
         )
 
-    sol = jax.jit(jax.vmap(fall))(np.append(0.3, np.linspace(-0.9, 0.9, 60)))
+    sol = in_turn(fall)(np.append(0.3, np.linspace(-0.9, 0.9, 60)))
     is_inside = sol.success & (np.linalg.norm(sol.ys[0][:, 1], axis=1) <= 1 + 1e-9)
     assert np.all(is_inside | (sol.status == Status.ENDLESS_RESETS))
 
 
-@pytest.mark.parametrize("direction", [0, -1])
-def test_a_ball_that_starts_on_its_floor(direction):
-    def throw(speed):
-        floor = gpbs.Event(lambda t, y, a: y[0], direction, reset=lambda t, y, a: (y[0], -y[1]))
+@functools.cache
+def balls_on_a_floor(direction, step_size):
+    """From height zero, under a weight from `start` on, a push from t = 1.3 on, and one kick."""
+    floor = gpbs.Event(lambda t, y, a: y[0], direction, reset=lambda t, y, a: (y[0], -y[1]))
+
+    def ball(case):
         return gpbs.solve_second_order(
-            lambda t, q, a: -10, 0, speed, (0, 0.5), events=[floor], error_bars=False
+            lambda t, q, a: (
+                -case["weight"] * (t >= case["start"]) - case["push"] * jnp.maximum(t - 1.3, 0)
+            ),
+            0,
+            case["speed"],
+            (0, case["end"]),
+            events=[floor],
+            jump_ts=case["kick_time"][None],
+            impulse=lambda i, t, y, a: (y[0], y[1] + case["kick"]),
+            error_bars=False,
+            max_steps=2000,
+            step_size=step_size,
         )
 
-    sol = jax.jit(jax.vmap(throw))(np.array([2.0, -2, 0]))
+    def solves(**given):
+        case = {"weight": 0, "start": 0, "push": 0, "speed": 0, "kick": 0, "kick_time": 1e3} | given
+        columns = np.array(np.broadcast_arrays(*case.values()), float)
+        return in_turn(ball)(dict(zip(case, columns, strict=True)))
+
+    return solves
+
+
+@pytest.mark.parametrize("direction", [0, -1])
+def test_a_ball_that_starts_on_its_floor(direction):
+    sol = balls_on_a_floor(direction, None)(weight=10, speed=[2, -2, 0], end=0.5)
     # Only a direction tells a floor that is hit from a ceiling that is left.
     assert list(sol.success) == [True, direction != 0, False]
     np.testing.assert_allclose(sol.ys[0][sol.success, 1], 0.15, atol=1e-9)
     assert np.all(sol.status[~sol.success] == Status.ENDLESS_RESETS)
 
 
-@pytest.mark.parametrize("options", [{}, {"step_size": 0.05}], ids=["adaptive", "fixed"])
-def test_a_ball_that_is_at_rest_within_rounding_does_not_fall_through(options):
-    floor = gpbs.Event(lambda t, y, a: y[0], -1, reset=lambda t, y, a: (y[0], -y[1]))
-
-    def rest(gravity, end, start, speed):
-        return gpbs.solve_second_order(
-            lambda t, q, a: -gravity * (t >= start),
-            0,
-            0,
-            (0, end),
-            events=[floor],
-            jump_ts=start[None],
-            impulse=lambda i, t, y, a: (y[0], y[1] + speed),
-            error_bars=False,
-            max_steps=2000,
-            **options,
-        )
-
+@pytest.mark.parametrize("step_size", [None, 0.05], ids=["adaptive", "fixed"])
+def test_a_ball_that_is_at_rest_within_rounding_does_not_fall_through(step_size):
     rng, n = np.random.default_rng(0), 400
     gravity, end = 10 ** rng.uniform(-2, 2, (2, n))
     speed = gravity * end * 10 ** rng.uniform(-20, -13, n) * rng.choice([-1, 0, 1], n)
-    sol = jax.jit(jax.vmap(rest))(gravity, end, rng.choice([0, 1 / 3], n) * end, speed)
+    start = rng.choice([0, 1 / 3], n) * end
+    solves = balls_on_a_floor(-1, step_size)
+    sol = solves(weight=gravity, start=start, kick=speed, kick_time=start, end=end)
     # Rounding can pump a bounce up until it is the budget that ends it.
     assert np.all(np.isin(sol.status, [Status.ENDLESS_RESETS, Status.MAX_STEPS]))
     assert np.mean(sol.status == Status.ENDLESS_RESETS) > 0.99
@@ -103,27 +121,13 @@ def test_a_relay_on_a_fast_component_passes_through():
         options = {"rtol": 1e-6, "atol": 1e-6, "stiff": True, "error_bars": False}
         return gpbs.solve(field, [0, 0], (0, 1), rate, events=[relay], **options)
 
-    sol = jax.jit(jax.vmap(lag))(np.logspace(6, 14, 40), np.linspace(0.8, 0.1, 40))
+    sol = in_turn(lag)(np.logspace(6, 14, 40), np.linspace(0.8, 0.1, 40))
     assert np.all(sol.success) and np.all(sol.events[0].count == 1)
     np.testing.assert_allclose(sol.ys[:, 1, 0], 1 + np.expm1(3) / 19, atol=1e-5)
 
 
 def test_a_ball_at_rest_on_its_floor_is_not_pushed_through_later():
-    floor = gpbs.Event(lambda t, y, a: y[0], -1, reset=lambda t, y, a: (y[0], -y[1]))
-
-    def push(force, speed):
-        return gpbs.solve_second_order(
-            lambda t, q, a: -force * jnp.maximum(t - 1.3, 0),
-            0,
-            0,
-            (0, 3),
-            events=[floor],
-            jump_ts=[1],
-            impulse=lambda i, t, y, a: (y[0], y[1] + speed),
-            error_bars=False,
-        )
-
-    sol = jax.jit(jax.vmap(push))(*np.array([[0, 0], [0, -1], [0, 1], [1, 0.0]]).T)
+    sol = balls_on_a_floor(-1, None)(push=[0, 0, 0, 1], kick=[0, -1, 1, 0], kick_time=1, end=3)
     assert list(sol.status) == [Status.SUCCESS] * 3 + [Status.ENDLESS_RESETS]
     assert list(sol.events[0].count[:3]) == [0, 1, 0]
     np.testing.assert_allclose(sol.ys[0][:3, 1], [0, 2, 2], atol=1e-9)
@@ -144,19 +148,22 @@ def test_newtons_cradle():
         )
 
     widths = np.array([1, 0.1, 0.3, 0.7])
-    sol = jax.jit(jax.vmap(swing))(widths)
+    sol = in_turn(swing)(widths)
     assert sol.success.all()
     exact = np.outer(widths, np.arange(4)) + [0, 0, 0, 2]
     np.testing.assert_allclose(sol.ys[0][:, 1], exact, atol=1e-9)
 
 
-def test_an_impulse_that_follows_a_reset_makes_no_crossing():
-    def throw(time):
-        level = gpbs.Event(lambda t, y, a: y - 1, reset=lambda t, y, a: y)
-        options = {"jump_ts": [time], "impulse": lambda i, t, y, a: y - 5, "error_bars": False}
-        return gpbs.solve(lambda t, y, a: 1, 0, (0, 2), events=[level], **options)
+def topped_up(y0, rise, decay, dose, end, impulse_time):
+    """y' = rise - decay y. A reset at y = 1 adds a dose, and an impulse takes 5 away."""
+    level = gpbs.Event(lambda t, y, a: y - 1, reset=lambda t, y, a: y + dose)
+    options = {"jump_ts": [impulse_time], "impulse": lambda i, t, y, a: y - 5, "error_bars": False}
+    return gpbs.solve(lambda t, y, a: rise - decay * y, y0, (0, end), events=[level], **options)
 
-    sol = jax.jit(jax.vmap(throw))(1 + np.finfo(float).eps * np.arange(-8, 9))
+
+def test_an_impulse_that_follows_a_reset_makes_no_crossing():
+    times = 1 + np.finfo(float).eps * np.arange(-8, 9)
+    sol = in_turn(topped_up)(*np.broadcast_arrays(0.0, 1.0, 0.0, 0.0, 2.0, times))
     assert sol.success.all() and np.all(sol.events[0].count <= 1)
     np.testing.assert_allclose(sol.ys[:, 1], -3, atol=1e-9)
 
@@ -180,13 +187,9 @@ def test_a_kick_is_not_given_at_the_start():
 
 
 def test_small_resets_after_a_long_approach():
-    def topped_up(dose, end):
-        low = gpbs.Event(lambda t, y, args: y - 1, reset=lambda t, y, args: y + dose)
-        return gpbs.solve(lambda t, y, args: -y, 5, (0, end), events=[low], error_bars=False)
-
     doses = np.array([0.01, 1e-5, 1e-8])
     ends = np.append(2.101979, np.log(5) + 49.5 * np.log1p(doses[1:]))
-    sol = jax.jit(jax.vmap(topped_up))(doses, ends)
+    sol = in_turn(topped_up)(*np.broadcast_arrays(5.0, 0.0, 1.0, doses, ends, 99.0))
     assert np.all(sol.success) and np.all(sol.events[0].count == 50)
     np.testing.assert_allclose(sol.ys[:, 1], [1.004988, *np.sqrt(1 + doses[1:])], atol=1e-6)
 
@@ -201,20 +204,21 @@ def test_a_switch_out_of_stiffness_and_one_within_it():
         return gpbs.solve(field, [1, 1], (0, 3), events=[switch], **options).ys[1, 1]
 
     cs, rates = np.tile(np.linspace(0.1, 0.9, 41), 2), np.repeat([0, 1e9], 41)
-    slopes = jax.jit(jax.vmap(jax.jacfwd(end), (0, 0, None)))
+    slopes = in_turn(jax.jacfwd(end), (0, 0, None))
     # The field magnifies the state's rounding by its rate.
     for fast, error in [(1e8, 1e-5), (1e10, 3e-4)]:
         exact = np.where(rates > 0, 0, 2 * cs + 1 / cs)
         np.testing.assert_allclose(slopes(cs, rates, fast), exact, atol=error)
 
 
+@modes(COLUMNS)
 def test_the_time_of_an_event_within_a_rounding_of_blow_up(mode):
     def time(k, level):
         far = gpbs.Event(lambda t, y, args: y - level)
         sol = gpbs.solve(lambda t, y, args: k * y**3, 1, (0, 1), events=[far], error_bars=False)
         return sol.events[0].ts[0]
 
-    slopes = jax.jit(jax.vmap(mode(time), (None, 0)))(4.0, np.array([1e5, 1e7, 1e9]))
+    slopes = in_turn(mode(time), (None, 0))(4.0, np.array([1e5, 1e7, 1e9]))
     np.testing.assert_allclose(slopes, -0.03125, rtol=1e-5)
 
 
@@ -227,7 +231,7 @@ def test_a_pole_at_the_edge_of_a_domain_is_a_crossing():
         return gpbs.solve(lambda t, x, a: -1 - x, x0, (0, 5), events=events, error_bars=False)
 
     levels, starts = np.resize([1e10, 1e12, 1e6], 30), np.append(3, np.linspace(1, 9, 29))
-    pole, root = jax.jit(jax.vmap(solved))(levels, starts).events
+    pole, root = in_turn(solved)(levels, starts).events
     assert np.all(pole.count == 1) and np.all(root.count == 0)
     np.testing.assert_allclose(pole.ts[:, 0], np.log1p(starts), atol=1e-9)
 
@@ -238,12 +242,13 @@ def test_an_event_that_is_given_nan_fails():
             gpbs.Event(lambda t, y, level: y - level),
             gpbs.Event(lambda t, y, level: jnp.where(y > 9, y - 10, jnp.nan)),
         ]
-        return gpbs.solve(lambda t, y, level: -y, 1, (0, 1), level, events=events, error_bars=False)
+        options = {"events": events, "error_bars": False}
+        return gpbs.solve(lambda t, y, level: -y, 1, (0, 1), level, **options, **QUICK)
 
-    assert list(jax.vmap(solved)(np.array([np.nan, 0.5])).status) == [Status.NOT_FINITE, 0]
+    assert list(in_turn(solved)(np.array([np.nan, 0.5])).status) == [Status.NOT_FINITE, 0]
     written = gpbs.Event(lambda t, y, args: y - np.nan)
     with pytest.warns(RuntimeWarning, match="NOT_FINITE"):
-        gpbs.solve(lambda t, y, args: -y, 1, (0, 1), events=[written], error_bars=False)
+        gpbs.solve(lambda t, y, args: -y, 1, (0, 1), events=[written], error_bars=False, **QUICK)
 
 
 def test_a_steady_state_of_a_stiff_system():
@@ -260,7 +265,7 @@ def test_a_steady_state_of_a_stiff_system():
     # threshold to the function, which can delay the crossing by 0.65. The sign then flickers for a
     # while, and any of those changes may be the one that is found.
     rates = np.append(np.outer([1e5, 1e6], 1 + np.arange(8) / 25), np.linspace(1e8, 1.3e8, 200))
-    times, exact = jax.jit(jax.vmap(time))(rates), 20 * np.log(1e6 / 2**0.5)
+    times, exact = in_turn(time)(rates), 20 * np.log(1e6 / 2**0.5)
     np.testing.assert_allclose(times[:16], exact, rtol=1e-5)
     assert np.all(np.percentile(np.abs(times[16:] - exact), [50, 90, 100]) < [0.33, 1, 4])
 

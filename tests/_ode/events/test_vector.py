@@ -7,6 +7,13 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import spring
+from tests.sharing import (
+    COLUMNS,
+    FORWARD,
+    QUICK,
+    REVERSE,
+    modes,
+)
 
 LEVELS = np.array([0.9, -0.2, 0.9001, 2])
 
@@ -51,16 +58,17 @@ def test_components_share_one_record_in_the_order_met():
 def test_components_that_cross_together_are_all_kept():
     event = gpbs.Event(lambda t, y, a: jnp.array([y[0], y[1] + 2, y[0]]), max_count=3)
     (record,) = gpbs.solve_second_order(
-        spring, 1, 0, (0, 9), events=[event], error_bars=False
+        spring, 1, 0, (0, 9), events=[event], error_bars=False, **QUICK
     ).events
     assert record.indices.tolist() == [0, 2, -1] and record.count == 2
 
 
+@modes(FORWARD)
 def test_derivatives_of_each_component(mode):
     def one(levels):
         event = gpbs.Event(lambda t, y, a: y[0] - levels, terminal=False, max_count=6)
         sol = gpbs.solve_second_order(
-            spring, levels[3] / 2, 0, (0, 7), events=[event], error_bars=False
+            spring, levels[3] / 2, 0, (0, 7), events=[event], error_bars=False, **QUICK
         )
         return sol.events[0].ts
 
@@ -103,11 +111,14 @@ def test_a_slope_is_in_real_time_on_both_sides():
         gpbs.Event(lambda t, y, a: y[0], terminal=False, max_count=2, **way)
         for way in ({"slope": 1}, {"slope": -1}, {"direction": 1})
     ]
-    sol = gpbs.solve_second_order(spring, 1, 0, (-6, 6), t0=0, events=events, error_bars=False)
+    sol = gpbs.solve_second_order(
+        spring, 1, 0, (-6, 6), t0=0, events=events, error_bars=False, **QUICK
+    )
     found = np.array([x.ts for x in sol.events]) / np.pi
     np.testing.assert_allclose(found, [[1.5, -0.5], [0.5, -1.5], [1.5, -1.5]], atol=1e-10)
 
 
+@modes(COLUMNS)
 def test_a_wall_with_a_slope_and_a_condition(mode):
     """A ball meets a floor that has gone by its third fall, backwards in time too."""
 
@@ -118,23 +129,26 @@ def test_a_wall_with_a_slope_and_a_condition(mode):
             reset=lambda t, y, a: (y[0], -y[1]),
             condition=lambda t, y, a: way * t < 4,
         )
-        options = {"events": [floor], "error_bars": False}
+        options = {"events": [floor], "error_bars": False} | QUICK
         return gpbs.solve_second_order(lambda *_: -2, height, 0, (0, 6 * way), **options).y_end[0]
 
     def exact(height):
         return height - (6 - 4 * jnp.sqrt(height)) ** 2
 
-    np.testing.assert_allclose(mode(one)(1.1, -1), jax.grad(exact)(1.1), rtol=1e-9)
+    np.testing.assert_allclose(
+        jax.jit(mode(one), static_argnums=1)(1.1, -1), jax.grad(exact)(1.1), rtol=1e-9
+    )
 
 
 def balls(heights, reset):
     floors = gpbs.Event(lambda t, y, a: y[0], direction=-1, reset=reset)
-    options = {"events": [floors], "error_bars": False}
+    options = {"events": [floors], "error_bars": False} | QUICK
     return gpbs.solve_second_order(
         lambda t, q, a: -2 + 0 * q, heights, 0 * heights, (0, 2), **options
     )
 
 
+@modes(REVERSE)
 def test_a_vector_reset_gets_the_components_that_fire(mode):
     def one(heights):
         sol = balls(heights, lambda t, y, a, fired: (y[0], jnp.where(fired, -0.9 * y[1], y[1])))
@@ -163,7 +177,7 @@ def test_it_is_called_once_for_those_that_fire_together():
         return height - (2 - 2 * jnp.sqrt(height)) ** 2
 
     np.testing.assert_allclose(
-        jax.value_and_grad(one)(1.2), jax.value_and_grad(exact)(1.2), rtol=1e-9
+        jax.jit(jax.value_and_grad(one))(1.2), jax.value_and_grad(exact)(1.2), rtol=1e-9
     )
 
 

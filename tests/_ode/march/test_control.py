@@ -1,11 +1,13 @@
-"""The controller, on made-up steps."""
+"""The controller and the statuses, on made-up steps."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gpbs_jax import Status
 from gpbs_jax._ode.march.control import Lengths, next_lengths, time_scale
-from gpbs_jax._schemes.base import StepResult
+from gpbs_jax._ode.march.state import status_after
+from gpbs_jax._schemes.base import StepResult, Stretch
 
 
 def after(error, ideal=0.0, is_accepted=True, was_cut=False, max_step=np.inf, **rest):
@@ -39,3 +41,19 @@ def test_the_time_scale_does_not_depend_on_units():
     y, slope, units = jnp.array([1.0, 4]), jnp.array([8.0, 1]), jnp.array([1e-9, 1e5])
     assert time_scale(y * units, slope * units, units) == pytest.approx(0.5)
     assert time_scale(y, slope[:1], jnp.ones(2)) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(
+    ("has_failed", "is_finite", "rest", "status"),
+    [
+        (False, True, {}, Status.SUCCESS),
+        (False, False, {}, Status.SUCCESS),
+        (True, True, {}, Status.STEP_TOO_SMALL),
+        (True, False, {}, Status.NOT_FINITE),
+        (False, True, {"is_declined": True}, Status.PRECISION),
+        (True, True, {"stretch": Stretch(1.0, 1.0, is_invalid=True)}, Status.INVALID_INPUT),
+    ],
+)
+def test_the_status_after_a_step(has_failed, is_finite, rest, status):
+    result = StepResult(None, None, jnp.array(2.0), 4, 0, None, False, **rest)
+    assert status_after(result, has_failed, is_finite) == status

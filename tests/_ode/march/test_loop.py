@@ -8,6 +8,16 @@ import pytest
 import gpbs_jax as gpbs
 from gpbs_jax import Status
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
+from tests.sharing import (
+    OneOf,
+)
+
+FIELDS = OneOf()
+
+
+def solve(field, y0, ts, *parameters, **options):
+    """One program, for a scalar state and three times."""
+    return gpbs.solve(FIELDS.chosen, float(y0), ts, FIELDS.args(field, *parameters), **options)
 
 
 def test_a_spent_budget():
@@ -36,22 +46,29 @@ def test_float32_explains_an_unreachable_tolerance():
     assert sol.std[0][1] < 1e-5 and sol.stats.num_steps < 100
 
 
+@FIELDS.add
+def modulated(t, y, args):
+    return y * jnp.cos(1.375 * t)
+
+
 def test_a_noisy_field_does_not_spin_at_an_unreachable_tolerance():
-    sol = gpbs.solve(lambda t, y, a: y * jnp.cos(1.375 * t), 1, (0, 40), rtol=1e-18, atol=1e-18)
-    assert_inside_bars(sol.ys[1], sol.std[1], np.exp(np.sin(55) / 1.375))
+    sol = solve(modulated, 1, (0, 0, 40), rtol=1e-18, atol=1e-18)
+    assert_inside_bars(sol.ys[2], sol.std[2], np.exp(np.sin(55) / 1.375))
     assert sol.stats.num_steps < 2000
 
 
-def test_a_blow_up_and_a_nan_start():
-    def field(t, y, args):
-        return y**2
+@FIELDS.add
+def square(t, y, args):
+    return y**2
 
+
+def test_a_blow_up_and_a_nan_start():
     with pytest.warns(RuntimeWarning, match="singularity"):
-        sol = gpbs.solve(field, 1.0, (0, 0.5, 2), error_bars=False)
+        sol = solve(square, 1.0, (0, 0.5, 2))
     assert sol.status == Status.STEP_TOO_SMALL and sol.stats.num_steps < 1000
     np.testing.assert_allclose(sol.ys, [1, 2, np.nan], rtol=1e-10)
     with pytest.warns(RuntimeWarning, match="NaN"):
-        sol = gpbs.solve(field, np.nan, (0, 0.5, 2), error_bars=False)
+        sol = solve(square, np.nan, (0, 0.5, 2))
     assert sol.status == Status.NOT_FINITE and sol.stats.num_steps == 0
 
 
@@ -67,22 +84,28 @@ def test_a_nan_trial_is_retried_and_a_nan_region_is_reported():
     np.testing.assert_allclose(sol.ys, [1, 0.25, np.nan])
 
 
+@FIELDS.add
+def relaxation(t, y, args):
+    return -1e6 * (y - jnp.cos(t))
+
+
 def test_stiffness_is_named():
     with pytest.warns(RuntimeWarning, match="stiffness"):
-        sol = gpbs.solve(lambda t, y, a: -1e6 * (y - jnp.cos(t)), 0, (0, 10), error_bars=False)
+        sol = solve(relaxation, 0, (0, 0, 10))
     assert sol.status == Status.STIFF
 
 
+@FIELDS.add
+def friction(t, v, args):
+    """It stops the block at t = 1 or so, and then holds it against a weaker push."""
+    return 0.3 * jnp.cos(t) - jnp.sign(v)
+
+
 def test_a_field_that_chatters_is_not_taken_for_one_at_rest():
-    """Friction stops the block at t = 1 or so, and then holds it against a weaker push."""
-
-    def friction(t, v, args):
-        return 0.3 * jnp.cos(t) - jnp.sign(v)
-
-    sol = gpbs.solve(friction, 1, (0, 3), rtol=1e-4, atol=1e-4)
-    assert abs(sol.ys[1]) < min(1e-2, 3 * sol.std[1])
+    sol = solve(friction, 1, (0, 0, 3), rtol=1e-4, atol=1e-4)
+    assert abs(sol.ys[2]) < min(1e-2, 3 * sol.std[2])
     with pytest.warns(RuntimeWarning, match="switching"):
-        assert not gpbs.solve(friction, 1, (0, 3), rtol=1e-10, atol=1e-10).success
+        assert not gpbs.solve(friction, 1, (0, 3), rtol=1e-10, atol=1e-10, error_bars=False).success
 
 
 def test_one_member_fails_alone():

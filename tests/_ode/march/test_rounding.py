@@ -8,6 +8,9 @@ from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
 from tests.problems import optimised
+from tests.sharing import (
+    in_turn,
+)
 
 
 def truth(field, y0, end):
@@ -58,7 +61,7 @@ def test_a_phase_that_rounds_at_a_late_epoch():
     def forced(w):
         return gpbs.solve(lambda t, y, w: jnp.cos(w * t), 0, (t0, t0 + 30), w)
 
-    sol = jax.jit(jax.vmap(forced))(frequencies)
+    sol = in_turn(forced)(frequencies)
     w = frequencies.astype(np.longdouble)
     assert np.all(sol.success) and np.all(sol.stats.num_steps < 50)
     check_bars(
@@ -99,7 +102,7 @@ def test_a_large_offset_with_outputs_and_events():
             lambda x: jnp.sin((x + offsets[0]) - offsets[1]), angle, ts, events=[bottom]
         )
 
-    sol = jax.jit(jax.vmap(swing, (0, None)))(ANGLES, np.full(2, 1e9))
+    sol = in_turn(swing, (0, None))(ANGLES, np.full(2, 1e9))
     assert np.all(sol.success) and np.all(sol.stats.num_steps < 40)
     assert np.all(sol.events[0].count == 3) and np.all(sol.std < 1e-4)
     check_bars(sol.ys[:, -1], sol.std[:, -1], swings())
@@ -135,7 +138,7 @@ def test_a_classical_method_does_not_creep_for_want_of_a_rejection():
         options = {"method": gpbs.Polynomial(), "rtol": 1e-9, "atol": 1e-9, "error_bars": False}
         return gpbs.solve_second_order(force, angle, 0.0, (0, 10), **options)
 
-    sol = jax.jit(jax.vmap(swing))(np.linspace(0.2, 2.8, 24))
+    sol = in_turn(swing)(np.linspace(0.2, 2.8, 24))
     assert np.all(sol.success) and np.max(sol.stats.num_steps) < 100
 
 
@@ -151,7 +154,7 @@ def test_real_roughness_is_not_taken_for_rounding():
     def solve(kind):
         return gpbs.solve(field, [0, 0.3, 1, 1], (0, 1), kind, error_bars=False)
 
-    sol = jax.jit(jax.vmap(solve))(np.arange(4))
+    sol = in_turn(solve)(np.arange(4))
     exact = 0.5 + np.array([1e-10 * (1 - np.cos(1e4)), 24.5e-6, 1, 1])
     assert np.all(sol.success)
     np.testing.assert_allclose(sol.ys[:, 1, 0], exact, rtol=0, atol=3e-8)
@@ -165,7 +168,7 @@ def test_a_trial_that_nearly_overflows_is_rejected():
         options = {"rtol": tol, "atol": tol, "max_steps": 100, "error_bars": False}
         return gpbs.solve(field, np.float32(1), (0, 61.8), first_step=61.8, **options)
 
-    sol = jax.jit(jax.vmap(solve))(np.geomspace(1e-2, 1e-4, 8))
+    sol = in_turn(solve)(np.geomspace(1e-2, 1e-4, 8))
     assert not np.any(sol.success) and not np.any(sol.status == gpbs.Status.NOT_FINITE)
 
 
@@ -183,8 +186,11 @@ def test_rounding_does_not_carry_a_march_through_a_singularity(dtype, tightest):
         y0 = np.array([101, 99, 0], dtype)
         return gpbs.solve(field, y0, (0, 3), kind, rtol=tol, atol=tol, error_bars=False)
 
-    solves = jax.jit(jax.vmap(jax.vmap(solve, (None, 0)), (0, None)))
-    sol = solves(np.arange(5), np.geomspace(10 * tightest**0.75, tightest, 8))
+    kinds, tols = np.meshgrid(
+        range(5), np.geomspace(10 * tightest**0.75, tightest, 8), indexing="ij"
+    )
+    sol = in_turn(solve)(kinds.ravel(), tols.ravel())
+    sol = jax.tree.map(lambda x: x.reshape(5, 8, *x.shape[1:]), sol)
     assert not np.any(sol.success[:4]) and np.all(sol.stats.num_steps < 1000)
     assert np.all(sol.success[4])
     exact = np.pi / 2 + np.arccosh(3 / np.sqrt(2))

@@ -1,5 +1,6 @@
 """A function of the state, saved in its place."""
 
+import functools
 import pickle
 
 import jax
@@ -16,6 +17,11 @@ from tests.problems import (
     kepler,
     two_derivatives,
 )
+from tests.sharing import (
+    COLUMNS,
+    QUICK,
+    modes,
+)
 
 TSIT5 = gpbs.Tsit5()
 
@@ -31,7 +37,7 @@ def test_any_pytree_at_the_users_own_times_while_events_and_dense_output_keep_th
     ts = 1e3 + np.array([0.3, 0.1, -2.2, 0.3, 1.7, 9.0])
     stop = gpbs.Event(lambda t, y, args: y[0] + 0.9, terminal=True)
     sol = gpbs.solve_second_order(
-        spring, 1, 0, ts, (1.0,), t0=ts[1], save=save, events=[stop], dense=True
+        spring, 1, 0, ts, (1.0,), t0=ts[1], save=save, events=[stop], dense=True, **QUICK
     )
     exact = np.exp(-1j * (ts[:5] - ts[1]))
     np.testing.assert_array_equal(sol.ys["t"], [*ts[:5], np.nan])
@@ -45,18 +51,20 @@ def test_any_pytree_at_the_users_own_times_while_events_and_dense_output_keep_th
         assert_all_close(each.evaluate(ts[1] + 1), (np.cos(1), -np.sin(1)), 1e-9)
 
 
-@pytest.mark.parametrize(("dtype", "tol"), [("f8", 1e-7), ("f8", 1e-13), ("f4", 1e-5)])
-def test_error_bars_are_those_of_what_is_saved(dtype, tol):
-    """The energy's error is far smaller than that of the positions would suggest."""
-
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, 0, None))
+def radii_and_energies(q0, v0, tol):
     def save(t, y, args):
         return jnp.linalg.norm(y[0]), jnp.sum(y[1] ** 2) / 2 - 1 / jnp.linalg.norm(y[0])
 
-    def orbit(q0, v0):
-        return gpbs.solve_second_order(gravity, q0, v0, ts, rtol=tol, atol=tol, save=save)
+    return gpbs.solve_second_order(gravity, q0, v0, np.arange(60.0), rtol=tol, atol=tol, save=save)
 
+
+@pytest.mark.parametrize(("dtype", "tol"), [("f8", 1e-7), ("f8", 1e-13), ("f4", 1e-5)])
+def test_error_bars_are_those_of_what_is_saved(dtype, tol):
+    """The energy's error is far smaller than that of the positions would suggest."""
     (q0, v0), ts = (x.astype(dtype) for x in apocentre(np.linspace(0.1, 0.9, 32))), np.arange(60.0)
-    sol = jax.vmap(orbit)(q0, v0)
+    sol = radii_and_energies(q0, v0, tol)
     qs = np.stack([kepler(q, v, ts)[0] for q, v in zip(q0, v0, strict=True)])
     energy = v0[:, 1:].astype(float) ** 2 / 2 - 1 / q0[:, :1].astype(float)
     for ys, std, exact in zip(sol.ys, sol.std, (np.linalg.norm(qs, axis=2), energy), strict=True):
@@ -86,6 +94,7 @@ def exact_swing(x, ts):
     return x[1] * ts * x[2] * jnp.cos(x[0] * ts), jnp.abs(x[2] * x[0] * jnp.sin(x[0] * ts))
 
 
+@modes(COLUMNS)
 @pytest.mark.parametrize("count", [3, 40])
 def test_derivatives_of_outputs_and_crossings(mode, count):
     ts, zero = np.linspace(-1.1, 4, count), gpbs.Event(lambda t, y, x: y[0], terminal=False)
@@ -115,7 +124,7 @@ def test_an_ensemble_that_shares_its_parameters_and_moves_its_times():
     assert_all_close(found, exact, 1e-8)
 
 
-def test_two_derivatives_across_an_impulse(route):
+def test_two_derivatives_across_an_impulse():
     ts = np.array([0, 0.5, 1, 2])
 
     def found(k):

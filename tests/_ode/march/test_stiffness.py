@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    in_turn,
+)
 
 
 def test_only_hopeless_stiffness_ends_early():
@@ -41,7 +44,7 @@ def test_a_tight_binary_far_away_is_not_stiff(order):
             lambda t, y, a: (y[1], gravity(t, y[0], a)), (q0, v0), (0, 100), **options
         )
 
-    sol = jax.jit(jax.vmap(scatter))(np.resize([0, 1e3], 32), np.geomspace(1e-8, 1e-12, 32))
+    sol = in_turn(scatter)(np.resize([0, 1e3], 32), np.geomspace(1e-8, 1e-12, 32))
     assert np.all(sol.status == gpbs.Status.MAX_STEPS)
 
 
@@ -56,5 +59,5 @@ def test_only_damping_is_called_stiff():
         options = {"velocity_force": force, "max_steps": 500, "error_bars": False}
         return gpbs.solve_second_order(accel, 1 + 1 / frequency**2, 0, (0, 100), **options).status
 
-    statuses = jax.jit(jax.vmap(solve))(*np.array([(1e5, 0, 1), (1, 1, 1), (0, 0, 1e4)]).T)
+    statuses = in_turn(solve)(*np.array([(1e5, 0, 1), (1, 1, 1), (0, 0, 1e4)]).T)
     assert statuses.tolist() == [gpbs.Status.STIFF, gpbs.Status.MAX_STEPS, gpbs.Status.MAX_STEPS]

@@ -7,8 +7,24 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_inside_bars, spring
+from tests.sharing import (
+    FORWARD,
+    QUICK,
+    OneOf,
+    in_turn,
+    modes,
+)
+
+FIELDS = OneOf()
 
 
+def solve(field, y0, ts, *parameters, **options):
+    """One program, for a scalar state and one output."""
+    args, options = FIELDS.args(field, *parameters), {"max_step_size": np.inf} | options
+    return gpbs.solve(FIELDS.chosen, float(y0), ts, args, **options)
+
+
+@FIELDS.add
 def growth(t, y, args):
     return t * y
 
@@ -34,9 +50,14 @@ def test_a_julian_date_costs_no_accuracy():
     assert np.max(np.abs(far.ys[0] - np.cos(ts))) <= 2 * np.max(np.abs(near.ys[0] - np.cos(ts)))
 
 
+@FIELDS.add
+def forced(t, y, p):
+    return y * jnp.cos(t - p[0])
+
+
 def test_a_forced_field_at_a_julian_date():
     t0 = 2460000.5
-    sol = gpbs.solve(lambda t, y, a: y * jnp.cos(t - t0), 1, (t0, t0 + 10), rtol=1e-12, atol=1e-12)
+    sol = solve(forced, 1, (t0, t0 + 10), t0, rtol=1e-12, atol=1e-12)
     assert_inside_bars(sol.ys[1], sol.std[1], np.exp(np.sin(10)))
     assert sol.std[1] < 1e-10 and sol.stats.num_steps < 200
 
@@ -51,14 +72,14 @@ def test_float32_keeps_the_digits_of_a_julian_date():
 
 def test_each_member_has_its_own_direction():
     ends = jnp.array([0.0, 3.0, 2.0])
-    ys = jax.vmap(lambda end: gpbs.solve(growth, 1.0, (2, end), error_bars=False).ys[1])(ends)
+    ys = jax.vmap(lambda end: gpbs.solve(growth, 1.0, (2, end), error_bars=False, **QUICK).ys[1])(
+        ends
+    )
     np.testing.assert_allclose(ys, np.exp([-2, 2.5, 0]), rtol=1e-9)
 
 
 def test_a_start_with_zero_slope():
-    assert gpbs.solve(growth, 1, (0, 1), error_bars=False).ys[1] == pytest.approx(
-        np.exp(0.5), rel=1e-10
-    )
+    assert solve(growth, 1, (0, 1)).ys[1] == pytest.approx(np.exp(0.5), rel=1e-10)
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-5), (np.float64, 1e-9)])
@@ -95,11 +116,13 @@ def test_many_outputs_are_as_accurate_as_the_end():
     assert sol.stats.num_steps < 60
 
 
-def test_max_step_size_finds_a_pulse():
-    def pulse(t, y, args):
-        return jax.scipy.stats.norm.pdf(t, 70, 0.05)
+@FIELDS.add
+def pulse(t, y, args):
+    return jax.scipy.stats.norm.pdf(t, 70, 0.05)
 
-    sol = gpbs.solve(pulse, 0, (0, 100), max_step_size=0.1)
+
+def test_max_step_size_finds_a_pulse():
+    sol = solve(pulse, 0, (0, 100), max_step_size=0.1)
     assert sol.ys[1] == pytest.approx(1, abs=1e-9) and sol.stats.num_steps >= 1000
 
 
@@ -116,7 +139,7 @@ def test_an_undeclared_jump_stays_inside_the_bars(order):
             return gpbs.solve(switch, 0, (0, 1), s, rtol=tol, atol=tol)
         return gpbs.solve_second_order(switch, 0, 0, (0, 1), s, rtol=tol, atol=tol)
 
-    run = jax.jit(jax.vmap(one, (0, None)))
+    run = in_turn(one, (0, None))
     for tol in (1e-4, 1e-8, 1e-12):
         sol = run(s, tol)
         y, std = (jax.tree.leaves(x)[-1][:, 1] for x in (sol.ys, sol.std))
@@ -124,7 +147,7 @@ def test_an_undeclared_jump_stays_inside_the_bars(order):
         assert np.max(np.abs(y - (3 * s - 2))) < 100 * tol
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@modes(FORWARD)
 def test_declared_jumps_are_exact_and_differentiable(mode):
     def ends(s):
         def field(t, y, args):
@@ -159,7 +182,7 @@ def test_round_limits_do_not_put_segments_in_step_with_the_field(wave):
     cycles, start, limit = np.array(
         [[120, 0, np.inf], [120, 7, 1], [240, 3, 0.5], [840, 59, np.inf]]
     ).T
-    sol = jax.vmap(one)(cycles, start, limit)
+    sol = in_turn(one)(cycles, start, limit)
     np.testing.assert_allclose(sol.ys[:, 1], (60 - start) / 2, atol=1e-3)
     assert_inside_bars(sol.ys[:, 1], sol.std[:, 1], (60 - start) / 2)
 
