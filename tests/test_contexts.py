@@ -86,7 +86,7 @@ def test_every_option_traces_under_strict_promotion():
 
 def test_strict_promotion_gives_the_value():
     with jax.numpy_dtype_promotion("strict"):
-        sol = gpbs.solve(decay, 1.0, (0, 1), dense=True, error_control="global")
+        sol = gpbs.solve(decay, 1.0, (0, 1), dense=True, error_control="global", **QUICK)
         assert sol.evaluate(0.5) == pytest.approx(np.exp(-0.5), abs=1e-10)
 
 

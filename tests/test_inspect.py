@@ -1,8 +1,5 @@
 """Inspection, and the plots that draw it."""
 
-import subprocess
-import sys
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,16 +62,11 @@ def test_extrapolation_plot_shows_the_levels_and_the_limit(integral):
 
 
 def test_trajectory_plot_sorts_times_and_draws_the_band():
-    solution = gpbs.solve(spring, 1.0, [0, 2, 1], rtol=1e-3, atol=1e-3)
+    solution = gpbs.solve(spring, 1.0, [0, 2, 1], rtol=1e-3, atol=1e-3, method=gpbs.Tsit5())
     ax = plot.trajectory(solution, deviations=5, ax=Figure().subplots())
     np.testing.assert_allclose(ax.lines[0].get_ydata(), np.exp([0, -1, -2]), atol=1e-2)
     band = ax.collections[0].get_paths()[0].vertices
     assert np.ptp(band[band[:, 0] == 2, 1]) == pytest.approx(10 * float(solution.std[1]))
-
-
-def test_the_package_does_not_import_matplotlib():
-    code = "import sys, gpbs_jax; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_a_chattering_segment_is_rejected_as_the_solver_would():

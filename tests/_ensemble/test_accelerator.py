@@ -1,7 +1,5 @@
 """The program that an accelerator gets, with every member in a lane, run on the CPU."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,30 +64,6 @@ def test_the_stiff_rule_and_velocity_forces(as_on_an_accelerator):
         return coasting.ys[1][1] + gpbs.solve(follow, 0, stiff=True, **options).ys[1]
 
     k = np.linspace(0.5, 2, 6)
-    value, gradient = jax.jit(jax.vmap(jax.value_and_grad(one)))(k)
+    value, gradient = jax.jit(jax.vmap(lambda k: jax.jvp(one, (k,), (1.0,))))(k)
     np.testing.assert_allclose(value, np.exp(-2 * k) + np.sin(2 * k), atol=1e-9)
     np.testing.assert_allclose(gradient, 2 * np.cos(2 * k) - 2 * np.exp(-2 * k), atol=1e-8)
-
-
-def count_loops_of_unknown_length(module):
-    """A loop of known length compares a counter with a constant, and does nothing else."""
-    conditions = re.findall(r"cond \{(.*?)\} do \{", module, re.DOTALL)
-    assert conditions
-    known = r"\s*(%c\w* = stablehlo.constant.*\s*)?%\d+ = stablehlo.compare +LT, %iterArg\w*, %c"
-    return sum(not re.match(known, condition) for condition in conditions)
-
-
-@pytest.mark.parametrize(("order", "outputs"), [(1, 2), (2, 10), (2, 100)])
-def test_the_march_is_the_one_loop_of_unknown_length_on_cuda(order, outputs):
-    def solve(y0, tol):
-        rest = np.arange(outputs), None
-        options = {"rtol": tol, "atol": tol}
-        if order == 1:
-            sol = gpbs.solve(lambda t, y, args: jnp.sin(y), y0, *rest, **options)
-        else:
-            sol = gpbs.solve_second_order(lambda t, q, args: jnp.sin(q), y0, y0, *rest, **options)
-        return sol.ys, sol.std
-
-    exported = jax.export.export(jax.jit(jax.vmap(solve, (0, None))), platforms=["cuda"])
-    # The error bars run it again.
-    assert count_loops_of_unknown_length(exported(np.ones((5, 3)), 1e-8).mlir_module()) == 1

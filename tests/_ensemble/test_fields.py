@@ -11,7 +11,9 @@ from jax.experimental import checkify
 import gpbs_jax as gpbs
 from tests._tracing.constructs import in_place, on_host, reverse_only
 from tests.sharing import (
+    QUICK,
     by_replay,
+    in_turn,
     routes,
 )
 
@@ -58,7 +60,9 @@ def test_checks_reach_checkify_for_each_member_under_grad():
         return -k * y
 
     k = np.array([0.5, 2.0])
-    error, slope = jax.jit(jax.vmap(checkify.checkify(jax.grad(lambda k: final(field, k)))))(k)
+    error, slope = jax.jit(
+        jax.vmap(checkify.checkify(jax.grad(lambda k: final(field, k, **QUICK))))
+    )(k)
     np.testing.assert_allclose(slope, -2 * np.exp(-2 * k), rtol=1e-8)
     assert jax.tree.map(lambda x: x[0], error).get() is None
     assert "too low" in jax.tree.map(lambda x: x[1], error).get()
@@ -66,7 +70,7 @@ def test_checks_reach_checkify_for_each_member_under_grad():
 
 def test_an_index_is_checked_at_every_call():
     def solve(k):
-        return final(lambda t, y, k: -k * jnp.ones(3)[(k * t).astype(int)] * y, k)
+        return final(lambda t, y, k: -k * jnp.ones(3)[(k * t).astype(int)] * y, k, **QUICK)
 
     for fn in (solve, jax.grad(solve)):
         checked = jax.jit(checkify.checkify(fn, checkify.index_checks))
@@ -101,9 +105,7 @@ def test_the_gradient_of_an_event_with_an_inner_solve():
         return gpbs.solve(field, 1.0, (0, 2), k, events=[event], error_bars=False).events[0].ts[0]
 
     k = np.array([1.0, 2.0])
-    np.testing.assert_allclose(
-        jax.jit(jax.vmap(jax.grad(half_life)))(k), -np.log(2) / k**2, rtol=1e-8
-    )
+    np.testing.assert_allclose(in_turn(jax.grad(half_life))(k), -np.log(2) / k**2, rtol=1e-8)
 
 
 def test_gravity_in_si_units_and_float32():
@@ -127,7 +129,9 @@ def test_a_branch_that_a_member_skips_keeps_its_nan_out_of_a_shared_gradient(rou
 
     @route
     def total(k):
-        solve = jax.vmap(lambda y0: gpbs.solve(field, y0, (0, 1), k, error_bars=False).ys[1])
+        solve = jax.vmap(
+            lambda y0: gpbs.solve(field, y0, (0, 1), k, error_bars=False, **QUICK).ys[1]
+        )
         return solve(jnp.array([-1.0, 4.0])).sum()
 
     # The two members end at -1 - k and (2 + k / 2)^2.

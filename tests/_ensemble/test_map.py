@@ -75,7 +75,7 @@ def test_inside_a_users_shard_map():
         def field(t, y, args):
             return -jax.nn.relu(k * y) * jax.lax.fori_loop(0, 2, lambda i, x: x, k / k)
 
-        sol = gpbs.solve(field, y0, (0, 1))
+        sol = gpbs.solve(field, y0, (0, 1), **QUICK)
         integral = gpbs.integrate(lambda x, a: jnp.exp(-k * x), 0, 1)
         return sol.ys[1] + sol.std[1] + k * integral.value
 
@@ -140,3 +140,9 @@ def test_a_field_stays_plain_arithmetic_on_several_devices():
 
     gpbs.map_ensemble(member, np.ones((4, 2)))
     assert "sqrt" in names and names <= SEPARABLE
+
+
+def test_a_symbolic_number_of_members_is_refused():
+    inputs = jax.ShapeDtypeStruct(jax.export.symbolic_shape("members"), float)
+    with pytest.raises(ValueError, match="use vmap"):
+        jax.eval_shape(lambda x: gpbs.map_ensemble(jnp.sin, x), inputs)

@@ -12,9 +12,6 @@ import gpbs_jax as gpbs
 from benchmarks import tables
 from gpbs_jax._gp.unknown_order import Models, Table, fit
 from tests.problems import optimised
-from tests.sharing import (
-    in_turn,
-)
 
 HS = 0.5 / 2.0 ** np.arange(6)
 NOISY = "monte_carlo", "noisy_slope"
@@ -91,7 +88,7 @@ def test_noise_is_learnt_or_weighed(exponent):
 
 @pytest.mark.parametrize(
     "options",
-    [{"exponent": None}, {"exponent": 1.5, "noise": None}, {"exponent": None, "noise": 1e-3}],
+    [{"exponent": None}, {"exponent": 1.5, "noise": None}, {"exponent": 1.5, "noise": 1e-3}],
 )
 def test_derivatives_in_the_values(options):
     def limit(values):
@@ -100,7 +97,7 @@ def test_derivatives_in_the_values(options):
     values = 1 + HS**1.5 * np.exp(HS) + 1e-5 * np.sin(np.arange(6))
     slopes, steps = jax.jit(jax.grad(limit))(values), 1e-8 * np.eye(6)
     tables = np.vstack([values + steps, values - steps, values])
-    *moved, own = in_turn(limit)(tables)
+    *moved, own = map(optimised(limit), tables)
     np.testing.assert_allclose(slopes, np.subtract(moved[:6], moved[6:]) / 2e-8, atol=5e-3)
     np.testing.assert_allclose([slopes.sum(), slopes @ values], [1, own], atol=2e-3)
 

@@ -93,3 +93,8 @@ def test_a_pickled_solution_needs_no_field(long_orbits):
         )
     velocity = jax.jacfwd(lambda t: loaded.evaluate(t)[0])(12.3)
     np.testing.assert_allclose(velocity, loaded.evaluate(12.3)[1], atol=1e-8)
+
+
+def test_a_batch_must_be_evaluated_under_vmap(long_orbits):
+    with pytest.raises(ValueError, match="jax.vmap"):
+        long_orbits.evaluate(1.0)

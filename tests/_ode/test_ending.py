@@ -72,7 +72,14 @@ def test_their_derivatives(mode, save):
 def test_with_save_and_no_event(route):
     @route
     def one(y0):
-        sol = gpbs.solve(lambda t, y, a: y * y, y0, (0, 0.5), save=lambda t, y, a: 0 * y, **QUICK)
+        sol = gpbs.solve(
+            lambda t, y, a: y * y,
+            y0,
+            (0, 0.5),
+            save=lambda t, y, a: 0 * y,
+            error_bars=False,
+            **QUICK,
+        )
         return sol.y_end
 
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(one))(1.0), (2, 4), rtol=1e-9)

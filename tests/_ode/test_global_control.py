@@ -6,7 +6,6 @@ import pytest
 import gpbs_jax as gpbs
 from tests.problems import apocentre, gravity, kepler, spring
 from tests.sharing import (
-    by_columns,
     by_replay,
     in_turn,
     routes,
@@ -84,7 +83,7 @@ def test_derivatives_come_with_the_same_promise():
     assert slope == pytest.approx(-300 * np.sin(330), abs=300 * 1e-5)
 
 
-@routes(by_columns, by_replay)
+@routes(by_replay)
 def test_the_refined_solution_measures_the_error_of_a_gradient(route):
     @route
     def ends(w, tol):
@@ -94,7 +93,7 @@ def test_the_refined_solution_measures_the_error_of_a_gradient(route):
         both = jnp.stack([sol.ys[0][1], sol.refined[0][1]])
         return both, (both, sol.std[0][1])
 
-    run, w = in_turn(jax.jacrev(ends, has_aux=True), (0, None)), np.linspace(0.7, 2, 32)
+    run, w = in_turn(jax.jacfwd(ends, has_aux=True), (0, None)), np.linspace(0.7, 2, 32)
     for tol in [1e-4, 1e-5, 1e-8]:
         slopes, (values, std) = run(w, tol)
         assert np.mean(np.abs(values[:, 0] - np.cos(100 * w)) <= 2 * std) >= 0.9

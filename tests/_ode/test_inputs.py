@@ -77,6 +77,8 @@ def test_strict_dtype_promotion_in_float32():
         ({"ts": [0, np.nan]}, "ts"),
         ({"ts": [0, np.inf]}, "ts"),
         ({"ts": 1.0}, "ts"),
+        ({"ts": [0, [1, 2]]}, "ts must be a real number or an array"),
+        ({"ts": [0, 1j]}, "ts must hold real numbers"),
         ({"t0": np.nan}, "t0"),
         ({"rtol": -1e-6}, "rtol"),
         ({"rtol": [1e-6, 1e-6]}, "rtol"),

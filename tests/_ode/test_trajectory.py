@@ -34,8 +34,10 @@ def quadratic_decay(p, **options):
     ],
 )
 def test_hessians(outer, inner, route):
+    decay = functools.partial(quadratic_decay, error_bars=False, **QUICK)
+
     def gradient(p):
-        return (inner(route(quadratic_decay))(p),) * 2
+        return (inner(route(decay))(p),) * 2
 
     hessian, slope = jax.jit(outer(gradient, has_aux=True))(jnp.ones(2))
     np.testing.assert_allclose(slope, [0.25, -0.25], atol=1e-10)
@@ -44,7 +46,9 @@ def test_hessians(outer, inner, route):
 
 def test_every_method():
     def lowered(method):
-        run = functools.partial(quadratic_decay, method=method, rtol=1e-5, atol=1e-5)
+        run = functools.partial(
+            quadratic_decay, method=method, rtol=1e-5, atol=1e-5, error_bars=False
+        )
         return jax.jit(jax.grad(lambda p: run(p))).lower(jnp.ones(2))
 
     first, *rest = map(lowered, [gpbs.Polynomial(), gpbs.Rational(), gpbs.MaternGP()])

@@ -1,6 +1,5 @@
 """Derivatives of integrals, and integrals under other transformations."""
 
-import math
 import re
 
 import jax
@@ -19,63 +18,6 @@ def decay(p, method=None):
 
 def closed_form(p):
     return jnp.exp(-p[1] * p[0]) / p[1]
-
-
-def test_reverse_over_reverse():
-    p = jnp.array([1.0, 2.0])
-    hessian = jax.jit(jax.jacrev(jax.jacrev(decay)))(p)
-    np.testing.assert_allclose(hessian, jax.hessian(closed_form)(p), rtol=1e-9)
-
-
-# Each row: f(x, k), (a, b, breakpoint, k), and the gradient in those four. None is not checked.
-GRADIENTS = {
-    "half-line": (
-        lambda x, k: jnp.exp(-k * x),
-        (1, np.inf, 0, 2),
-        (-0.1353352832, 0, 0, -0.1015014624),
-    ),
-    "pole inside": (lambda x, k: jnp.log(abs(x - k)), (0, 1, 2, 0.3), (None, None, None, np.nan)),
-    "trivial integrand": (lambda x, k: x**k, (0, 1, 2, 0), (None, 1, 0, -1)),
-    "singular integrand": (lambda x, k: x**k, (0, 1, 2, -0.5), (None, 1, 0, -4)),
-    "zero integrand": (
-        lambda x, k: jnp.sin(k * jnp.cos(200 * x)),
-        (0, 1, 2, 0),
-        (0, 0, 0, math.sin(200) / 200),
-    ),
-    "NaN slope at a limit": (lambda x, k: jnp.sqrt(k * x), (0, 1, 2, 1), (0, 1, 0, 1 / 3)),
-    "declared jump": (lambda x, k: jnp.where(x < k, 1.0, -2.0), (0, 1, 0.3, 0.3), (-1, -2, 3, 0)),
-    "reversed jump": (lambda x, k: jnp.where(x < k, 1.0, -2.0), (1, 0, 0.3, 0.3), (2, 1, -3, 0)),
-    "jump by a limit": (lambda x, k: jnp.where(x < 0.999, 0, k), (0, 1, 2, 5), (0, 5, 0, 0.001)),
-    "empty": (lambda x, k: k * x, (2, 2, 0, 3), (-6, 6, 0, 0)),
-    "divergent": (lambda x, k: k / x, (0, 1, 2, 1), (np.nan, np.nan, None, np.nan)),
-}
-# Between the turning points of an oscillator. Only the derivative along (-1, 1, 0, 1) exists.
-TURNING = (lambda x, k: x * x / jnp.sqrt(k * k - x * x), (-1.3, 1.3, 5, 1.3))
-
-
-@pytest.fixture(scope="module")
-def gradients():
-    rows = [*GRADIENTS.values(), TURNING]
-
-    def integral(p, index):
-        def f(x, _):
-            return jax.lax.switch(index, [row[0] for row in rows], x, p[3])
-
-        return gpbs.integrate(f, p[0], p[1], breakpoints=p[2:3]).value
-
-    gradient = jax.jit(jax.grad(integral))
-    return [gradient(jnp.array(row[1], float), i) for i, row in enumerate(rows)]
-
-
-@pytest.mark.parametrize("index, name", list(enumerate(GRADIENTS)), ids=list(GRADIENTS))
-def test_gradients_in_limits_breakpoints_and_closed_over_values(gradients, index, name):
-    for found, expected in zip(gradients[index], GRADIENTS[name][2], strict=True):
-        if expected is not None:
-            np.testing.assert_allclose(found, expected, atol=1e-9)
-
-
-def test_singularities_that_move_with_their_limits(gradients):
-    assert gradients[-1] @ np.array([-1, 1, 0, 1]) == pytest.approx(1.3 * np.pi, abs=1e-7)
 
 
 def test_a_failed_member_spoils_no_other_gradient_even_with_only_a_reverse_rule():

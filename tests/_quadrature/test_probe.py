@@ -33,6 +33,35 @@ INTEGRANDS = {
     "decay": lambda x, k, height: height * exp(-k * x),
 }
 
+# Each row: f(x, k), (a, b, breakpoint, k), and the gradient in those four. None is not checked.
+GRADIENTS = {
+    "half-line": (
+        lambda x, k: jnp.exp(-k * x),
+        (1, np.inf, 0, 2),
+        (-0.1353352832, 0, 0, -0.1015014624),
+    ),
+    "pole inside": (lambda x, k: jnp.log(abs(x - k)), (0, 1, 2, 0.3), (None, None, None, np.nan)),
+    "trivial integrand": (lambda x, k: x**k, (0, 1, 2, 0), (None, 1, 0, -1)),
+    "singular integrand": (lambda x, k: x**k, (0, 1, 2, -0.5), (None, 1, 0, -4)),
+    "zero integrand": (
+        lambda x, k: jnp.sin(k * jnp.cos(200 * x)),
+        (0, 1, 2, 0),
+        (0, 0, 0, math.sin(200) / 200),
+    ),
+    "NaN slope at a limit": (lambda x, k: jnp.sqrt(k * x), (0, 1, 2, 1), (0, 1, 0, 1 / 3)),
+    "declared jump": (lambda x, k: jnp.where(x < k, 1.0, -2.0), (0, 1, 0.3, 0.3), (-1, -2, 3, 0)),
+    "reversed jump": (lambda x, k: jnp.where(x < k, 1.0, -2.0), (1, 0, 0.3, 0.3), (2, 1, -3, 0)),
+    "jump by a limit": (lambda x, k: jnp.where(x < 0.999, 0, k), (0, 1, 2, 5), (0, 5, 0, 0.001)),
+    "empty": (lambda x, k: k * x, (2, 2, 0, 3), (-6, 6, 0, 0)),
+    "divergent": (lambda x, k: k / x, (0, 1, 2, 1), (np.nan, np.nan, None, np.nan)),
+}
+# Between the turning points of an oscillator. Only the derivative along (-1, 1, 0, 1) exists.
+TURNING = (lambda x, k: x * x / jnp.sqrt(k * k - x * x), (-1.3, 1.3, 5, 1.3))
+INTEGRANDS |= {
+    name: lambda x, k, _, f=f: f(x, k)
+    for name, (f, *_) in (GRADIENTS | {"turning": TURNING}).items()
+}
+
 
 @jax.jit
 @jax.grad
@@ -52,6 +81,26 @@ def gradient(name, a, b, p, q=1, *, breakpoint=-9, units=(1, 1), rtol=1e-10, ato
     point = np.array([a, b, breakpoint], float), np.array([p, q]) / units
     found = _gradient(point, list(INTEGRANDS).index(name), units, np.array([rtol, atol]))
     return np.asarray(found[0]), np.asarray(found[1]) / units
+
+
+def gradient_of_row(name, point):
+    """In (a, b, breakpoint, k), at the default tolerances."""
+    a, b, breakpoint, k = point
+    limits, parameters = gradient(name, a, b, k, breakpoint=breakpoint, atol=1e-10)
+    return np.append(limits, parameters[0])
+
+
+@pytest.mark.parametrize("name", GRADIENTS)
+def test_gradients_in_limits_breakpoints_and_parameters(name):
+    _, point, gradient = GRADIENTS[name]
+    for found, expected in zip(gradient_of_row(name, point), gradient, strict=True):
+        if expected is not None:
+            np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_singularities_that_move_with_their_limits():
+    found = gradient_of_row("turning", TURNING[1])
+    assert found @ np.array([-1, 1, 0, 1]) == pytest.approx(1.3 * np.pi, abs=1e-7)
 
 
 @pytest.mark.parametrize("p", [0, 1e-30, 1e-10, 1e-8, 1])
@@ -122,18 +171,32 @@ def test_a_limit_does_not_move_what_a_search_found():
     np.testing.assert_allclose([*limits, 1e6 * found[0]], [0, 0, 0, 1], atol=1e-9)
 
 
+@jax.jit
+@jax.jacrev
+@jax.jacrev
+def hessian(p, weights, is_decay):
+    """Of some waves on (0, 10), or else of exp(-p[1] x) from p[0] to infinity."""
+
+    def f(x, p):
+        def waves():
+            terms = jnp.array([cos(20 * x) ** 2, cos(70 * x), 1 / sqrt(10 - x)])
+            return 1 + jnp.sum(weights * jnp.array([p[0] ** 2, p[0] * p[1], p[1] ** 2]) * terms)
+
+        return jax.lax.cond(is_decay, lambda: exp(-p[1] * x), waves)
+
+    return gpbs.integrate(f, is_decay * p[0], jnp.where(is_decay, inf, 10), p).value
+
+
+def test_second_derivatives_in_a_limit_and_a_rate():
+    p = np.array([1.0, 2.0])
+    exact = jax.hessian(lambda p: exp(-p[1] * p[0]) / p[1])(p)
+    np.testing.assert_allclose(hessian(p, np.zeros(3), True), exact, rtol=1e-9)
+
+
 def test_second_derivatives_steer_where_the_first_vanish():
-    def integral(p, weights):
-        def f(x, p):
-            waves = jnp.array([cos(20 * x) ** 2, cos(70 * x), 1 / sqrt(10 - x)])
-            return 1 + jnp.sum(weights * jnp.array([p[0] ** 2, p[0] * p[1], p[1] ** 2]) * waves)
-
-        return gpbs.integrate(f, 0, 10, p).value
-
-    hessian = jax.jit(jax.jacfwd(jax.jacfwd(integral)))
     exact = np.array([10 + math.sin(400) / 40, math.sin(700) / 70, 4 * math.sqrt(10)])
     for weights in [*np.eye(3), np.array([1e-20, 1e-5, 1e10])]:
-        found = hessian(np.zeros(2), weights)
+        found = hessian(np.zeros(2), weights, False)
         np.testing.assert_allclose(found.ravel()[np.array([0, 1, 3])], weights * exact, rtol=1e-9)
 
 

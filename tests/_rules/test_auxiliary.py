@@ -6,8 +6,8 @@ import pytest
 import gpbs_jax as gpbs
 from tests.problems import assert_all_close, spring, two_derivatives
 from tests.sharing import (
-    by_replay,
-    routes,
+    FORWARD,
+    modes,
 )
 
 
@@ -44,12 +44,11 @@ def test_it_has_two_derivatives():
     assert_all_close(found(x), two_derivatives(lambda x: trochoid(x, ts)[1].sum())(x), 1e-8)
 
 
-@routes(by_replay)
-def test_forces_that_depend_on_time_and_position_through_paths(route):
+@modes(FORWARD)
+def test_forces_that_depend_on_time_and_position_through_paths(mode):
     """q = sin(w t) solves this for every w, and so does its derivative."""
     ts = jnp.linspace(0, 8, 40)
 
-    @route
     def solved(w):
         def drag(t, q, v, args):
             return (2 + q) * (w * jnp.cos(w * t) - v) / 4
@@ -60,7 +59,9 @@ def test_forces_that_depend_on_time_and_position_through_paths(route):
         return sol.ys[0].sum()
 
     exact = jax.value_and_grad(lambda w: jnp.sin(w * ts).sum())(1.2)
-    assert_all_close(jax.jit(jax.value_and_grad(solved))(1.2), exact, 1e-8)
+    assert_all_close(
+        jax.jit(mode(lambda w: (solved(w),) * 2, has_aux=True))(1.2)[::-1], exact, 1e-8
+    )
 
 
 def test_stats_count_the_calls_of_accel():

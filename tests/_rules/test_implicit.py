@@ -76,26 +76,45 @@ def test_two_derivatives_in_a_rate_an_amplitude_and_a_time():
         assert_all_close(found(x), expected(x), 1e-7)
 
 
+@jax.jit
+@jax.value_and_grad
+def across_a_stiff_reset(x, is_switch):
+    """The loss of one of the next two tests."""
+    (speed, level, dose, when), (c, rate, fast, _) = x, x
+
+    def field(t, y, args):
+        def following():
+            return jnp.stack([speed, -1e8 * (y[1] - jnp.sin(y[0]))])
+
+        def switching():
+            return jnp.stack(
+                [-y[0], jnp.where(y[0] > c, fast * (y[0] ** 2 - y[1]), 1 - rate * y[1])]
+            )
+
+        return jax.lax.cond(is_switch, switching, following)
+
+    event = gpbs.Event(
+        lambda t, y, args: jnp.where(is_switch, c - y[0], y[1] - level),
+        direction=1,
+        reset=lambda t, y, args: is_switch * y,
+    )
+    tolerance = jnp.where(is_switch, 1e-6, 1e-10)
+    sol = solve(
+        field,
+        is_switch * jnp.ones(2),
+        (0, 2 + is_switch),
+        events=[event],
+        jump_ts=when[None],
+        impulse=lambda i, t, y, args: y.at[0].add(dose),
+        rtol=tolerance,
+        atol=tolerance,
+        error_bars=False,
+    )
+    return sol.ys[1, 1] + ~is_switch * sol.events[0].ts[jnp.where(is_switch, 0, 1)]
+
+
 def test_events_resets_and_impulses_have_their_gradients():
     """A fast variable follows a slow one, which is emptied when the fast one reaches a level."""
-
-    def solved(x):
-        speed, level, dose, when = x
-
-        def field(t, y, args):
-            return jnp.stack([y[0] ** 0 * speed, -1e8 * (y[1] - jnp.sin(y[0]))])
-
-        full = gpbs.Event(lambda t, y, args: y[1] - level, 1, reset=lambda t, y, args: 0 * y)
-        sol = solve(
-            field,
-            [0, 0],
-            (0, 2),
-            events=[full],
-            jump_ts=when[None],
-            impulse=lambda i, t, y, args: y.at[0].add(dose),
-            error_bars=False,
-        )
-        return sol.ys[1, 1] + sol.events[0].ts[1]
 
     def exact(x):
         speed, level, dose, _ = x
@@ -103,9 +122,17 @@ def test_events_resets_and_impulses_have_their_gradients():
         second = 2 * period - dose / speed
         return jnp.sin(speed * (2 - second - 1e-8)) + second
 
-    x = jnp.array([1.1, 0.8, 0.1, 0.3])
-    found, expected = (jax.jit(jax.value_and_grad(fn))(x) for fn in (solved, exact))
-    assert_all_close(found, expected, 1e-7)
+    x = np.array([1.1, 0.8, 0.1, 0.3])
+    assert_all_close(across_a_stiff_reset(x, False), jax.value_and_grad(exact)(x), 1e-7)
+
+
+def test_a_switch_out_of_stiffness_and_one_within_it():
+    # The field magnifies the state's rounding by its rate.
+    for fast, error in [(1e8, 1e-5), (1e10, 3e-4)]:
+        for c in np.linspace(0.1, 0.9, 41):
+            for rate, exact in [(0, 2 * c + 1 / c), (1e9, 0)]:
+                _, slopes = across_a_stiff_reset(np.array([c, rate, fast, 99]), True)
+                np.testing.assert_allclose(slopes[0], exact, atol=error)
 
 
 def test_a_pytree_in_float32_under_global_control():
@@ -158,18 +185,6 @@ def test_no_jump_hides_near_the_end_of_a_segment():
     sol = in_turn(lambda x: solve(field, [0, 0, 1], (0, 3), x, error_bars=False))(xs)
     assert np.all(sol.success)
     np.testing.assert_allclose(sol.ys[:, 1, :2], np.stack([6 - xs, 3 + xs], 1), atol=1e-6)
-
-
-def test_no_jump_hides_in_a_derivative():
-    def end(dose, x):
-        def field(t, y, args):
-            return jnp.stack([dose * (t > x), -1e6 * (y[1] - y[0])])
-
-        return solve(field, [0, 0], (0, 3), error_bars=False).ys[1, 1]
-
-    xs = np.random.default_rng(0).uniform(0, 3, 200)
-    slopes = in_turn(jax.jacfwd(end), (None, 0))(0.0, xs)
-    np.testing.assert_allclose(slopes, 3 - xs - 1e-6, atol=1e-6)
 
 
 def test_a_growing_mode_is_not_damped():

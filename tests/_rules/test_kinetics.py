@@ -162,3 +162,16 @@ def test_a_sum_that_drops_the_slow_rate_sets_a_floor():
     error = np.abs(sol.ys[:, 1, 3] - product(1e-3))
     assert np.all(sol.success) and np.all(sol.stats.num_steps < 150) and np.all(error < 3e-3)
     assert np.mean(error < 2 * sol.std[:, 1, 3]) >= 0.9
+
+
+@FIELDS.add
+def late_dose(t, y, k):
+    """The dose is k[0] - 1, so it vanishes where the derivative is taken. It starts at k[1]."""
+    return jnp.stack([(k[0] - 1) * (t > k[1]), -1e6 * (y[1] - y[0]), 0, 0])
+
+
+def test_no_jump_hides_in_a_derivative():
+    for start in np.random.default_rng(0).uniform(0, 3, 200):
+        logs, number = np.log([1, start, 1]), FIELDS.number(late_dose)
+        found, _ = sensitivities(logs, number, np.zeros(4), 3.0, 1e-10, 1e-10)
+        np.testing.assert_allclose(found[1, 0], 3 - start - 1e-6, atol=1e-6)

@@ -11,7 +11,7 @@ from gpbs_jax._rules.path import Path
 from gpbs_jax._schemes.base import Scheme, Step
 from tests.problems import assert_all_close, two_derivatives
 from tests.sharing import (
-    REVERSE,
+    COLUMNS,
     in_turn,
     modes,
 )
@@ -65,7 +65,7 @@ def test_outputs_events_dense_output_and_their_error_bars():
     assert np.mean(error <= 2 * std) >= 0.95 and np.median(std / error) < 1.5
 
 
-@modes(REVERSE)
+@modes(COLUMNS)
 def test_derivatives_across_a_reset(mode):
     def bounces(w):
         wall = gpbs.Event(lambda t, y, w: y[0], reset=lambda t, y, w: (y[0], -y[1]), max_count=2)

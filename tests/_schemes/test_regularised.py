@@ -13,6 +13,7 @@ import gpbs_jax as gpbs
 from tests.problems import gravity, optimised
 from tests.sharing import (
     COLUMNS,
+    FORWARD,
     REVERSE,
     by_replay,
     in_turn,
@@ -254,8 +255,8 @@ def slopes(fn, point):
 
 @pytest.mark.parametrize(
     ("mode", "outputs"),
-    [(COLUMNS, 1), (REVERSE, 6)],
-    ids=["columns", "reverse replay, paths"],
+    [(COLUMNS, 6), (REVERSE, 1)],
+    ids=["columns, paths", "reverse replay, side steps"],
 )
 def test_derivatives_through_near_collisions(mode, outputs):
     shares = np.arange(1, outputs + 1) / outputs
@@ -303,17 +304,16 @@ def test_the_mesh_suits_a_force_that_is_switched_off(route):
 
 
 def test_a_force_that_vanishes_on_the_orbit_but_not_beside_it():
-    def one(z, regularisation):
-        def accel(t, q, args):
-            return gravity(t, q, 1) + 0.1 * q[2] * np.array([1, 0, -1])
+    def accel(t, q, args=None):
+        return gravity(t, q, 1) + 0.1 * q[2] * np.array([1, 0, -1])
 
+    def one(z):
         start = jnp.array([2, 0, z]), [0, 0.3, 0]
-        options = {"regularisation": regularisation, "error_bars": False}
+        options = {"regularisation": POINT_MASS, "error_bars": False}
         return gpbs.solve_second_order(accel, *start, (0, 9), 1.0, **options).ys[0][-1]
 
-    plain = in_turn(lambda z: one(z, None))(np.array([1e-4, -1e-4]))
-    found = jax.jit(jax.jacfwd(lambda z: one(z, POINT_MASS)))(0.0)
-    np.testing.assert_allclose(found, (plain[0] - plain[1]) / 2e-4, rtol=1e-5)
+    above, below = (reference(accel, [2, 0, z, 0, 0.3, 0], [0, 9])[-1, :3] for z in (1e-4, -1e-4))
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(one))(0.0), (above - below) / 2e-4, rtol=1e-5)
 
 
 def test_pericentres_and_their_derivatives():
@@ -335,7 +335,7 @@ def test_pericentres_and_their_derivatives():
     assert np.all(np.abs(found[0] - np.array([truth(x)[0] for x in speeds])) <= 3 * found[2])
 
 
-@modes(REVERSE)
+@modes(FORWARD)
 def test_resets_impulses_and_jumps_with_their_derivatives(mode):
     """The plain solver's are tested against closed forms."""
 

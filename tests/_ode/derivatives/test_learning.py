@@ -31,7 +31,11 @@ def test_recover_an_orbit_and_its_mass():
 
     def loss(p):
         return jnp.mean(
-            (gpbs.solve_second_order(gravity, p[:2], p[2:4], ts, p[4]).ys[0] - data) ** 2
+            (
+                gpbs.solve_second_order(gravity, p[:2], p[2:4], ts, p[4], error_bars=False).ys[0]
+                - data
+            )
+            ** 2
         )
 
     guess = jnp.array([1.15, 0.05, -0.05, 0.85, 1.2])
@@ -49,7 +53,14 @@ def test_train_a_network_as_a_force_law():
     def loss(model):
         def one(q):
             return gpbs.solve_second_order(
-                lambda t, q, net: net(q), q, 0 * q, ts, model, rtol=1e-6, atol=1e-6
+                lambda t, q, net: net(q),
+                q,
+                0 * q,
+                ts,
+                model,
+                rtol=1e-6,
+                atol=1e-6,
+                error_bars=False,
             )
 
         return jnp.mean((jax.vmap(one)(q0).ys[0][..., 0] - data) ** 2)

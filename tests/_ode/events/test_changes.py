@@ -53,7 +53,7 @@ def test_a_hohmann_transfer():
 
 
 def test_two_derivatives_in_the_sizes_and_times_of_burns():
-    found = two_derivatives(lambda x: hohmann(*x, error_bars=False, **QUICK).ys[0][1, 0])
+    found = two_derivatives(lambda x: hohmann(*x, error_bars=False).ys[0][1, 0])
     exact = two_derivatives(lambda x: on_the_circle(*x)[0])
     for x in jnp.array([[2.5, 20], [1.3, 150]]):
         assert_all_close(found(x), exact(x), 1e-7)
@@ -96,7 +96,7 @@ def test_reverse_mode_through_paths_and_a_record():
 
     def solved(jump_ts, doses):
         low = gpbs.Event(lambda t, y, args: y - 4, direction=-1, terminal=False)
-        sol = dosed(jump_ts, doses, ts, events=[low], error_bars=False)
+        sol = dosed(jump_ts, doses, ts, events=[low], error_bars=False, **QUICK)
         return sol.ys @ weights + sol.events[0].ts[0]
 
     def exact(jump_ts, doses):

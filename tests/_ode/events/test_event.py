@@ -6,6 +6,7 @@ import pytest
 import gpbs_jax as gpbs
 from tests.problems import apocentre, gravity, spring
 from tests.sharing import (
+    QUICK,
     in_turn,
 )
 
@@ -36,9 +37,11 @@ def test_close_crossings_directions_and_overflow():
     assert sol.ys[1] == pytest.approx(np.sin(3))
 
 
-def fall(height, g):
+def fall(height, g, **options):
     ground = gpbs.Event(lambda t, y, a: y[0])
-    return gpbs.solve_second_order(lambda t, q, a: -g, height, 0, (0, 1, 5), events=[ground])
+    return gpbs.solve_second_order(
+        lambda t, q, a: -g, height, 0, (0, 1, 5), events=[ground], **options
+    )
 
 
 def test_a_terminal_event_is_a_success():
@@ -51,7 +54,7 @@ def test_a_terminal_event_is_a_success():
 
 
 def landing(p):
-    (event,) = fall(*p).events
+    (event,) = fall(*p, error_bars=False).events
     return jnp.stack([event.ts[0], event.ys[1][0]])
 
 
@@ -95,7 +98,9 @@ def test_events_on_both_sides_of_the_start():
         gpbs.Event(lambda t, y, a: y[0], terminal=False, max_count=4),
         gpbs.Event(lambda t, y, a: t + 2),
     ]
-    sol = gpbs.solve_second_order(spring, 1, 0, (5, -1, -5), t0=0, events=events, error_bars=False)
+    sol = gpbs.solve_second_order(
+        spring, 1, 0, (5, -1, -5), t0=0, events=events, error_bars=False, **QUICK
+    )
     np.testing.assert_allclose(sol.events[0].ts / np.pi, [0.5, 1.5, -0.5, np.nan], atol=1e-10)
     np.testing.assert_allclose(sol.ys[0], [np.cos(5), np.cos(1), np.nan], atol=1e-10)
 
@@ -112,7 +117,9 @@ def test_a_bad_event_is_named(bad):
 def test_an_infinite_end_needs_a_terminal_event():
     def escape(speed):
         far = gpbs.Event(lambda t, y, args: y - 1e6)
-        return gpbs.solve(lambda t, y, args: speed, 0, (0, 1, np.inf), events=[far])
+        return gpbs.solve(
+            lambda t, y, args: speed, 0, (0, 1, np.inf), events=[far], error_bars=False
+        )
 
     speeds = np.array([1e-12, 1, 1e12, 0, -1])
     sol = in_turn(escape)(speeds)

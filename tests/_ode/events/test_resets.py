@@ -226,7 +226,13 @@ def test_resets_at_one_instant_are_all_made():
 
     def ends(drops):
         sol = gpbs.solve_second_order(
-            fall, drops, jnp.zeros(2), (0, 2), events=[floor(0), floor(1)], error_bars=False
+            fall,
+            drops,
+            jnp.zeros(2),
+            (0, 2),
+            events=[floor(0), floor(1)],
+            error_bars=False,
+            **QUICK,
         )
         return sol.ys[0][1] @ jnp.array([1, 2.0])
 
@@ -241,7 +247,12 @@ def test_resets_at_one_instant_are_all_made():
 def test_a_count_ends_an_endless_span_in_float32_and_backwards():
     fire = gpbs.Event(lambda t, y, args: y - 1, terminal=20, reset=lambda t, y, args: 0)
     sol = gpbs.solve(
-        lambda t, y, args: y - 2, jnp.float32(0), (0, -1, -np.inf), events=[fire], dense=True
+        lambda t, y, args: y - 2,
+        jnp.float32(0),
+        (0, -1, -np.inf),
+        events=[fire],
+        dense=True,
+        method=gpbs.Tsit5(),
     )
     record, times = sol.events[0], -np.log(2) * np.arange(1, 21)
     assert sol.success and sol.ts[2] == -np.inf and np.isnan(sol.ys[2])

@@ -117,7 +117,7 @@ def test_event_functions_that_leave_their_domain():
 
     def one(start, end):
         return gpbs.solve_second_order(
-            lambda t, q, a: -9.81, start, 0, (0, end), events=events, error_bars=False
+            lambda t, q, a: -9.81, start, 0, (0, end), events=events, error_bars=False, **QUICK
         )
 
     starts = np.append(10, np.random.default_rng(0).uniform(2, 50, 99))
@@ -176,7 +176,7 @@ def test_a_constant_that_is_mostly_rounding_neither_crosses_nor_stalls():
         return jnp.float32(y[0]) ** 2 + jnp.float32(y[1]) ** 2 - 0.99
 
     sol = gpbs.solve_second_order(
-        spring, 1, 0, (0, 50), events=[gpbs.Event(energy)], error_bars=False
+        spring, 1, 0, (0, 50), events=[gpbs.Event(energy)], error_bars=False, **QUICK
     )
     assert sol.success and sol.events[0].count == 0
 

@@ -144,7 +144,7 @@ def test_newtons_cradle():
         q0, v0 = jnp.array([-1.0, 0, 0, 0]) + width * np.arange(4), [1, 0, 0, 0]
         events = list(map(contact, range(3)))
         return gpbs.solve_second_order(
-            lambda t, q, a: 0 * q, q0, v0, (0, 3), width, events=events, error_bars=False
+            lambda t, q, a: 0 * q, q0, v0, (0, 3), width, events=events, error_bars=False, **QUICK
         )
 
     widths = np.array([1, 0.1, 0.3, 0.7])
@@ -182,7 +182,9 @@ def test_a_replay_takes_the_segments_of_the_march_across_resets():
 
 def test_a_kick_is_not_given_at_the_start():
     kick = gpbs.Event(lambda t, y, a: y[0], 1, reset=lambda t, y, a: (y[0], 2 * y[1]))
-    sol = gpbs.solve_second_order(lambda t, q, a: -q, 0, 1, (0, 7), events=[kick], error_bars=False)
+    sol = gpbs.solve_second_order(
+        lambda t, q, a: -q, 0, 1, (0, 7), events=[kick], error_bars=False, **QUICK
+    )
     assert sol.events[0].count == 1 and sol.ys[0][1] == pytest.approx(2 * np.sin(7), abs=1e-9)
 
 
@@ -192,23 +194,6 @@ def test_small_resets_after_a_long_approach():
     sol = in_turn(topped_up)(*np.broadcast_arrays(5.0, 0.0, 1.0, doses, ends, 99.0))
     assert np.all(sol.success) and np.all(sol.events[0].count == 50)
     np.testing.assert_allclose(sol.ys[:, 1], [1.004988, *np.sqrt(1 + doses[1:])], atol=1e-6)
-
-
-def test_a_switch_out_of_stiffness_and_one_within_it():
-    def end(c, rate, fast):
-        def field(t, y, args):
-            return [-y[0], jnp.where(y[0] > c, fast * (y[0] ** 2 - y[1]), 1 - rate * y[1])]
-
-        switch = gpbs.Event(lambda t, y, args: y[0] - c, reset=lambda t, y, args: y)
-        options = {"stiff": True, "rtol": 1e-6, "atol": 1e-6, "error_bars": False}
-        return gpbs.solve(field, [1, 1], (0, 3), events=[switch], **options).ys[1, 1]
-
-    cs, rates = np.tile(np.linspace(0.1, 0.9, 41), 2), np.repeat([0, 1e9], 41)
-    slopes = in_turn(jax.jacfwd(end), (0, 0, None))
-    # The field magnifies the state's rounding by its rate.
-    for fast, error in [(1e8, 1e-5), (1e10, 3e-4)]:
-        exact = np.where(rates > 0, 0, 2 * cs + 1 / cs)
-        np.testing.assert_allclose(slopes(cs, rates, fast), exact, atol=error)
 
 
 @modes(COLUMNS)
@@ -228,7 +213,9 @@ def test_a_pole_at_the_edge_of_a_domain_is_a_crossing():
             gpbs.Event(lambda t, x, a: 1 / jnp.sqrt(x) - level, terminal=False),
             gpbs.Event(lambda t, x, a: jnp.sqrt(x) + level, terminal=False),
         ]
-        return gpbs.solve(lambda t, x, a: -1 - x, x0, (0, 5), events=events, error_bars=False)
+        return gpbs.solve(
+            lambda t, x, a: -1 - x, x0, (0, 5), events=events, error_bars=False, **QUICK
+        )
 
     levels, starts = np.resize([1e10, 1e12, 1e6], 30), np.append(3, np.linspace(1, 9, 29))
     pole, root = in_turn(solved)(levels, starts).events

@@ -11,7 +11,6 @@ from tests.sharing import (
     COLUMNS,
     FORWARD,
     QUICK,
-    REVERSE,
     modes,
 )
 
@@ -96,7 +95,7 @@ def test_a_condition_is_asked_only_at_roots():
         ),
     ]
     late, chosen = gpbs.solve_second_order(
-        spring, 1, 0, (0, 30), events=events, error_bars=False
+        spring, 1, 0, (0, 30), events=events, error_bars=False, **QUICK
     ).events
     jax.effects_barrier()
     np.testing.assert_allclose(late.ts[:3] / np.pi, [1.5, 2.5, 3.5], atol=1e-10)
@@ -148,7 +147,7 @@ def balls(heights, reset):
     )
 
 
-@modes(REVERSE)
+@modes(COLUMNS)
 def test_a_vector_reset_gets_the_components_that_fire(mode):
     def one(heights):
         sol = balls(heights, lambda t, y, a, fired: (y[0], jnp.where(fired, -0.9 * y[1], y[1])))

@@ -19,9 +19,9 @@ FIELDS = OneOf()
 
 
 def solve(field, y0, ts, *parameters, **options):
-    """One program, for a scalar state and one output."""
+    """One program, for each dtype of a scalar state and one output."""
     args, options = FIELDS.args(field, *parameters), {"max_step_size": np.inf} | options
-    return gpbs.solve(FIELDS.chosen, float(y0), ts, args, **options)
+    return gpbs.solve(FIELDS.chosen, np.asarray(y0 * 1.0), ts, args, **options)
 
 
 @FIELDS.add
@@ -82,14 +82,16 @@ def test_a_start_with_zero_slope():
     assert solve(growth, 1, (0, 1)).ys[1] == pytest.approx(np.exp(0.5), rel=1e-10)
 
 
+@FIELDS.add
+def decay(t, y, p):
+    return -y / p[0]
+
+
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-5), (np.float64, 1e-9)])
 def test_any_unit_of_time(dtype, rtol):
-    def decay(t, y, s):
-        return -y / s
-
-    sols = [gpbs.solve(decay, dtype(1), (0, 2 * s), s) for s in (1e-15, 1.0, 1e15)]
+    sols = [solve(decay, dtype(1), (0, 2 * s), s) for s in (1e-15, 1.0, 1e15)]
     for sol in sols:
-        assert sol.ys[1] == pytest.approx(np.exp(-2), rel=rtol)
+        assert sol.ys.dtype == dtype and sol.ys[1] == pytest.approx(np.exp(-2), rel=rtol)
         assert 0 < sol.std[1] < rtol
     assert np.ptp([sol.stats.num_steps for sol in sols]) <= 1
 
