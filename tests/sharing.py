@@ -7,6 +7,8 @@ derivative by replay multiplies it by three or four. So a test should
 - solve many cases `in_turn`, unless batching is its subject;
 - take the `QUICK` scheme, unless extrapolation is its subject;
 - name only the `modes` or `routes` of differentiation that can get its answer wrong.
+
+Mark it `slow` if it still takes over four seconds, unless no other quick test covers its feature.
 """
 
 import dataclasses
@@ -104,16 +106,11 @@ FORWARD = Mode("forward replay", by_replay, jax.jacfwd)
 REVERSE = Mode("reverse replay", by_replay, jax.jacrev)
 
 
-def modes(*quick, slow=()):
+def modes(*chosen):
     """Run a test once with each of these as its `mode`."""
-    return _each("mode", quick, slow, lambda mode: mode.name)
+    return pytest.mark.parametrize("mode", chosen, ids=lambda mode: mode.name)
 
 
-def routes(*quick, slow=()):
+def routes(*chosen):
     """Run a test once with each of these as its `route`."""
-    return _each("route", quick, slow, lambda route: route.__name__)
-
-
-def _each(name, quick, marked, label):
-    values = [*quick, *(pytest.param(x, marks=slow) for x in marked)]
-    return pytest.mark.parametrize(name, values, ids=label)
+    return pytest.mark.parametrize("route", chosen, ids=lambda route: route.__name__)

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+from tests.sharing import slow
+
 SCRIPT = """
 import sys, jax, gpbs_jax as gpbs
 events = []
@@ -14,6 +16,7 @@ print(*(events.count(f"/jax/compilation_cache/cache_{kind}") for kind in ("hits"
 """
 
 
+@slow
 def test_a_second_process_compiles_nothing(tmp_path):
     def run(rate, seed):
         command = [sys.executable, "-c", SCRIPT, str(rate)]

@@ -8,6 +8,7 @@ import pytest
 import gpbs_jax as gpbs
 from tests.sharing import (
     QUICK,
+    slow,
 )
 
 HALF = gpbs.Event(lambda t, y, args: y - 0.5, terminal=False)
@@ -39,12 +40,14 @@ def test_debug_nans_names_a_real_one():
         gpbs.integrate(lambda x, args: jnp.sqrt(x - 0.5), 0, 1)
 
 
+@slow
 def test_a_gradient_under_disable_jit():
     with jax.disable_jit():
         slope = jax.grad(lambda k: gpbs.integrate(lambda x, k: x**k, 0, 1, k).value)(2.0)
     assert slope == pytest.approx(-1 / 9, abs=1e-10)
 
 
+@slow
 def test_float64_in_a_block_of_a_float32_program():
     def both():
         with jax.enable_x64(True):
@@ -57,6 +60,7 @@ def test_float64_in_a_block_of_a_float32_program():
     np.testing.assert_allclose(found, [np.exp(-1), np.e - 1], atol=1e-11)
 
 
+@slow
 def test_every_option_traces_under_strict_promotion():
     """What a job does is traced later, under the standard rules."""
     kick = gpbs.Event(lambda t, y, args: y[0] - 0.5, reset=lambda t, y, args: y)
@@ -84,6 +88,7 @@ def test_every_option_traces_under_strict_promotion():
             assert found.mean.dtype == dtype
 
 
+@slow
 def test_strict_promotion_gives_the_value():
     with jax.numpy_dtype_promotion("strict"):
         sol = gpbs.solve(decay, 1.0, (0, 1), dense=True, error_control="global", **QUICK)

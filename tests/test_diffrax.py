@@ -8,6 +8,9 @@ from scipy.linalg import expm
 
 from gpbs_jax.diffrax import BulirschStoer
 from tests.problems import apocentre, gravity, kepler
+from tests.sharing import (
+    slow,
+)
 
 Q0, V0 = apocentre(0.7)
 
@@ -43,6 +46,7 @@ def test_the_interpolant_is_as_accurate_as_the_steps(end, tol):
     assert between <= 2 * at_steps <= 200 * tol and n < 60
 
 
+@slow
 def test_the_default_adjoint():
     def position(gm):
         return orbit(gm, 3.0, 1e-10, diffrax.SaveAt(ts=[1.234])).ys[0][0, 0]

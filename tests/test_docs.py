@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 
 from tests.problems import kepler
+from tests.sharing import (
+    slow,
+)
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -63,7 +66,11 @@ def blocks(page):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=slow) for page in PAGES[1:] if blocks(page))],
+    ids=lambda page: page.name,
+)
 def test_the_examples_run(page):
     matplotlib.use("agg")
     printed = []

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    slow,
+)
 
 HS = 0.5 ** np.arange(1, 6)
 
@@ -47,6 +50,7 @@ def test_pytrees_complex_values_and_float32():
     assert estimate.at(np.ones((4, 1)))[1]["m"].shape == (4, 1, 2, 3)
 
 
+@slow
 @pytest.mark.parametrize("method", [None, gpbs.Polynomial(), gpbs.Rational(), gpbs.MaternGP()])
 def test_no_product_is_left_to_an_accelerators_default_precision(method):
     def results(values):

@@ -11,6 +11,7 @@ from gpbs_jax._ensemble import primitive
 from tests.sharing import (
     by_replay,
     routes,
+    slow,
 )
 
 
@@ -21,6 +22,7 @@ def as_on_an_accelerator():
     mlir.register_lowering(primitive._job_p, primitive._lowering(on_cpu=True), platform="cpu")
 
 
+@slow
 @routes(by_replay)
 def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator, route):
     @route
@@ -51,6 +53,7 @@ def test_side_steps_and_gradients_with_each_members_own_levels(as_on_an_accelera
     assert np.all(np.abs(gradient + 1 / (1 + k) ** 2 + 3 / (1 + 3 * k) ** 2) < 10 * tol)
 
 
+@slow
 def test_the_stiff_rule_and_velocity_forces(as_on_an_accelerator):
     def one(k):
         def drag(t, q, v, args):

@@ -15,6 +15,7 @@ from tests.sharing import (
     by_replay,
     in_turn,
     routes,
+    slow,
 )
 
 
@@ -22,6 +23,7 @@ def final(field, args, y0=1.0, **options):
     return gpbs.solve(field, y0, (0, 2), args, error_bars=False, **options).ys[-1]
 
 
+@slow
 def test_idle_lanes_trip_no_error_and_a_true_one_is_raised():
     def field(t, y, args):
         k, y0 = args
@@ -54,6 +56,7 @@ def test_callbacks_and_references_in_an_integrand():
     assert min(seen) == 0 and max(seen) == 1
 
 
+@slow
 def test_checks_reach_checkify_for_each_member_under_grad():
     def field(t, y, k):
         checkify.check(y > 0.1, "too low")
@@ -68,6 +71,7 @@ def test_checks_reach_checkify_for_each_member_under_grad():
     assert "too low" in jax.tree.map(lambda x: x[1], error).get()
 
 
+@slow
 def test_an_index_is_checked_at_every_call():
     def solve(k):
         return final(lambda t, y, k: -k * jnp.ones(3)[(k * t).astype(int)] * y, k, **QUICK)
@@ -93,6 +97,7 @@ def test_a_closed_over_tracer_does_not_leak():
         assert jax.eval_shape(jax.vmap(jax.grad(run)), jnp.ones(3)).shape == (3,)
 
 
+@slow
 def test_the_gradient_of_an_event_with_an_inner_solve():
     def field(t, y, k):
         cubic = optimistix.root_find(
@@ -122,6 +127,7 @@ def test_gravity_in_si_units_and_float32():
     np.testing.assert_allclose(sol.ys[0][-1], [0, radius], atol=1e-5 * radius)
 
 
+@slow
 @routes(by_replay)
 def test_a_branch_that_a_member_skips_keeps_its_nan_out_of_a_shared_gradient(route):
     def field(t, y, k):

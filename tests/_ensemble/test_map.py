@@ -17,6 +17,7 @@ from gpbs_jax._tracing.jaxprs import equations
 from gpbs_jax._tracing.operations import SEPARABLE
 from tests.sharing import (
     QUICK,
+    slow,
 )
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "several_machines.py"
@@ -70,6 +71,7 @@ def test_a_mesh_with_explicit_axes():
         np.testing.assert_allclose(gpbs.map_ensemble(jnp.sin, np.ones(3)), np.sin(1))
 
 
+@slow
 def test_inside_a_users_shard_map():
     def member(k, y0):
         def field(t, y, args):
@@ -107,6 +109,7 @@ def test_bad_input_is_named(arguments, name):
         gpbs.map_ensemble(jnp.sin, *arguments)
 
 
+@slow
 def test_two_processes_match_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

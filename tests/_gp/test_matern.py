@@ -10,6 +10,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 from gpbs_jax._gp import matern as gp
+from tests.sharing import (
+    slow,
+)
 
 NUS = [0.5, 1.5, 2.5, math.inf]
 H = 1 / np.array([1.0, 2, 3, 4, 5, 7])
@@ -50,6 +53,7 @@ def test_posterior_and_likelihood_match_scikit_learn(nu):
     np.testing.assert_allclose(likelihood, reference.log_marginal_likelihood(), rtol=1e-9)
 
 
+@slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("nu", NUS)
 def test_ascent_reaches_the_optimum_of_scikit_learn(nu):

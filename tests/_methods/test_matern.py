@@ -8,6 +8,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    slow,
+)
 
 PAPER_INTEGRAL = 0.18930213168778384
 FROM_FOUR = gpbs.MaternGP(initial_levels=(1, 2, 3, 4))
@@ -53,6 +56,7 @@ def test_far_from_the_data_the_posterior_is_the_prior_mean(prior_mean, expected)
     np.testing.assert_allclose(mean, [7, expected], atol=1e-9)
 
 
+@slow
 def test_orbits_in_a_batch_and_an_unreachable_tolerance():
     def orbit(tol):
         return gpbs.solve_second_order(

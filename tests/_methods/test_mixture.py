@@ -12,6 +12,9 @@ import gpbs_jax as gpbs
 from benchmarks import tables
 from gpbs_jax._gp.unknown_order import Models, Table, fit
 from tests.problems import optimised
+from tests.sharing import (
+    slow,
+)
 
 HS = 0.5 / 2.0 ** np.arange(6)
 NOISY = "monte_carlo", "noisy_slope"
@@ -43,6 +46,7 @@ def learnt_limit(hs, values, noise):
     return estimate.mean, estimate.std
 
 
+@slow
 @pytest.mark.parametrize("family", tables.TUNED_ON + tables.LEFT_OUT, ids=lambda fn: fn.__name__)
 def test_error_bars_on_real_tables(family):
     rng = np.random.default_rng(1)
@@ -73,6 +77,7 @@ def test_each_component_has_its_own_order_and_predictions():
     assert gpbs.extrapolate(HS, HS).exponent == 2
 
 
+@slow
 @pytest.mark.parametrize("exponent", [2, None])
 def test_noise_is_learnt_or_weighed(exponent):
     hs, rng = np.linspace(1, 0.1, 24), np.random.default_rng(0)
@@ -86,6 +91,7 @@ def test_noise_is_learnt_or_weighed(exponent):
     assert abs(given.mean - 5) < 2 * given.std < 0.01
 
 
+@slow
 @pytest.mark.parametrize(
     "options",
     [{"exponent": None}, {"exponent": 1.5, "noise": None}, {"exponent": 1.5, "noise": 1e-3}],
@@ -102,6 +108,7 @@ def test_derivatives_in_the_values(options):
     np.testing.assert_allclose([slopes.sum(), slopes @ values], [1, own], atol=2e-3)
 
 
+@slow
 def test_a_table_that_does_not_converge_gets_no_tight_bar():
     for values in (np.log(HS), 1 / HS, HS**-0.2 + HS, np.log(HS) ** 2):
         assert learn(HS, values).std == np.inf
@@ -114,6 +121,7 @@ def test_a_table_that_does_not_converge_gets_no_tight_bar():
     assert np.isnan(learn(HS, np.append(HS[1:], np.nan)).std)
 
 
+@slow
 def test_a_given_order_or_noise_that_is_wrong_gets_no_tight_bar():
     rough = 1 + HS**2 + 0.01 * np.random.default_rng(0).normal(size=6)
     for noise in (1e-9, 1e-3):
@@ -125,6 +133,7 @@ def test_a_given_order_or_noise_that_is_wrong_gets_no_tight_bar():
             np.testing.assert_allclose(estimate.at(0.0)[1], estimate.std)
 
 
+@slow
 def test_short_tables():
     three = learn(HS[:3], 1 + HS[:3] ** 1.7)
     assert three.std == np.inf and abs(three.mean - 1) < HS[2] ** 1.7 / 4
@@ -161,6 +170,7 @@ def test_a_traced_noise_may_be_zero_but_not_negative():
     np.testing.assert_allclose(means(np.array([0.0, -1])), [1, np.nan], atol=1e-12)
 
 
+@slow
 def test_the_plot_names_the_order():
     matplotlib.use("agg")
     from gpbs_jax import plot

@@ -8,6 +8,9 @@ from scipy.interpolate import BarycentricInterpolator
 
 import gpbs_jax as gpbs
 from gpbs_jax._methods.tableau import substep_counts
+from tests.sharing import (
+    slow,
+)
 
 ALGORITHM_2 = gpbs.Polynomial(sequence="deuflhard", levels=8, control="halving")
 
@@ -94,6 +97,7 @@ def test_algorithm_2_stops_at_the_first_agreement():
     assert seen.mean == pytest.approx(np.e - 1, abs=1e-9)
 
 
+@slow
 @pytest.mark.parametrize("method", [gpbs.Polynomial(), gpbs.Rational("bulirsch"), ALGORITHM_2])
 def test_the_papers_orbit_closes_as_the_tolerance_asks(method):
     tolerances = jnp.array([1e-5, 1e-8, 1e-11, 1e-18])

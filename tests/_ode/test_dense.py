@@ -10,6 +10,7 @@ import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
 from tests.sharing import (
     QUICK,
+    slow,
 )
 
 
@@ -34,6 +35,7 @@ def test_values_and_bars_anywhere_in_the_interval():
     assert np.isnan(qs[~is_inside]).all()
 
 
+@slow
 def test_derivatives_through_a_batch():
     def position(q0, t):
         sol = gpbs.solve_second_order(spring, q0, 0, (0, 9), dense=True, error_bars=False, **QUICK)
@@ -44,6 +46,7 @@ def test_derivatives_through_a_batch():
     np.testing.assert_allclose([by_q0, by_t], [np.cos(t), -q0 * np.sin(t)], atol=1e-8)
 
 
+@slow
 def test_it_stops_at_a_terminal_event_and_respects_jumps():
     def field(t, y, args):
         return jnp.where(t < 1, 1.0, -2.0)
@@ -70,6 +73,7 @@ def long_orbits():
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *sols)
 
 
+@slow
 def test_it_agrees_with_the_outputs_and_survives_copying(long_orbits):
     sol = jax.tree.map(lambda x: x[1], long_orbits)
     for ts in (np.tile(sol.ts, 5), np.tile(sol.ts, 40)):
@@ -78,6 +82,7 @@ def test_it_agrees_with_the_outputs_and_survives_copying(long_orbits):
         np.testing.assert_allclose(std[:5], sol.std[0], rtol=0.05, atol=1e-13)
 
 
+@slow
 def test_a_pickled_solution_needs_no_field(long_orbits):
     ts = np.append([0, 150, -40, 151, np.nan], np.random.default_rng(0).uniform(-40, 150, 20))
     stored = pickle.dumps(long_orbits)

@@ -10,6 +10,7 @@ from tests.problems import apocentre, gravity, kepler, optimised
 from tests.sharing import (
     QUICK,
     in_turn,
+    slow,
 )
 
 KEY = jax.random.key(0)
@@ -24,6 +25,7 @@ def many_draws(sol):
     return sol.sample(KEY, (50, 40))
 
 
+@slow
 @pytest.mark.parametrize("tolerance", [1e-7, 1e-13])
 def test_they_have_the_mean_and_deviation_and_carry_the_error(tolerance):
     ts, starts = np.linspace(0, 60, 40), apocentre(np.linspace(0.1, 0.9, 32))
@@ -48,6 +50,7 @@ def test_they_have_the_mean_and_deviation_and_carry_the_error(tolerance):
         assert np.mean(errors <= 2 * spread) > 0.8 and np.median(spread / errors) < 4
 
 
+@slow
 def test_complex_states_repeated_times_and_missing_outputs():
     def solve(rate):
         stop = gpbs.Event(lambda t, y, a: t - 3)

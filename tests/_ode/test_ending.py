@@ -15,6 +15,7 @@ from tests.sharing import (
     by_replay,
     in_turn,
     routes,
+    slow,
 )
 
 
@@ -30,7 +31,7 @@ def blow_up(y0, ts, level, save, **options):
     )
 
 
-@pytest.mark.parametrize("save", [None, product], ids=["states", "saved"])
+@pytest.mark.parametrize("save", [None, pytest.param(product, marks=slow)], ids=["states", "saved"])
 def test_each_way_to_stop(save):
     cases = [
         # The times, the event's level, the budget, and the end.
@@ -54,7 +55,7 @@ def test_each_way_to_stop(save):
 
 @pytest.mark.parametrize(
     ("mode", "save"),
-    [(COLUMNS, None), (FORWARD, product), (REVERSE, product)],
+    [(COLUMNS, None), pytest.param(FORWARD, product, marks=slow), (REVERSE, product)],
     ids=["columns, states", "forward replay, saved", "reverse replay, saved"],
 )
 def test_their_derivatives(mode, save):
@@ -68,6 +69,7 @@ def test_their_derivatives(mode, save):
     assert np.isnan(found[2, :, 0]).all()
 
 
+@slow
 @routes(by_columns, by_replay)
 def test_with_save_and_no_event(route):
     @route

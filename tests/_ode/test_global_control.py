@@ -9,6 +9,7 @@ from tests.sharing import (
     by_replay,
     in_turn,
     routes,
+    slow,
 )
 
 TS = np.linspace(0, 200, 5)
@@ -65,6 +66,7 @@ def test_chaos_fails_openly():
     assert np.all(np.isfinite(sol.ys)) and np.all(sol.std[1] < 1e-9) and np.max(sol.std[2]) > 1e-2
 
 
+@slow
 def test_derivatives_come_with_the_same_promise():
     def solved(w):
         sol = gpbs.solve(
@@ -83,6 +85,7 @@ def test_derivatives_come_with_the_same_promise():
     assert slope == pytest.approx(-300 * np.sin(330), abs=300 * 1e-5)
 
 
+@slow
 @routes(by_replay)
 def test_the_refined_solution_measures_the_error_of_a_gradient(route):
     @route

@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    slow,
+)
 
 N = 200
 each_seed = pytest.mark.parametrize("seed", range(5))
@@ -57,6 +60,7 @@ def test_a_member_matches_its_solo_run(seed):
         np.testing.assert_allclose(swing(*(x[i] for x in inputs)), batch[i], atol=1e-12)
 
 
+@slow
 @each_seed
 def test_extra_outputs_leave_the_end_unchanged(seed):
     q, v, ts, p = draw(seed)
@@ -76,6 +80,7 @@ def assorted(y0, p, end, tol):
     return gpbs.solve(field, y0, (0, end / 3, end), p, rtol=tol, atol=tol)
 
 
+@slow
 @each_seed
 def test_no_success_is_far_outside_its_bars(seed):
     rng = np.random.default_rng(seed)

@@ -6,6 +6,9 @@ from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, optimised
+from tests.sharing import (
+    slow,
+)
 
 
 def check_calibration(values, std, exact):
@@ -14,6 +17,7 @@ def check_calibration(values, std, exact):
     assert np.median(std / np.maximum(error, 1e-300)) <= 4
 
 
+@slow
 @pytest.mark.parametrize(
     ("dtype", "tolerances"), [(np.float64, (1e-5, 1e-8, 1e-12)), (np.float32, (1e-4, 1e-6))]
 )
@@ -52,6 +56,7 @@ def test_chaotic_bars_grow_exponentially_and_leave_the_values_alone():
     np.testing.assert_array_equal(sol.ys, bare.ys)
 
 
+@slow
 def test_siblings_do_not_share_the_rounding_of_an_early_output():
     y0, ts = np.linspace(0.1, 3.9, 200), np.array([0, 0.375, 0.75, 3])
     run = jax.vmap(lambda y0: gpbs.solve(lambda t, y, a: y * (1 - y / 20) / 4, y0, ts))

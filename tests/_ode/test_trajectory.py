@@ -19,6 +19,7 @@ from tests.sharing import (
     by_replay,
     modes,
     routes,
+    slow,
 )
 
 
@@ -26,6 +27,7 @@ def quadratic_decay(p, **options):
     return gpbs.solve(lambda t, y, k: -k * y**2, p[0], (0, 1), p[1], **options).ys[1]
 
 
+@slow
 @pytest.mark.parametrize(
     ("outer", "inner", "route"),
     [
@@ -211,6 +213,7 @@ def test_forward_and_reverse_mode_give_one_matrix():
     np.testing.assert_allclose(forward, reverse, atol=1e-9)
 
 
+@slow
 @routes(by_replay)
 def test_nested_vmaps_with_partly_shared_inputs(route):
     @route
@@ -226,6 +229,7 @@ def test_nested_vmaps_with_partly_shared_inputs(route):
     np.testing.assert_allclose(by_k, -np.sum(y0) * np.exp(-k), rtol=1e-9)
 
 
+@slow
 def test_a_field_with_only_a_reverse_derivative():
     @jax.custom_vjp
     def force(q):
@@ -242,6 +246,7 @@ def test_a_field_with_only_a_reverse_derivative():
     assert std < 1e-9 and slope == pytest.approx(np.cos(2), abs=1e-9)
 
 
+@slow
 @routes(by_replay)
 def test_solves_and_gradients_lower_for_cuda_without_callbacks(route):
     @route

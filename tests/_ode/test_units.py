@@ -8,6 +8,7 @@ import pytest
 import gpbs_jax as gpbs
 from tests.sharing import (
     in_turn,
+    slow,
 )
 
 N = 100
@@ -49,6 +50,7 @@ def predation(x, units, rtol):
     return values, sol.std[1] / sizes, sol.stats.num_steps
 
 
+@slow
 @pytest.mark.parametrize("problem", [pendulum, predation])
 def test_values_bars_events_and_gradients(problem):
     def both(*inputs):

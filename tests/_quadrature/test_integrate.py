@@ -13,6 +13,9 @@ from scipy.special import sici
 import gpbs_jax as gpbs
 from benchmarks.integrands import FAMILIES, draw
 from gpbs_jax import Status
+from tests.sharing import (
+    slow,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -130,6 +133,7 @@ def test_the_tolerance_is_for_the_whole_of_a_cancelling_integral():
     assert result.success and 2 * result.std <= 1e-6 * CASES["sinc"].exact
 
 
+@slow
 @pytest.mark.parametrize("method", [gpbs.MaternGP(), gpbs.Polynomial("romberg"), gpbs.Rational()])
 def test_every_method(method):
     def f(x, p):
@@ -147,6 +151,7 @@ def test_every_method(method):
     assert integrate([3, 0, -1], 1, 1e-20).status == Status.PRECISION
 
 
+@slow
 def test_random_integrands_in_a_batch_where_bad_input_fails_alone():
     random = np.random.default_rng(7)
     drawn = [draw(family, 10, random) for family in FAMILIES]

@@ -9,6 +9,9 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    slow,
+)
 
 
 def decay(p, method=None):
@@ -20,6 +23,7 @@ def closed_form(p):
     return jnp.exp(-p[1] * p[0]) / p[1]
 
 
+@slow
 def test_a_failed_member_spoils_no_other_gradient_even_with_only_a_reverse_rule():
     @jax.custom_vjp
     def root(y):
@@ -36,6 +40,7 @@ def test_a_failed_member_spoils_no_other_gradient_even_with_only_a_reverse_rule(
     assert jax.jit(jax.grad(loss))(jnp.float32(1)) == pytest.approx(1 / 3, abs=1e-5)
 
 
+@slow
 def test_forward_mode_inside_shard_map():
     mesh = jax.make_mesh((len(jax.devices()),), ("members",), (AxisType.Auto,))
     points = jnp.asarray(np.random.default_rng(0).uniform(1, 2, (2 * mesh.size, 2)))

@@ -10,6 +10,9 @@ from jax.numpy import cos, exp, inf, pi, sin, sqrt
 from scipy.special import ellipe, ellipk
 
 import gpbs_jax as gpbs
+from tests.sharing import (
+    slow,
+)
 
 
 def radial(r, e):
@@ -187,12 +190,14 @@ def hessian(p, weights, is_decay):
     return gpbs.integrate(f, is_decay * p[0], jnp.where(is_decay, inf, 10), p).value
 
 
+@slow
 def test_second_derivatives_in_a_limit_and_a_rate():
     p = np.array([1.0, 2.0])
     exact = jax.hessian(lambda p: exp(-p[1] * p[0]) / p[1])(p)
     np.testing.assert_allclose(hessian(p, np.zeros(3), True), exact, rtol=1e-9)
 
 
+@slow
 def test_second_derivatives_steer_where_the_first_vanish():
     exact = np.array([10 + math.sin(400) / 40, math.sin(700) / 70, 4 * math.sqrt(10)])
     for weights in [*np.eye(3), np.array([1e-20, 1e-5, 1e10])]:
@@ -200,6 +205,7 @@ def test_second_derivatives_steer_where_the_first_vanish():
         np.testing.assert_allclose(found.ravel()[np.array([0, 1, 3])], weights * exact, rtol=1e-9)
 
 
+@slow
 def test_many_parameters_in_mixed_units_and_narrow_dtypes():
     random = np.random.default_rng(2)
     frequencies = np.append(np.linspace(1, 3, 19), 500)

@@ -11,6 +11,9 @@ from scipy.special import ellipk
 
 import gpbs_jax as gpbs
 from gpbs_jax import Status
+from tests.sharing import (
+    slow,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -71,6 +74,7 @@ def assert_right(result, exact):
     assert result.success and abs(result.value - exact) <= 3 * result.std
 
 
+@slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", DENSITIES)
 def test_a_density_is_found_in_any_unit(name, dtype):
@@ -82,6 +86,7 @@ def test_a_density_is_found_in_any_unit(name, dtype):
             assert result.value == pytest.approx(exact, rel=1e-10 if dtype == np.float64 else 1e-5)
 
 
+@slow
 @pytest.mark.parametrize("dtype, most", [(np.float64, 290), (np.float32, 30)])
 def test_the_search_covers_the_decades_of_the_dtype(dtype, most):
     for centre in [min(2e33, 10.0**most), *10 ** np.linspace(-most, most, 21)]:
@@ -93,16 +98,19 @@ def test_the_search_covers_the_decades_of_the_dtype(dtype, most):
             )
 
 
+@slow
 @pytest.mark.parametrize("name, scale", [("lognormal", 2e33), ("Lorentzian", 4e29)])
 def test_a_tail_that_underflows_widens_the_error_bar(name, scale):
     result = run(name, scale, 0, inf, np.float32)
     assert result.status == Status.PRECISION and abs(result.value - 1) < 3 * result.std < 1e-2
 
 
+@slow
 def test_the_search_goes_toward_a_limit_other_than_zero():
     assert_right(run("by a limit", 1e-9, 0, 1, rtol=1e-5), 1)
 
 
+@slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_search_that_finds_nothing_changes_nothing_and_takes_no_steps(dtype):
     for a, b in [(0, 1), (-1, 1), (2, inf), (-inf, inf)]:
@@ -113,6 +121,7 @@ def test_a_search_that_finds_nothing_changes_nothing_and_takes_no_steps(dtype):
     assert result.success and abs(result.value) < 1e-28
 
 
+@slow
 def test_a_small_budget_cannot_hide_a_peak():
     assert run("hydrogen", 5.29e-11, 0, inf, max_steps=20).status == Status.MAX_STEPS
     for name in ("hydrogen", "lognormal"):
@@ -120,6 +129,7 @@ def test_a_small_budget_cannot_hide_a_peak():
             assert_right(run(name, scale, 0, inf, max_steps=300), 1)
 
 
+@slow
 @pytest.mark.parametrize("name", ["wave", "singular", "box"])
 def test_units_rescale_a_finite_integral_and_do_nothing_else(name):
     base = run(name, 1, 0, 3)
@@ -131,6 +141,7 @@ def test_units_rescale_a_finite_integral_and_do_nothing_else(name):
         assert result.std / size == pytest.approx(float(base.std), rel=1e-2)
 
 
+@slow
 def test_the_unit_of_the_integrand_does_not_matter_on_an_infinite_interval():
     base = run("hydrogen", 1e-9, 0, inf)
     for height in 10 ** np.random.default_rng(2).uniform(-15, 15, 10):
@@ -139,6 +150,7 @@ def test_the_unit_of_the_integrand_does_not_matter_on_an_infinite_interval():
         assert result.stats.num_steps == base.stats.num_steps
 
 
+@slow
 @pytest.mark.parametrize("dtype, least", [(np.float64, 1e-3), (np.float32, 0.1)])
 def test_rounding_at_a_turning_point_is_not_taken_for_divergence(dtype, least):
     for e in map(dtype, [0.1, *np.geomspace(least, 0.99, 40)]):
@@ -158,6 +170,7 @@ def test_rounding_at_a_turning_point_is_not_taken_for_divergence(dtype, least):
         )
 
 
+@slow
 def test_detail_is_not_taken_for_rounding():
     for size in (1e-9, 1e-6, 1e-2):
         assert_right(run("ripple", size, 0, 1), 1 + size * (1 - math.cos(3000)) / 3000)

@@ -8,6 +8,7 @@ from tests.problems import assert_all_close, spring, two_derivatives
 from tests.sharing import (
     FORWARD,
     modes,
+    slow,
 )
 
 
@@ -38,12 +39,14 @@ def test_a_charge_in_a_magnetic_field():
     assert np.mean(error <= 2 * sol.std[0]) > 0.95
 
 
+@slow
 def test_it_has_two_derivatives():
     x, ts = jnp.array([1.3, 0.4, 0.9]), jnp.array([0, 20.0])
     found = two_derivatives(lambda x: charge(x, ts, error_bars=False).ys[0][1].sum())
     assert_all_close(found(x), two_derivatives(lambda x: trochoid(x, ts)[1].sum())(x), 1e-8)
 
 
+@slow
 @modes(FORWARD)
 def test_forces_that_depend_on_time_and_position_through_paths(mode):
     """q = sin(w t) solves this for every w, and so does its derivative."""

@@ -12,6 +12,7 @@ from benchmarks.stiff_problems import HIRES, ROBER, VDPOL, relaxation
 from tests.problems import assert_all_close, assert_inside_bars, optimised, two_derivatives
 from tests.sharing import (
     in_turn,
+    slow,
 )
 
 solve = functools.partial(gpbs.solve, stiff=True)
@@ -43,6 +44,7 @@ def relaxed(rate, ts):
     return jnp.sin(ts) + jnp.exp(-rate * ts)
 
 
+@slow
 @pytest.mark.parametrize("count", [9, 400], ids=["side steps", "paths"])
 def test_error_bars_where_extrapolation_loses_order(count):
     rates, ts = np.geomspace(10, 1e8, 15), np.linspace(0, 10, count)
@@ -59,6 +61,7 @@ def test_error_bars_where_extrapolation_loses_order(count):
         assert np.median(sol.std[:, 1:] / (error + 1e-17)) <= 10
 
 
+@slow
 def test_two_derivatives_in_a_rate_an_amplitude_and_a_time():
     def solved(x):
         def field(t, y, args):
@@ -113,6 +116,7 @@ def across_a_stiff_reset(x, is_switch):
     return sol.ys[1, 1] + ~is_switch * sol.events[0].ts[jnp.where(is_switch, 0, 1)]
 
 
+@slow
 def test_events_resets_and_impulses_have_their_gradients():
     """A fast variable follows a slow one, which is emptied when the fast one reaches a level."""
 
@@ -126,6 +130,7 @@ def test_events_resets_and_impulses_have_their_gradients():
     assert_all_close(across_a_stiff_reset(x, False), jax.value_and_grad(exact)(x), 1e-7)
 
 
+@slow
 def test_a_switch_out_of_stiffness_and_one_within_it():
     # The field magnifies the state's rounding by its rate.
     for fast, error in [(1e8, 1e-5), (1e10, 3e-4)]:
@@ -135,6 +140,7 @@ def test_a_switch_out_of_stiffness_and_one_within_it():
                 np.testing.assert_allclose(slopes[0], exact, atol=error)
 
 
+@slow
 def test_a_pytree_in_float32_under_global_control():
     def field(t, y, args):
         return {"fast": -1e4 * (y["fast"] - y["slow"]), "slow": -1j * y["slow"]}
@@ -145,6 +151,7 @@ def test_a_pytree_in_float32_under_global_control():
     assert abs(sol.ys["fast"][1] - np.exp(-10j) / (1 - 1e-4j)) < 2e-3
 
 
+@slow
 def test_kinetics_in_float32_at_the_default_tolerance():
     y0, atol = np.float32([1, 0, 0]), np.float32([1e-6, 1e-10, 1e-6])
     rates = ROBER.ensemble(32).astype(np.float32)
@@ -163,6 +170,7 @@ def test_pivots_keep_the_digits_of_a_slow_component():
     np.testing.assert_allclose(sol.ys[1], PUBLISHED["VDPOL"][2], rtol=1e-3)
 
 
+@slow
 def test_a_large_system_in_a_batch():
     size = 40
     matrix = (size + 1) ** 2 * (np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size))

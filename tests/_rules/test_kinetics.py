@@ -12,6 +12,7 @@ import gpbs_jax as gpbs
 from tests.sharing import (
     OneOf,
     in_turn,
+    slow,
 )
 
 REACTIONS = """A>E 1e4, B>F 1, CJ>KD 10, DE>HL 100, E>L 1e-2, FE>LC 1, G>D 1e-2, H>B 1e-4, I>F 1e-4,
@@ -54,6 +55,7 @@ def react(network, size):
 FIELD, JACOBIAN = jax.jit(mass_action), jax.jit(jax.jacfwd(mass_action, 1))
 
 
+@slow
 @pytest.mark.parametrize("size", [12, 30], ids=["in lanes", "by LAPACK"])
 def test_one_rate_far_above_the_others(size):
     sol = react(network(list(written()), size), size)

@@ -14,6 +14,7 @@ from tests.sharing import (
     COLUMNS,
     in_turn,
     modes,
+    slow,
 )
 
 
@@ -50,6 +51,7 @@ def swing(w, ts=TS, **options):
     return gpbs.solve_second_order(lambda t, q, w: -(w**2) * q, 1, 0, ts, w, **OPTIONS, **options)
 
 
+@slow
 def test_outputs_events_dense_output_and_their_error_bars():
     def solved(w):
         zero = gpbs.Event(lambda t, y, w: y[0], terminal=False, max_count=1)
@@ -65,6 +67,7 @@ def test_outputs_events_dense_output_and_their_error_bars():
     assert np.mean(error <= 2 * std) >= 0.95 and np.median(std / error) < 1.5
 
 
+@slow
 @modes(COLUMNS)
 def test_derivatives_across_a_reset(mode):
     def bounces(w):

@@ -11,6 +11,7 @@ from tests.sharing import (
     by_columns,
     by_replay,
     in_turn,
+    slow,
 )
 
 TSIT5 = gpbs.Tsit5()
@@ -44,6 +45,7 @@ def test_steps_are_cut_only_at_jumps_and_at_the_end(dtype):
     assert not found.num_rejected.any()
 
 
+@slow
 @pytest.mark.parametrize(
     "method", [None, TSIT5, gpbs.Polynomial(levels=2), gpbs.Rational()], ids=repr
 )
@@ -78,6 +80,7 @@ def test_error_bars_see_a_rounding_that_is_the_same_in_every_step():
         assert np.mean(np.abs(ys - np.outer(q0, np.cos(ts[1:]))) <= 2 * std) >= 0.95
 
 
+@slow
 def test_the_papers_gp_and_the_stiff_rule():
     ts = np.array([0, 0.01, 1, 2])
     sol = gpbs.solve(decay, 1, ts, 1.0, method=gpbs.MaternGP(), rtol=1e-4, step_size=0.5)
@@ -92,6 +95,7 @@ def test_the_papers_gp_and_the_stiff_rule():
     assert_inside_bars(sol.ys, sol.std, np.sin(ts))
 
 
+@slow
 @pytest.mark.parametrize(
     ("method", "route"), [(None, by_replay), (TSIT5, by_columns)], ids=["default", "Tsit5"]
 )

@@ -19,6 +19,7 @@ from tests.sharing import (
     in_turn,
     modes,
     routes,
+    slow,
 )
 
 POINT_MASS = gpbs.LogHamiltonian(lambda t, q, gm: -gm / jnp.linalg.norm(q))
@@ -62,6 +63,7 @@ def reference(accel, y0, ts, method="DOP853"):
     return solve_ivp(rates, (ts[0], ts[-1]), y0, method, ts, rtol=3e-14, atol=1e-15).y.T
 
 
+@slow
 @pytest.mark.parametrize("ts", [(0, 10 * np.pi + 1), np.linspace(-12, 33, 41)], ids=["end", "many"])
 def test_five_passages_at_any_eccentricity_are_right_and_covered(ts):
     speeds = speed_for([0.9, 0.5, 0.1, 1e-3, 1e-6, 1e-8, 1e-10, 0])
@@ -74,6 +76,7 @@ def test_five_passages_at_any_eccentricity_are_right_and_covered(ts):
     assert sol.stats.num_evaluations.max() < (2000 if len(ts) == 2 else 20_000)
 
 
+@slow
 def test_fast_passages_whose_potential_is_lost_beside_the_kinetic_energy():
     def hyperbola(speed, t):
         """From a pericentre at 1."""
@@ -121,6 +124,7 @@ def test_float32_and_loose_tolerances():
         assert errors.max() < 300 * tol and np.mean(errors <= 2 * sol.std[0]) > 0.9
 
 
+@slow
 def test_burraus_problem_takes_far_fewer_calls():
     masses, (i, j) = np.array([3.0, 4, 5]), np.triu_indices(3, 1)
 
@@ -142,6 +146,7 @@ def test_burraus_problem_takes_far_fewer_calls():
     assert ours.stats.num_evaluations < 0.6 * plain.stats.num_evaluations
 
 
+@slow
 def test_forces_that_the_potential_lacks_and_those_that_read_the_time():
     def gm(t, k):
         return 1 + k[0] * jnp.sin(0.7 * t)
@@ -181,6 +186,7 @@ def test_close_passages_in_a_tide_keep_their_energy():
     assert np.median(errors, 1).max() < 2e-9 and errors.max() < 2e-7
 
 
+@slow
 def test_a_jump_that_is_not_declared_is_not_stepped_over():
     """The rule samples no end of a segment."""
 
@@ -197,6 +203,7 @@ def test_a_jump_that_is_not_declared_is_not_stepped_over():
     np.testing.assert_allclose(states(hidden), states(declared), atol=3e-7)
 
 
+@slow
 def test_a_potential_may_jump_only_where_that_is_declared():
     def gm(t):
         return jnp.where(t < 4, 1, 1.5)
@@ -214,6 +221,7 @@ def test_a_potential_may_jump_only_where_that_is_declared():
     np.testing.assert_allclose(states(hidden)[1], np.array(exact(0.2, 3), float), atol=1e-8)
 
 
+@slow
 def test_a_potential_that_is_not_below_zero():
     @in_turn
     def solve(offset):
@@ -255,7 +263,7 @@ def slopes(fn, point):
 
 @pytest.mark.parametrize(
     ("mode", "outputs"),
-    [(COLUMNS, 6), (REVERSE, 1)],
+    [(COLUMNS, 6), pytest.param(REVERSE, 1, marks=slow)],
     ids=["columns, paths", "reverse replay, side steps"],
 )
 def test_derivatives_through_near_collisions(mode, outputs):
@@ -274,6 +282,7 @@ def test_derivatives_through_near_collisions(mode, outputs):
         np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
 
+@slow
 def test_second_derivatives_of_a_saved_function():
     def one(speed):
         sol = orbit(speed, (0, 5, 9), save=lambda t, y, gm: t * y[0][0], error_bars=False)
@@ -285,6 +294,7 @@ def test_second_derivatives_of_a_saved_function():
     np.testing.assert_allclose(found, np.array(truth, float), rtol=1e-6)
 
 
+@slow
 @routes(by_replay)
 def test_the_mesh_suits_a_force_that_is_switched_off(route):
     @route
@@ -303,6 +313,7 @@ def test_the_mesh_suits_a_force_that_is_switched_off(route):
     np.testing.assert_allclose(jax.jit(jax.grad(one))(0.0), expected, rtol=1e-6)
 
 
+@slow
 def test_a_force_that_vanishes_on_the_orbit_but_not_beside_it():
     def accel(t, q, args=None):
         return gravity(t, q, 1) + 0.1 * q[2] * np.array([1, 0, -1])
@@ -316,6 +327,7 @@ def test_a_force_that_vanishes_on_the_orbit_but_not_beside_it():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(one))(0.0), (above - below) / 2e-4, rtol=1e-5)
 
 
+@slow
 def test_pericentres_and_their_derivatives():
     def one(speed):
         event = gpbs.Event(lambda t, y, gm: y[0] @ y[1], direction=1, terminal=3, max_count=3)
@@ -335,6 +347,7 @@ def test_pericentres_and_their_derivatives():
     assert np.all(np.abs(found[0] - np.array([truth(x)[0] for x in speeds])) <= 3 * found[2])
 
 
+@slow
 @modes(FORWARD)
 def test_resets_impulses_and_jumps_with_their_derivatives(mode):
     """The plain solver's are tested against closed forms."""
@@ -361,6 +374,7 @@ def test_resets_impulses_and_jumps_with_their_derivatives(mode):
     np.testing.assert_allclose(found.T, (plain[:5] - plain[5:]) / 2e-5, atol=2e-4, rtol=1e-5)
 
 
+@slow
 def test_dense_output_under_global_control():
     speed, ts = speed_for(1e-4).item(), np.linspace(0.3, 19, 9)
     options = {"dense": True, "error_control": "global", "rtol": 1e-8, "atol": 1e-8}
@@ -372,6 +386,7 @@ def test_dense_output_under_global_control():
         pickle.dumps(sol)
 
 
+@slow
 def test_derivatives_of_dense_output():
     def one(x):
         return orbit(x[0], (0, 20), dense=True, error_bars=False).evaluate(x[1])[0][0]

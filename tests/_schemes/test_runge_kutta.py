@@ -18,6 +18,7 @@ from tests.problems import (
 from tests.sharing import (
     COLUMNS,
     modes,
+    slow,
 )
 
 TSIT5 = gpbs.Tsit5()
@@ -77,6 +78,7 @@ def swing(w, ts=TS, **options):
     return gpbs.solve_second_order(lambda t, q, w: -(w**2) * q, 1, 0, ts, w, **options)
 
 
+@slow
 def test_events_and_dense_output_with_a_force_of_the_velocity():
     zero = gpbs.Event(lambda t, y, w: y[0], terminal=2)
     sol = swing(2.0, events=[zero], dense=True, velocity_force=lambda t, q, v, w: -0.4 * v)
@@ -89,6 +91,7 @@ def test_events_and_dense_output_with_a_force_of_the_velocity():
     assert std < 1e-8
 
 
+@slow
 @modes(COLUMNS)
 def test_derivatives_across_a_reset(mode):
     def bounces(w):
@@ -110,6 +113,7 @@ def test_two_derivatives_at_an_equilibrium():
     assert_all_close(two_derivatives(end)(0.0), exact, 1e-8)
 
 
+@slow
 def test_one_step_crosses_each_interval_of_a_series_but_not_of_a_hum():
     knots = np.arange(61.0)
     values = np.random.default_rng(0).normal(size=61)

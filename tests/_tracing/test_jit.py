@@ -15,6 +15,7 @@ from gpbs_jax._tracing.jit import cached_jit, with_floats_traced
 from tests.problems import compilations
 from tests.sharing import (
     QUICK,
+    slow,
 )
 
 
@@ -74,6 +75,7 @@ def test_a_change_to_a_derivative_rule_alone_is_seen(kind):
         assert jax.grad(lambda x: call(model, x, None))(1.0) == model.rate
 
 
+@slow
 def test_map_ensemble_follows_an_object_and_compiles_only_for_a_change():
     model, y0 = Model(np.array([1.0, 1])), np.ones((4, 2))
     np.testing.assert_allclose(gpbs.map_ensemble(model.run, y0), np.exp(-0.5))
@@ -116,6 +118,7 @@ USES = {
 }
 
 
+@slow
 @pytest.mark.parametrize("use", USES)
 def test_a_function_and_its_arrays_are_freed(use):
     def used():

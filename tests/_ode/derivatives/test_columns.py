@@ -9,6 +9,7 @@ import gpbs_jax as gpbs
 from gpbs_jax._ode.derivatives.columns import product
 from tests.sharing import (
     in_turn,
+    slow,
 )
 
 
@@ -68,6 +69,7 @@ def test_many_inputs_outside_few():
     assert found == pytest.approx(-0.25, abs=1e-9)
 
 
+@slow
 def test_a_tiny_column_stays_right_under_a_derivative_that_needs_a_replay():
     def final(p, end):
         def field(t, y, p):

@@ -8,6 +8,9 @@ import optax
 
 import gpbs_jax as gpbs
 from tests.problems import gravity, kepler
+from tests.sharing import (
+    slow,
+)
 
 
 def train(loss, model, optimiser, steps):
@@ -24,6 +27,7 @@ def train(loss, model, optimiser, steps):
     return model, values
 
 
+@slow
 def test_recover_an_orbit_and_its_mass():
     truth, ts = np.array([1.2, 0.1, -0.1, 0.8, 1.3]), np.linspace(0, 5, 30)
     data = kepler(truth[:2], truth[2:4], ts, truth[4])[0]
@@ -46,6 +50,7 @@ def test_recover_an_orbit_and_its_mass():
     assert values[-1] < 1.2e-6
 
 
+@slow
 def test_train_a_network_as_a_force_law():
     q0, ts = jnp.linspace(-1, 1, 8)[:, None], np.linspace(0, 2, 4)
     data = q0 * np.cos(1.5 * ts)[None]

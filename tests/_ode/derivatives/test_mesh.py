@@ -18,6 +18,7 @@ from tests.sharing import (
     in_turn,
     modes,
     routes,
+    slow,
 )
 
 UNITS = [1e-15, 1e-7, 1.0, 1e7, 1e15]
@@ -65,6 +66,7 @@ def test_a_faint_forcing_beside_a_rate_in_one_array(mode):
     np.testing.assert_allclose(found, exact, atol=1e-9)
 
 
+@slow
 def test_a_faint_forcing_in_a_large_array():
     def run(weights, unit):
         def field(t, y, args):
@@ -79,6 +81,7 @@ def test_a_faint_forcing_in_a_large_array():
         )
 
 
+@slow
 @routes(by_columns, by_replay)
 def test_second_derivatives_where_the_first_vanishes(route):
     @route
@@ -109,6 +112,7 @@ def test_an_equilibrium_that_holds_only_to_rounding(mode):
     assert steps < 200
 
 
+@slow
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
 def test_a_parameter_of_few_digits(dtype):
     def run(k):
@@ -119,6 +123,7 @@ def test_a_parameter_of_few_digits(dtype):
     assert float(gradient) == pytest.approx(-2 * np.exp(-1.5), rel=float(jnp.finfo(dtype).eps))
 
 
+@slow
 @routes(by_columns, by_replay)
 def test_the_budget_counts_what_the_values_need(route):
     @route
@@ -142,6 +147,7 @@ def soft_switch(t, y, args):
     return jnp.cos(3 * t) * jnp.tanh((t - centre) / width)
 
 
+@slow
 @modes(COLUMNS, FORWARD)
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-8), (np.float32, 3e-4)])
 def test_a_response_that_is_only_rounding_in_its_tails(dtype, atol, mode):

@@ -16,6 +16,7 @@ from tests.sharing import (
     REVERSE,
     by_replay,
     modes,
+    slow,
 )
 
 
@@ -29,6 +30,7 @@ def orbit(s, ts, tol, **options):
     )
 
 
+@slow
 @modes(COLUMNS, REVERSE)
 def test_conserved_quantities_after_a_thousand_periods(mode):
     def final(s, tol):
@@ -40,6 +42,7 @@ def test_conserved_quantities_after_a_thousand_periods(mode):
         np.testing.assert_allclose(jacobian(speeds, tol).T, [speeds, np.ones(3)], rtol=rtol)
 
 
+@slow
 @modes(FORWARD)
 def test_conserved_quantities_at_outputs_events_and_between(mode):
     def energies(s):
@@ -59,6 +62,7 @@ def test_a_conserved_quantity_to_second_order():
     assert jax.jit(jax.hessian(energy))(0.8) == pytest.approx(1, rel=1e-2)
 
 
+@slow
 @modes(REVERSE)
 def test_paths_across_jumps_on_both_sides(mode):
     """y' = (k before s, -1 after) y with a jump on each side, read at many times and between."""
@@ -108,6 +112,7 @@ def predation():
     return rates, functools.partial(program, rates)
 
 
+@slow
 def test_wild_parameters_give_a_finite_gradient_or_a_failure(predation):
     """The prey sinks far below this atol, where its sign is lost, so many members go astray."""
     (_, sol), gradient = predation[1](1e-6, 3000)
@@ -117,6 +122,7 @@ def test_wild_parameters_give_a_finite_gradient_or_a_failure(predation):
     assert np.isnan(gradient[~sol.success]).all()
 
 
+@slow
 def test_with_no_atol_wild_parameters_have_their_gradients(predation):
     def exact(p):
         """In the logarithms of the populations, by a complex step in each rate."""
@@ -143,6 +149,7 @@ def test_with_no_atol_wild_parameters_have_their_gradients(predation):
         assert_all_close(p * found, p * exact(p), 1e-4)
 
 
+@slow
 def test_value_and_grad_solves_once():
     calls = []
 

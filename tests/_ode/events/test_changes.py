@@ -11,6 +11,7 @@ import gpbs_jax as gpbs
 from tests.problems import assert_all_close, assert_inside_bars, gravity, two_derivatives
 from tests.sharing import (
     QUICK,
+    slow,
 )
 
 
@@ -52,6 +53,7 @@ def test_a_hohmann_transfer():
     assert np.all(sol.std[0] < 1e-8)
 
 
+@slow
 def test_two_derivatives_in_the_sizes_and_times_of_burns():
     found = two_derivatives(lambda x: hohmann(*x, error_bars=False).ys[0][1, 0])
     exact = two_derivatives(lambda x: on_the_circle(*x)[0])
@@ -81,6 +83,7 @@ JUMP_TS = jnp.array([2.0, 1, -0.5, 1, 0, 7, -1])
 DOSES = jnp.arange(1.0, 8)
 
 
+@slow
 @pytest.mark.parametrize("count", [7, 49], ids=["side steps", "paths"])
 def test_an_output_at_an_impulse_sees_the_new_state(count):
     ts = jnp.arange(count) * (3 / (count - 1)) - 1
@@ -107,6 +110,7 @@ def test_reverse_mode_through_paths_and_a_record():
     assert_all_close(found, expected, 1e-8)
 
 
+@slow
 def test_dense_output_across_impulses():
     sol, ts = (
         dosed(JUMP_TS, DOSES, jnp.array([-1.0, 2]), dense=True, **QUICK),

@@ -8,6 +8,7 @@ from tests.problems import apocentre, gravity, spring
 from tests.sharing import (
     QUICK,
     in_turn,
+    slow,
 )
 
 
@@ -44,6 +45,7 @@ def fall(height, g, **options):
     )
 
 
+@slow
 def test_a_terminal_event_is_a_success():
     sol = in_turn(fall, (0, None))(jnp.array([2.0, 0.125, 100.0]), 1.0)
     assert sol.success.all()
@@ -77,6 +79,7 @@ def test_the_second_derivative_of_an_event():
     np.testing.assert_allclose(landing_slopes(p)[0], jax.hessian(exact_landing)(p), atol=1e-10)
 
 
+@slow
 def test_pericentre_passages_of_an_ensemble():
     e = np.linspace(0.01, 0.99, 150)
     pericentre = gpbs.Event(lambda t, y, a: y[0] @ y[1], direction=1, terminal=False, max_count=3)

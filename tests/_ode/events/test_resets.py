@@ -14,6 +14,7 @@ from tests.sharing import (
     by_replay,
     in_turn,
     routes,
+    slow,
 )
 
 G = 9.81
@@ -185,6 +186,7 @@ def test_an_identity_reset_declares_a_switch(route):
         assert_derivatives(found(x, False), exact(x))
 
 
+@slow
 def test_switches_in_forward_mode_at_records_and_between_outputs():
     """The field also jumps in time, so the mesh moves."""
 
@@ -208,6 +210,7 @@ def test_switches_in_forward_mode_at_records_and_between_outputs():
     assert_all_close(jax.jit(jax.jacfwd(solved))(x), jax.jacfwd(exact)(x), 1e-8)
 
 
+@slow
 def test_error_bars_across_an_impulse_between_resets():
     sol = well(0.5, (0, 4), jump_ts=[2], impulse=lambda i, t, y, args: (y[0], y[1] + 0.5))
     # From -0.5 at speed 0.5 it takes this long to reach zero.
@@ -217,6 +220,7 @@ def test_error_bars_across_an_impulse_between_resets():
     assert_inside_bars(sol.ys[0][1], sol.std[0][1], exact)
 
 
+@slow
 def test_resets_at_one_instant_are_all_made():
     def floor(i):
         def reset(t, y, args):
@@ -244,6 +248,7 @@ def test_resets_at_one_instant_are_all_made():
     assert_all_close(found, expected, 1e-10)
 
 
+@slow
 def test_a_count_ends_an_endless_span_in_float32_and_backwards():
     fire = gpbs.Event(lambda t, y, args: y - 1, terminal=20, reset=lambda t, y, args: 0)
     sol = gpbs.solve(
@@ -264,6 +269,7 @@ def test_a_count_ends_an_endless_span_in_float32_and_backwards():
     np.testing.assert_allclose(pickle.loads(pickle.dumps(sol)).evaluate(ts), exact, atol=1e-4)
 
 
+@slow
 def test_chatter_is_endless_too():
     stop = gpbs.Event(lambda t, v, args: v, reset=lambda t, v, args: v)
     with pytest.warns(RuntimeWarning, match="ENDLESS_RESETS"):

@@ -10,6 +10,7 @@ from tests.problems import gravity, optimised, spring
 from tests.sharing import (
     QUICK,
     in_turn,
+    slow,
 )
 
 N = 600
@@ -48,6 +49,7 @@ def fly_by(q0, v0, t0, t1, centre, radius, shape):
     )
 
 
+@slow
 @pytest.mark.parametrize("shape", range(len(SHAPES)))
 def test_near_misses_and_hits_and_starting_again(shape):
     rng = np.random.default_rng(shape)
@@ -131,6 +133,7 @@ def test_event_functions_that_leave_their_domain():
     assert (never.count == 0).all()
 
 
+@slow
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-8), (np.float32, 3e-4)])
 def test_starting_again_from_each_crossing(dtype, atol):
     @optimised
@@ -151,6 +154,7 @@ def test_starting_again_from_each_crossing(dtype, atol):
         )
 
 
+@slow
 def test_a_count_of_crossings_ends_the_solve():
     events = [
         gpbs.Event(lambda t, y, a: y[0], terminal=3, max_count=2),
@@ -181,6 +185,7 @@ def test_a_constant_that_is_mostly_rounding_neither_crosses_nor_stalls():
     assert sol.success and sol.events[0].count == 0
 
 
+@slow
 def test_narrow_dips_and_poles_behind_a_kink():
     def one(centres, radius):
         def inside(fn):

@@ -14,11 +14,13 @@ from tests.sharing import (
     QUICK,
     in_turn,
     modes,
+    slow,
 )
 
 Status = gpbs.Status
 
 
+@slow
 @modes(COLUMNS)
 def test_resets_on_one_surface_share_their_instant(mode):
     def end(p):
@@ -42,6 +44,7 @@ def test_resets_on_one_surface_share_their_instant(mode):
     np.testing.assert_allclose(slopes, jax.vmap(jax.jacfwd(exact))(ps), atol=1e-8)
 
 
+@slow
 def test_a_bead_that_loses_its_normal_velocity_stays_in_its_bowl():
     def slide(t, y, args):
         q, v = y
@@ -87,7 +90,7 @@ def balls_on_a_floor(direction, step_size):
     return solves
 
 
-@pytest.mark.parametrize("direction", [0, -1])
+@pytest.mark.parametrize("direction", [pytest.param(0, marks=slow), -1])
 def test_a_ball_that_starts_on_its_floor(direction):
     sol = balls_on_a_floor(direction, None)(weight=10, speed=[2, -2, 0], end=0.5)
     # Only a direction tells a floor that is hit from a ceiling that is left.
@@ -96,6 +99,7 @@ def test_a_ball_that_starts_on_its_floor(direction):
     assert np.all(sol.status[~sol.success] == Status.ENDLESS_RESETS)
 
 
+@slow
 @pytest.mark.parametrize("step_size", [None, 0.05], ids=["adaptive", "fixed"])
 def test_a_ball_that_is_at_rest_within_rounding_does_not_fall_through(step_size):
     rng, n = np.random.default_rng(0), 400
@@ -109,6 +113,7 @@ def test_a_ball_that_is_at_rest_within_rounding_does_not_fall_through(step_size)
     assert np.mean(sol.status == Status.ENDLESS_RESETS) > 0.99
 
 
+@slow
 def test_a_relay_on_a_fast_component_passes_through():
     """The field there has the state's error times the rate, so it may point either way."""
 
@@ -133,6 +138,7 @@ def test_a_ball_at_rest_on_its_floor_is_not_pushed_through_later():
     np.testing.assert_allclose(sol.ys[0][:3, 1], [0, 2, 2], atol=1e-9)
 
 
+@slow
 def test_newtons_cradle():
     def contact(i):
         def swap(t, y, width):
@@ -161,6 +167,7 @@ def topped_up(y0, rise, decay, dose, end, impulse_time):
     return gpbs.solve(lambda t, y, a: rise - decay * y, y0, (0, end), events=[level], **options)
 
 
+@slow
 def test_an_impulse_that_follows_a_reset_makes_no_crossing():
     times = 1 + np.finfo(float).eps * np.arange(-8, 9)
     sol = in_turn(topped_up)(*np.broadcast_arrays(0.0, 1.0, 0.0, 0.0, 2.0, times))
@@ -168,6 +175,7 @@ def test_an_impulse_that_follows_a_reset_makes_no_crossing():
     np.testing.assert_allclose(sol.ys[:, 1], -3, atol=1e-9)
 
 
+@slow
 def test_a_replay_takes_the_segments_of_the_march_across_resets():
     floor = gpbs.Event(lambda t, y, a: y[0], -1, reset=lambda t, y, a: jnp.array([y[0], -y[1]]))
     ts, options = np.linspace(0, 6, 40), {"rtol": 1e-3, "atol": 1e-3, "error_bars": False}
@@ -188,6 +196,7 @@ def test_a_kick_is_not_given_at_the_start():
     assert sol.events[0].count == 1 and sol.ys[0][1] == pytest.approx(2 * np.sin(7), abs=1e-9)
 
 
+@slow
 def test_small_resets_after_a_long_approach():
     doses = np.array([0.01, 1e-5, 1e-8])
     ends = np.append(2.101979, np.log(5) + 49.5 * np.log1p(doses[1:]))
@@ -196,6 +205,7 @@ def test_small_resets_after_a_long_approach():
     np.testing.assert_allclose(sol.ys[:, 1], [1.004988, *np.sqrt(1 + doses[1:])], atol=1e-6)
 
 
+@slow
 @modes(COLUMNS)
 def test_the_time_of_an_event_within_a_rounding_of_blow_up(mode):
     def time(k, level):
@@ -223,6 +233,7 @@ def test_a_pole_at_the_edge_of_a_domain_is_a_crossing():
     np.testing.assert_allclose(pole.ts[:, 0], np.log1p(starts), atol=1e-9)
 
 
+@slow
 def test_an_event_that_is_given_nan_fails():
     def solved(level):
         events = [
@@ -238,6 +249,7 @@ def test_an_event_that_is_given_nan_fails():
         gpbs.solve(lambda t, y, args: -y, 1, (0, 1), events=[written], error_bars=False, **QUICK)
 
 
+@slow
 def test_a_steady_state_of_a_stiff_system():
     def field(t, y, k):
         return jnp.stack([1 - k * (y[0] - y[1]), k * (y[0] - y[1]) - 0.1 * y[1]])
@@ -257,6 +269,7 @@ def test_a_steady_state_of_a_stiff_system():
     assert np.all(np.percentile(np.abs(times[16:] - exact), [50, 90, 100]) < [0.33, 1, 4])
 
 
+@slow
 def test_error_bars_of_crossings_far_below_atol():
     zero = gpbs.Event(lambda t, y, args: y[0], terminal=100)
     sol = gpbs.solve_second_order(

@@ -12,6 +12,7 @@ from tests.sharing import (
     FORWARD,
     QUICK,
     modes,
+    slow,
 )
 
 LEVELS = np.array([0.9, -0.2, 0.9001, 2])
@@ -117,6 +118,7 @@ def test_a_slope_is_in_real_time_on_both_sides():
     np.testing.assert_allclose(found, [[1.5, -0.5], [0.5, -1.5], [1.5, -1.5]], atol=1e-10)
 
 
+@slow
 @modes(COLUMNS)
 def test_a_wall_with_a_slope_and_a_condition(mode):
     """A ball meets a floor that has gone by its third fall, backwards in time too."""
@@ -165,6 +167,7 @@ def test_a_vector_reset_gets_the_components_that_fire(mode):
     np.testing.assert_allclose(jacobian, jax.jacfwd(exact)(heights), atol=1e-9)
 
 
+@slow
 def test_it_is_called_once_for_those_that_fire_together():
     def one(height):
         def reset(t, y, args, fired):

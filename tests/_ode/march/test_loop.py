@@ -10,6 +10,7 @@ from gpbs_jax import Status
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
 from tests.sharing import (
     OneOf,
+    slow,
 )
 
 FIELDS = OneOf()
@@ -101,6 +102,7 @@ def friction(t, v, args):
     return 0.3 * jnp.cos(t) - jnp.sign(v)
 
 
+@slow
 def test_a_field_that_chatters_is_not_taken_for_one_at_rest():
     sol = solve(friction, 1, (0, 0, 3), rtol=1e-4, atol=1e-4)
     assert abs(sol.ys[2]) < min(1e-2, 3 * sol.std[2])

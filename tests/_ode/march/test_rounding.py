@@ -10,6 +10,7 @@ import gpbs_jax as gpbs
 from tests.problems import optimised
 from tests.sharing import (
     in_turn,
+    slow,
 )
 
 
@@ -22,6 +23,7 @@ def check_bars(values, std, exact):
     assert np.mean(error <= 2 * std) >= 0.9 and np.median(std / error) < 10
 
 
+@slow
 def test_two_charges_far_from_the_origin():
     def repulsion(t, x, args):
         return jnp.array([1, -1]) * jnp.sign(x[0] - x[1]) / (x[0] - x[1]) ** 2
@@ -39,6 +41,7 @@ def test_two_charges_far_from_the_origin():
     check_bars(sol.ys[1][1:, 1, 0], sol.std[1][1:, 1, 0], v)
 
 
+@slow
 def test_a_late_epoch():
     def passage(t0):
         def pull(t, q, args):
@@ -83,6 +86,7 @@ def swings():
     return np.array([truth(lambda t, y: [y[1], -np.sin(y[0])], [x, 0], 10) for x in ANGLES])
 
 
+@slow
 def test_a_sine_in_bfloat16():
     def swing(angle):
         return pendulum(lambda x: jnp.sin(x.astype(jnp.bfloat16)), angle)
@@ -94,6 +98,7 @@ def test_a_sine_in_bfloat16():
     check_bars(sol.ys[:, 1], sol.std[:, 1], swings())
 
 
+@slow
 def test_a_large_offset_with_outputs_and_events():
     def swing(angle, offsets):
         bottom = gpbs.Event(lambda t, y, args: y[0], terminal=False)
@@ -172,6 +177,7 @@ def test_a_trial_that_nearly_overflows_is_rejected():
     assert not np.any(sol.success) and not np.any(sol.status == gpbs.Status.NOT_FINITE)
 
 
+@slow
 @pytest.mark.parametrize(("dtype", "tightest"), [(np.float64, 1e-13), (np.float32, 1e-6)])
 def test_rounding_does_not_carry_a_march_through_a_singularity(dtype, tightest):
     """Three poles and a collision, none of which a float lands on; and one that can be passed."""

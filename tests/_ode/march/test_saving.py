@@ -21,6 +21,7 @@ from tests.sharing import (
     COLUMNS,
     QUICK,
     modes,
+    slow,
 )
 
 TSIT5 = gpbs.Tsit5()
@@ -30,6 +31,7 @@ def spring(t, q, args):
     return -(args[0] ** 2) * q
 
 
+@slow
 def test_any_pytree_at_the_users_own_times_while_events_and_dense_output_keep_the_state():
     def save(t, y, args):
         return {"t": t, "phasor": y[0] + 1j * y[1], "flags": [y[0] > 0, jnp.arange(2)], "no": None}
@@ -60,6 +62,7 @@ def radii_and_energies(q0, v0, tol):
     return gpbs.solve_second_order(gravity, q0, v0, np.arange(60.0), rtol=tol, atol=tol, save=save)
 
 
+@slow
 @pytest.mark.parametrize(("dtype", "tol"), [("f8", 1e-7), ("f8", 1e-13), ("f4", 1e-5)])
 def test_error_bars_are_those_of_what_is_saved(dtype, tol):
     """The energy's error is far smaller than that of the positions would suggest."""
@@ -94,6 +97,7 @@ def exact_swing(x, ts):
     return x[1] * ts * x[2] * jnp.cos(x[0] * ts), jnp.abs(x[2] * x[0] * jnp.sin(x[0] * ts))
 
 
+@slow
 @modes(COLUMNS)
 @pytest.mark.parametrize("count", [3, 40])
 def test_derivatives_of_outputs_and_crossings(mode, count):
@@ -112,6 +116,7 @@ def test_derivatives_of_outputs_and_crossings(mode, count):
     assert_all_close(jax.jit(mode(found))(x), mode(exact)(x), 1e-8)
 
 
+@slow
 def test_an_ensemble_that_shares_its_parameters_and_moves_its_times():
     def loss(solve, x, ts):
         return sum(jnp.sum(y**2) for y in jax.vmap(lambda ts: solve(x, ts))(ts))

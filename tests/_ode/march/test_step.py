@@ -7,6 +7,9 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler
+from tests.sharing import (
+    slow,
+)
 
 Q0, V0 = apocentre(0.7)
 TS = np.linspace(0, 20, 2001)
@@ -29,6 +32,7 @@ def orbit(ts=(0, 20), v0=V0, **options):
     return gpbs.solve_second_order(counted_gravity, Q0, v0, ts, error_bars=False, **options)
 
 
+@slow
 def test_outputs_events_and_dense_output_take_few_calls():
     exact = kepler(Q0, V0, TS)[0]
     sol, plain = counted(orbit)
@@ -48,11 +52,13 @@ def test_outputs_events_and_dense_output_take_few_calls():
     np.testing.assert_allclose(qs, many.ys[0], atol=1e-12)
 
 
+@slow
 def test_a_few_outputs_cost_no_more_than_many():
     few, many = (counted(lambda n=n: orbit(np.linspace(0, 20, n)))[1] for n in (30, 200))
     assert few <= 1.15 * many
 
 
+@slow
 @pytest.mark.parametrize("method", [None, gpbs.Polynomial(levels=10), gpbs.MaternGP()])
 def test_paths_serve_every_method_and_lie_inside_the_bars(method):
     ts = np.linspace(0, 6, 301)
@@ -68,6 +74,7 @@ def test_paths_serve_every_method_and_lie_inside_the_bars(method):
     assert_inside_bars(sol.ys, sol.std, exact, deviations=4)
 
 
+@slow
 def test_outputs_leave_the_mesh_alone_where_paths_fail():
     """At the limit of stability sweeps diverge, and side steps take over."""
 

@@ -6,6 +6,7 @@ import pytest
 import gpbs_jax as gpbs
 from tests.sharing import (
     in_turn,
+    slow,
 )
 
 
@@ -32,6 +33,7 @@ def gravity(t, q, args):
     return jnp.sum(gaps / (jnp.sum(gaps**2, -1) + jnp.eye(3))[..., None] ** 1.5, 1)
 
 
+@slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_tight_binary_far_away_is_not_stiff(order):
     def scatter(drift, tol):

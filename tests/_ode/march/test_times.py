@@ -13,6 +13,7 @@ from tests.sharing import (
     OneOf,
     in_turn,
     modes,
+    slow,
 )
 
 FIELDS = OneOf()
@@ -87,6 +88,7 @@ def decay(t, y, p):
     return -y / p[0]
 
 
+@slow
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-5), (np.float64, 1e-9)])
 def test_any_unit_of_time(dtype, rtol):
     sols = [solve(decay, dtype(1), (0, 2 * s), s) for s in (1e-15, 1.0, 1e15)]
@@ -132,6 +134,7 @@ def switch(t, y, s):
     return jnp.where(t < s, 1.0, -2.0)
 
 
+@slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_an_undeclared_jump_stays_inside_the_bars(order):
     s = np.append(0.3, np.random.default_rng(0).uniform(0, 1, 99))
@@ -170,6 +173,7 @@ WAVES = {
 }
 
 
+@slow
 @pytest.mark.parametrize("wave", WAVES)
 def test_round_limits_do_not_put_segments_in_step_with_the_field(wave):
     """A hum that starts at a declared time, and vanishes at every round one."""
