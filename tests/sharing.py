@@ -32,11 +32,12 @@ class OneOf:
     """Several fields behind one function, so that their problems share one compiled program.
 
     Decorate each field with `add`. Then solve with `chosen` as the field, and with
-    `args(field, *parameters)` as its arguments. The field receives the parameters as one array.
+    `(number(field), parameters)` as its arguments, where the parameters have one shape for all the
+    fields. `args` makes that pair for fields that have at most one parameter.
     """
 
-    def __init__(self, num_parameters=1):
-        self.fields, self.num_parameters = [], num_parameters
+    def __init__(self):
+        self.fields = []
 
         def chosen(t, y, args):
             number, parameters = args
@@ -55,9 +56,8 @@ class OneOf:
     def number(self, field):
         return np.int32(self.fields.index(field))
 
-    def args(self, field, *parameters):
-        padding = self.num_parameters - len(parameters)
-        return self.number(field), np.pad(np.array(parameters, float), (0, padding))
+    def args(self, field, parameter=0):
+        return self.number(field), np.array([parameter], float)
 
 
 def in_turn(fn, in_axes=0):
@@ -79,7 +79,10 @@ def in_turn(fn, in_axes=0):
 
 
 def by_columns(fn):
-    """The route that a derivative in few inputs takes by itself: the variational equations."""
+    """The route that a derivative in few inputs takes by itself: the variational equations.
+
+    Dense output, stiff solves and derivatives in `jump_ts` have no such route, and are replayed.
+    """
     return fn
 
 

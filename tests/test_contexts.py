@@ -98,9 +98,8 @@ def test_strict_promotion_gives_the_value():
 def test_export_with_a_symbolic_number_of_members():
     def loss(rates, y0):
         def end(k):
-            return gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False, **QUICK).ys[
-                1
-            ]
+            sol = gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False, **QUICK)
+            return sol.ys[1]
 
         ends = jax.vmap(end)(rates)
         return ends.sum(), ends

@@ -10,7 +10,6 @@ import gpbs_jax as gpbs
 from gpbs_jax._ensemble import primitive
 from tests.sharing import (
     by_replay,
-    routes,
     slow,
 )
 
@@ -23,9 +22,8 @@ def as_on_an_accelerator():
 
 
 @slow
-@routes(by_replay)
 def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator, route):
-    @route
+    @by_replay
     def one(w):
         event = gpbs.Event(lambda t, y, a: y[0], terminal=False, max_count=1)
         sol = gpbs.solve_second_order(lambda t, q, w: -(w**2) * q, 1, 0, (0, 40), w, events=[event])

@@ -14,7 +14,6 @@ from tests.sharing import (
     QUICK,
     by_replay,
     in_turn,
-    routes,
     slow,
 )
 
@@ -128,12 +127,11 @@ def test_gravity_in_si_units_and_float32():
 
 
 @slow
-@routes(by_replay)
-def test_a_branch_that_a_member_skips_keeps_its_nan_out_of_a_shared_gradient(route):
+def test_a_branch_that_a_member_skips_keeps_its_nan_out_of_a_shared_gradient():
     def field(t, y, k):
         return jax.lax.cond(y > 0, lambda: k * jnp.sqrt(y), lambda: -k)
 
-    @route
+    @by_replay
     def total(k):
         solve = jax.vmap(
             lambda y0: gpbs.solve(field, y0, (0, 1), k, error_bars=False, **QUICK).ys[1]

@@ -40,9 +40,8 @@ def test_a_fit_is_the_gaussian_posterior():
 
 
 @optimised
-def learnt_limit(hs, values, noise):
-    """With None for the noise, the table is exact."""
-    estimate = learn(hs, values, noise=0 if noise is None else noise)
+def learnt_limit(hs, values, options):
+    estimate = learn(hs, values, **options)
     return estimate.mean, estimate.std
 
 
@@ -55,7 +54,9 @@ def test_error_bars_on_real_tables(family):
         zip(*(family(rng) for _ in range(12 if family.__name__ in NOISY else 20)), strict=True),
     )
     rows = zip(values, noise, strict=True)
-    mean, std = np.array([learnt_limit(hs[0], v, s if s.any() else None) for v, s in rows]).T
+    mean, std = np.array(
+        [learnt_limit(hs[0], v, {"noise": s} if s.any() else {}) for v, s in rows]
+    ).T
     errors, finest = np.abs(mean - limits), np.abs(values[:, -1] - limits)
     assert np.mean(errors <= 2 * std) >= 0.9 and np.median(std / errors) < 15
     assert np.median(finest) > (1 if noise.any() else 200) * np.median(errors)
@@ -94,7 +95,7 @@ def test_noise_is_learnt_or_weighed(exponent):
 @slow
 @pytest.mark.parametrize(
     "options",
-    [{"exponent": None}, {"exponent": 1.5, "noise": None}, {"exponent": 1.5, "noise": 1e-3}],
+    [{"exponent": None}, {"exponent": 1.5, "noise": None}, {"exponent": None, "noise": 1e-3}],
 )
 def test_derivatives_in_the_values(options):
     def limit(values):

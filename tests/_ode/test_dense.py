@@ -14,17 +14,13 @@ from tests.sharing import (
 )
 
 
-def orbit(e, ts):
-    return gpbs.solve_second_order(gravity, *apocentre(e), ts, dense=True)
-
-
 def test_values_and_bars_anywhere_in_the_interval():
     q0, v0 = apocentre(0.9)
-    sol = orbit(0.9, (0, 30, -7, 30, 30))
-    ts = np.append([0, 30, -7, 30.1, -7.1, np.nan], np.random.default_rng(0).uniform(-7, 30, 194))
+    sol = gpbs.solve_second_order(gravity, q0, v0, (0, 30, -7), dense=True)
+    ts = np.append([0, 30, -7, 30.1, -7.1, np.nan], np.random.default_rng(0).uniform(-7, 30, 200))
     (qs, _), (std, _) = sol.evaluate(ts, return_std=True)
     assert np.isnan(qs[3:6]).all()
-    np.testing.assert_allclose(qs[:3], sol.ys[0][:3], atol=1e-10)
+    np.testing.assert_allclose(qs[:3], sol.ys[0], atol=1e-10)
     assert_inside_bars(qs[6:], std[6:], kepler(q0, v0, ts[6:])[0])
     assert np.median(std[6:]) < 1e-8
 
@@ -69,14 +65,16 @@ def test_it_must_be_asked_for():
 @pytest.fixture(scope="module")
 def long_orbits():
     """More segments than knots, in both directions."""
-    sols = [orbit(e, (0, 3.3, 77.7, 150, -40)) for e in (0.3, 0.9)]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *sols)
+    ts = np.array([0, 3.3, 77.7, 150, -40])
+    return jax.vmap(lambda q, v: gpbs.solve_second_order(gravity, q, v, ts, dense=True))(
+        *apocentre([0.3, 0.9])
+    )
 
 
 @slow
 def test_it_agrees_with_the_outputs_and_survives_copying(long_orbits):
     sol = jax.tree.map(lambda x: x[1], long_orbits)
-    for ts in (np.tile(sol.ts, 5), np.tile(sol.ts, 40)):
+    for ts in (sol.ts, np.tile(sol.ts, 20)):
         (qs, _), (std, _) = copy.deepcopy(sol).evaluate(ts, return_std=True)
         np.testing.assert_allclose(qs[:5], sol.ys[0], atol=1e-12)
         np.testing.assert_allclose(std[:5], sol.std[0], rtol=0.05, atol=1e-13)

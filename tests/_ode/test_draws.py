@@ -50,7 +50,6 @@ def test_they_have_the_mean_and_deviation_and_carry_the_error(tolerance):
         assert np.mean(errors <= 2 * spread) > 0.8 and np.median(spread / errors) < 4
 
 
-@slow
 def test_complex_states_repeated_times_and_missing_outputs():
     def solve(rate):
         stop = gpbs.Event(lambda t, y, a: t - 3)

@@ -45,8 +45,8 @@ def test_each_way_to_stop(save):
         ((0.1, 0.999, 0.2), -1, 14, None),
     ]
     ts, levels, budgets, ends = zip(*cases, strict=True)
-    solve = in_turn(lambda ts, level, n: blow_up(1.0, ts, level, save, max_steps=n))
-    sol = solve(np.array(ts), np.array(levels), np.array(budgets))
+    solve = jax.vmap(lambda ts, level, n: blow_up(1.0, ts, level, save, max_steps=n))
+    sol = jax.jit(solve)(np.array(ts), np.array(levels), np.array(budgets))
     assert sol.success.tolist() == [True] * 6 + [False] * 2
     np.testing.assert_allclose(sol.t_end[:-1], ends[:-1], atol=1e-9)
     np.testing.assert_allclose(1 / sol.y_end, 1 - sol.t_end, atol=1e-9)
@@ -55,8 +55,8 @@ def test_each_way_to_stop(save):
 
 @pytest.mark.parametrize(
     ("mode", "save"),
-    [(COLUMNS, None), pytest.param(FORWARD, product, marks=slow), (REVERSE, product)],
-    ids=["columns, states", "forward replay, saved", "reverse replay, saved"],
+    [(COLUMNS, product), pytest.param(FORWARD, None, marks=slow), (REVERSE, product)],
+    ids=["columns, saved", "forward replay, states", "reverse replay, saved"],
 )
 def test_their_derivatives(mode, save):
     def one(x):

@@ -6,6 +6,7 @@ import pytest
 import gpbs_jax as gpbs
 from tests.problems import apocentre, gravity, kepler, spring
 from tests.sharing import (
+    by_columns,
     by_replay,
     in_turn,
     routes,
@@ -67,7 +68,9 @@ def test_chaos_fails_openly():
 
 
 @slow
-def test_derivatives_come_with_the_same_promise():
+@routes(by_columns, by_replay)
+def test_derivatives_come_with_the_same_promise(route):
+    @route
     def solved(w):
         sol = gpbs.solve(
             lambda t, z, args: 1j * w * z,
@@ -86,9 +89,8 @@ def test_derivatives_come_with_the_same_promise():
 
 
 @slow
-@routes(by_replay)
-def test_the_refined_solution_measures_the_error_of_a_gradient(route):
-    @route
+def test_the_refined_solution_measures_the_error_of_a_gradient():
+    @by_replay
     def ends(w, tol):
         sol = gpbs.solve_second_order(
             lambda t, q, args: -(w**2) * q, 1, 0, (0, 100), rtol=tol, atol=tol

@@ -1,4 +1,4 @@
-"""Derivatives in every mode, against closed forms."""
+"""Derivatives by columns and by replay, against closed forms."""
 
 import functools
 
@@ -18,7 +18,6 @@ from tests.sharing import (
     by_columns,
     by_replay,
     modes,
-    routes,
     slow,
 )
 
@@ -102,6 +101,13 @@ def test_a_zero_length_solve(mode):
     np.testing.assert_allclose(gradient[np.array([0, 2])], [1, -6], rtol=1e-13)
 
 
+def test_a_zero_length_solve_that_chooses_its_first_step():
+    def run(y0, end):
+        return gpbs.solve(lambda t, y, a: -2 * y, y0, (4, end), error_bars=False).ys[1]
+
+    np.testing.assert_allclose(jax.jit(jax.grad(run, (0, 1)))(3.0, 4.0), [1, -6], rtol=1e-13)
+
+
 @functools.cache
 def forced_springs(mode):
     """For four members, the gradient of a weighted sum of outputs in (q0, v0, forcing, w)."""
@@ -138,10 +144,12 @@ def test_a_long_reverse_pass_replays_from_checkpoints(mode):
     np.testing.assert_allclose(found[:, 3], exact, atol=1e-3, rtol=1e-7)
 
 
-@modes(COLUMNS)
+@pytest.mark.parametrize(
+    "mode", [COLUMNS, pytest.param(FORWARD, marks=slow)], ids=["columns", "replay"]
+)
 def test_times_on_both_sides(mode):
     def run(t0, ts):
-        return gpbs.solve(lambda t, y, a: t * y, 1.0, ts, t0=t0, error_bars=False, **QUICK).ys
+        return gpbs.solve(lambda t, y, a: t * y, 1.0, ts, t0=t0, error_bars=False).ys
 
     ts = jnp.append(jnp.linspace(-1, 2, 18), jnp.array([0.5, 2]))
     by_t0, by_ts = jax.jit(mode(run, (0, 1)))(0.5, ts)
@@ -214,9 +222,8 @@ def test_forward_and_reverse_mode_give_one_matrix():
 
 
 @slow
-@routes(by_replay)
-def test_nested_vmaps_with_partly_shared_inputs(route):
-    @route
+def test_nested_vmaps_with_partly_shared_inputs():
+    @by_replay
     def one(y0, k):
         return gpbs.solve(lambda t, y, k: -k * y, y0, (0, 1), k, error_bars=False, **QUICK).ys[1]
 
@@ -247,9 +254,8 @@ def test_a_field_with_only_a_reverse_derivative():
 
 
 @slow
-@routes(by_replay)
-def test_solves_and_gradients_lower_for_cuda_without_callbacks(route):
-    @route
+def test_solves_and_gradients_lower_for_cuda_without_callbacks():
+    @by_replay
     def one(q0):
         event = gpbs.Event(lambda t, y, a: y[0], terminal=False)
         sol = gpbs.solve_second_order(spring, q0, 0, (0, 1, 2), events=[event])

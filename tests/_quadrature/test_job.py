@@ -1,4 +1,4 @@
-"""Derivatives of integrals, and integrals under other transformations."""
+"""Integrals and their derivatives under other transformations."""
 
 import re
 

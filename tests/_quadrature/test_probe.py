@@ -95,8 +95,8 @@ def gradient_of_row(name, point):
 
 @pytest.mark.parametrize("name", GRADIENTS)
 def test_gradients_in_limits_breakpoints_and_parameters(name):
-    _, point, gradient = GRADIENTS[name]
-    for found, expected in zip(gradient_of_row(name, point), gradient, strict=True):
+    _, point, exact = GRADIENTS[name]
+    for found, expected in zip(gradient_of_row(name, point), exact, strict=True):
         if expected is not None:
             np.testing.assert_allclose(found, expected, atol=1e-9)
 

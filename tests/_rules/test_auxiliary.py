@@ -6,8 +6,7 @@ import pytest
 import gpbs_jax as gpbs
 from tests.problems import assert_all_close, spring, two_derivatives
 from tests.sharing import (
-    FORWARD,
-    modes,
+    by_replay,
     slow,
 )
 
@@ -47,8 +46,7 @@ def test_it_has_two_derivatives():
 
 
 @slow
-@modes(FORWARD)
-def test_forces_that_depend_on_time_and_position_through_paths(mode):
+def test_forces_that_depend_on_time_and_position_through_paths():
     """q = sin(w t) solves this for every w, and so does its derivative."""
     ts = jnp.linspace(0, 8, 40)
 
@@ -62,9 +60,7 @@ def test_forces_that_depend_on_time_and_position_through_paths(mode):
         return sol.ys[0].sum()
 
     exact = jax.value_and_grad(lambda w: jnp.sin(w * ts).sum())(1.2)
-    assert_all_close(
-        jax.jit(mode(lambda w: (solved(w),) * 2, has_aux=True))(1.2)[::-1], exact, 1e-8
-    )
+    assert_all_close(jax.jit(jax.value_and_grad(by_replay(solved)))(1.2), exact, 1e-8)
 
 
 def test_stats_count_the_calls_of_accel():

@@ -11,9 +11,8 @@ from gpbs_jax._rules.path import Path
 from gpbs_jax._schemes.base import Scheme, Step
 from tests.problems import assert_all_close, two_derivatives
 from tests.sharing import (
-    COLUMNS,
+    REVERSE,
     in_turn,
-    modes,
     slow,
 )
 
@@ -68,8 +67,7 @@ def test_outputs_events_dense_output_and_their_error_bars():
 
 
 @slow
-@modes(COLUMNS)
-def test_derivatives_across_a_reset(mode):
+def test_derivatives_across_a_reset():
     def bounces(w):
         wall = gpbs.Event(lambda t, y, w: y[0], reset=lambda t, y, w: (y[0], -y[1]), max_count=2)
         sol = swing(w, events=[wall], error_bars=False)
@@ -78,7 +76,7 @@ def test_derivatives_across_a_reset(mode):
     def exact(w):
         return jnp.concatenate([jnp.abs(jnp.cos(w * TS)), np.pi / w * np.array([0.5, 1.5])])
 
-    assert_all_close(jax.jit(mode(bounces))(1.3), mode(exact)(1.3), 1e-6)
+    assert_all_close(jax.jit(REVERSE(bounces))(1.3), REVERSE(exact)(1.3), 1e-6)
 
 
 def test_two_derivatives_by_side_steps():

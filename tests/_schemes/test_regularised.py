@@ -13,12 +13,9 @@ import gpbs_jax as gpbs
 from tests.problems import gravity, optimised
 from tests.sharing import (
     COLUMNS,
-    FORWARD,
     REVERSE,
     by_replay,
     in_turn,
-    modes,
-    routes,
     slow,
 )
 
@@ -277,7 +274,8 @@ def test_derivatives_through_near_collisions(mode, outputs):
         return [exact(speed, end * share, gm, start) for share in shares]
 
     points = [[x, 33, 1, 2] for x in speed_for([0.6, 1e-2, 1e-5, 1e-8])]
-    for found, point in zip(in_turn(mode(one))(np.array(points)), points, strict=True):
+    jacobians = jax.jit(jax.vmap(mode(one))) if mode is COLUMNS else in_turn(mode(one))
+    for found, point in zip(jacobians(np.array(points)), points, strict=True):
         expected = slopes(truth, point)
         np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
 
@@ -295,9 +293,8 @@ def test_second_derivatives_of_a_saved_function():
 
 
 @slow
-@routes(by_replay)
-def test_the_mesh_suits_a_force_that_is_switched_off(route):
-    @route
+def test_the_mesh_suits_a_force_that_is_switched_off():
+    @by_replay
     def one(k):
         def accel(t, q, args):
             return gravity(t, q, 1) + k * jnp.sin(40 * t)
@@ -348,8 +345,7 @@ def test_pericentres_and_their_derivatives():
 
 
 @slow
-@modes(FORWARD)
-def test_resets_impulses_and_jumps_with_their_derivatives(mode):
+def test_resets_impulses_and_jumps_with_their_derivatives():
     """The plain solver's are tested against closed forms."""
 
     def one(x, regularisation):
@@ -366,7 +362,7 @@ def test_resets_impulses_and_jumps_with_their_derivatives(mode):
         return jnp.append(jnp.hstack(sol.ys), sol.events[0].ts[0])
 
     x = jnp.array([4, 0.01, 1.02, 0.01, 0.3]) + 0.1 * np.eye(5)[0]
-    both = jax.jit(lambda x: mode(lambda x: (one(x, POINT_MASS),) * 2, has_aux=True)(x))
+    both = jax.jit(lambda x: REVERSE(lambda x: (one(x, POINT_MASS),) * 2, has_aux=True)(x))
     found, values = both(x)
     plain = in_turn(lambda x: one(x, None))(x[None] + 1e-5 * np.vstack([np.eye(5), -np.eye(5)]))
     assert np.isfinite(values).all()

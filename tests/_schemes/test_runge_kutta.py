@@ -17,7 +17,6 @@ from tests.problems import (
 )
 from tests.sharing import (
     COLUMNS,
-    modes,
     slow,
 )
 
@@ -92,8 +91,7 @@ def test_events_and_dense_output_with_a_force_of_the_velocity():
 
 
 @slow
-@modes(COLUMNS)
-def test_derivatives_across_a_reset(mode):
+def test_derivatives_across_a_reset():
     def bounces(w):
         wall = gpbs.Event(lambda t, y, w: y[0], reset=lambda t, y, w: (y[0], -y[1]), max_count=2)
         sol = swing(w, events=[wall], error_bars=False)
@@ -102,7 +100,7 @@ def test_derivatives_across_a_reset(mode):
     def exact(w):
         return jnp.concatenate([jnp.abs(jnp.cos(w * TS)), np.pi / w * np.array([0.5, 1.5])])
 
-    assert_all_close(jax.jit(mode(bounces))(1.3), mode(exact)(1.3), 1e-8)
+    assert_all_close(jax.jit(COLUMNS(bounces))(1.3), COLUMNS(exact)(1.3), 1e-8)
 
 
 def test_two_derivatives_at_an_equilibrium():

@@ -34,13 +34,8 @@ def test_recover_an_orbit_and_its_mass():
     data += 1e-3 * np.random.default_rng(0).normal(size=data.shape)
 
     def loss(p):
-        return jnp.mean(
-            (
-                gpbs.solve_second_order(gravity, p[:2], p[2:4], ts, p[4], error_bars=False).ys[0]
-                - data
-            )
-            ** 2
-        )
+        sol = gpbs.solve_second_order(gravity, p[:2], p[2:4], ts, p[4], error_bars=False)
+        return jnp.mean((sol.ys[0] - data) ** 2)
 
     guess = jnp.array([1.15, 0.05, -0.05, 0.85, 1.2])
     fitted, values = train(

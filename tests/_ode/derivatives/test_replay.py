@@ -43,15 +43,14 @@ def test_conserved_quantities_after_a_thousand_periods(mode):
 
 
 @slow
-@modes(FORWARD)
-def test_conserved_quantities_at_outputs_events_and_between(mode):
+def test_conserved_quantities_at_outputs_events_and_between():
     def energies(s):
         last = gpbs.Event(lambda t, y, a: y[0][1] - 0.3, direction=1, terminal=False, max_count=500)
         sol = orbit(s, (0, 777.7, 2000), 1e-8, events=[last], dense=True)
         states = (sol.ys, 1), (sol.events[0].ys, 499), (sol.evaluate([1999.0]), 0)
         return jnp.stack([invariants(qs[i], vs[i])[0] for (qs, vs), i in states])
 
-    np.testing.assert_allclose(jax.jit(mode(energies))(0.8), 0.8, rtol=1e-2)
+    np.testing.assert_allclose(jax.jit(FORWARD(energies))(0.8), 0.8, rtol=1e-2)
 
 
 def test_a_conserved_quantity_to_second_order():
@@ -63,8 +62,7 @@ def test_a_conserved_quantity_to_second_order():
 
 
 @slow
-@modes(REVERSE)
-def test_paths_across_jumps_on_both_sides(mode):
+def test_paths_across_jumps_on_both_sides():
     """y' = (k before s, -1 after) y with a jump on each side, read at many times and between."""
     ts, between = np.linspace(-2, 3, 41) + 0.01, np.array([-1.9, -0.7, 0.2, 1.234, 2.9])
 
@@ -84,7 +82,7 @@ def test_paths_across_jumps_on_both_sides(mode):
 
     p = jnp.array([1.3, 0.8, -0.6, 1.2, 0.1, *between])
     for found, expected in zip(
-        jax.jit(mode(run, (0, 1)))(p, ts), jax.jacfwd(exact, (0, 1))(p, ts), strict=True
+        jax.jit(REVERSE(run, (0, 1)))(p, ts), jax.jacfwd(exact, (0, 1))(p, ts), strict=True
     ):
         np.testing.assert_allclose(found, expected, atol=2e-8)
 

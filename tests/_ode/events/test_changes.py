@@ -112,10 +112,8 @@ def test_reverse_mode_through_paths_and_a_record():
 
 @slow
 def test_dense_output_across_impulses():
-    sol, ts = (
-        dosed(JUMP_TS, DOSES, jnp.array([-1.0, 2]), dense=True, **QUICK),
-        jnp.arange(13) / 4 - 1,
-    )
+    sol = dosed(JUMP_TS, DOSES, jnp.array([-1.0, 2]), dense=True, **QUICK)
+    ts = jnp.arange(13) / 4 - 1
     exact = exact_dosed(JUMP_TS, DOSES, ts)
     ys, std = sol.evaluate(ts, return_std=True)
     assert_inside_bars(ys, std + 1e-14, exact)

@@ -12,7 +12,6 @@ from tests.sharing import (
     QUICK,
     by_columns,
     by_replay,
-    in_turn,
     routes,
     slow,
 )
@@ -145,8 +144,8 @@ def derivatives_across_resets(route):
     return jax.jit(jax.value_and_grad(route(across_resets)))
 
 
-def assert_derivatives(found, expected):
-    assert_all_close(found, expected[: len(found)], 1e-8)
+def assert_derivatives(found, expected, route):
+    assert_all_close(found, expected if route is by_columns else expected[:2], 1e-8)
 
 
 @routes(by_columns, by_replay)
@@ -160,7 +159,7 @@ def test_the_derivatives_of_a_ball(route):
     for restitution, n in [(0.8, 12), (0.97, 90)]:
         time, speed = bounce(1.0, restitution, n)
         x = np.array([1.0, restitution, time + 0.6 * speed / G])
-        assert_derivatives(found(x, True), expected(x, n))
+        assert_derivatives(found(x, True), expected(x, n), route)
 
 
 def well(q0, ts, depth=1.0, **options):
@@ -183,7 +182,7 @@ def test_an_identity_reset_declares_a_switch(route):
     exact = two_derivatives(lambda x: in_the_well(x[0], x[2], x[1]))
     assert found(np.array([0.5, 1, 2]), False)[1][0] == pytest.approx(-1, abs=1e-9)
     for x in np.array([[0.5, 1, 2], [0.3, 1.7, 20]]):
-        assert_derivatives(found(x, False), exact(x))
+        assert_derivatives(found(x, False), exact(x), route)
 
 
 @slow
@@ -228,6 +227,7 @@ def test_resets_at_one_instant_are_all_made():
 
         return gpbs.Event(lambda t, y, args: y[0][i], direction=-1, reset=reset)
 
+    @by_replay
     def ends(drops):
         sol = gpbs.solve_second_order(
             fall,
@@ -244,7 +244,7 @@ def test_resets_at_one_instant_are_all_made():
         return flight(drops, 0.8, 3, 2)[0] @ jnp.array([1, 2.0])
 
     drops = np.stack([np.ones(6), 1 + np.array([0, 2e-16, -2e-16, 1e-15, 1e-12, 0.01])], axis=1)
-    found, expected = (in_turn(jax.value_and_grad(fn))(drops) for fn in (ends, exact))
+    found, expected = (jax.jit(jax.vmap(jax.value_and_grad(fn)))(drops) for fn in (ends, exact))
     assert_all_close(found, expected, 1e-10)
 
 

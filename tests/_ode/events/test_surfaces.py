@@ -13,7 +13,6 @@ from tests.sharing import (
     COLUMNS,
     QUICK,
     in_turn,
-    modes,
     slow,
 )
 
@@ -21,8 +20,7 @@ Status = gpbs.Status
 
 
 @slow
-@modes(COLUMNS)
-def test_resets_on_one_surface_share_their_instant(mode):
+def test_resets_on_one_surface_share_their_instant():
     def end(p):
         events = [
             gpbs.Event(lambda t, y, p: y[0] - 1, -1, reset=lambda t, y, p: y.at[0].multiply(p)),
@@ -38,7 +36,7 @@ def test_resets_on_one_surface_share_their_instant(mode):
         return jnp.stack([p * jnp.exp(-rest), 3 * rest])
 
     ps = np.append(2.5, np.random.default_rng(0).uniform(2.2, 3, 40))
-    slopes, values = in_turn(mode(end, has_aux=True))(ps)
+    slopes, values = in_turn(COLUMNS(end, has_aux=True))(ps)
     np.testing.assert_allclose(values[0], [1.505971, 1.520558], atol=1e-6)
     np.testing.assert_allclose(values, jax.vmap(exact)(ps), atol=1e-9)
     np.testing.assert_allclose(slopes, jax.vmap(jax.jacfwd(exact))(ps), atol=1e-8)
@@ -126,7 +124,7 @@ def test_a_relay_on_a_fast_component_passes_through():
         options = {"rtol": 1e-6, "atol": 1e-6, "stiff": True, "error_bars": False}
         return gpbs.solve(field, [0, 0], (0, 1), rate, events=[relay], **options)
 
-    sol = in_turn(lag)(np.logspace(6, 14, 40), np.linspace(0.8, 0.1, 40))
+    sol = jax.jit(jax.vmap(lag))(np.logspace(6, 14, 40), np.linspace(0.8, 0.1, 40))
     assert np.all(sol.success) and np.all(sol.events[0].count == 1)
     np.testing.assert_allclose(sol.ys[:, 1, 0], 1 + np.expm1(3) / 19, atol=1e-5)
 
@@ -206,14 +204,13 @@ def test_small_resets_after_a_long_approach():
 
 
 @slow
-@modes(COLUMNS)
-def test_the_time_of_an_event_within_a_rounding_of_blow_up(mode):
+def test_the_time_of_an_event_within_a_rounding_of_blow_up():
     def time(k, level):
         far = gpbs.Event(lambda t, y, args: y - level)
         sol = gpbs.solve(lambda t, y, args: k * y**3, 1, (0, 1), events=[far], error_bars=False)
         return sol.events[0].ts[0]
 
-    slopes = in_turn(mode(time), (None, 0))(4.0, np.array([1e5, 1e7, 1e9]))
+    slopes = in_turn(COLUMNS(time), (None, 0))(4.0, np.array([1e5, 1e7, 1e9]))
     np.testing.assert_allclose(slopes, -0.03125, rtol=1e-5)
 
 

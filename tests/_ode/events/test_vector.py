@@ -11,7 +11,7 @@ from tests.sharing import (
     COLUMNS,
     FORWARD,
     QUICK,
-    modes,
+    REVERSE,
     slow,
 )
 
@@ -63,8 +63,7 @@ def test_components_that_cross_together_are_all_kept():
     assert record.indices.tolist() == [0, 2, -1] and record.count == 2
 
 
-@modes(FORWARD)
-def test_derivatives_of_each_component(mode):
+def test_derivatives_of_each_component():
     def one(levels):
         event = gpbs.Event(lambda t, y, a: y[0] - levels, terminal=False, max_count=6)
         sol = gpbs.solve_second_order(
@@ -77,7 +76,7 @@ def test_derivatives_of_each_component(mode):
     expected = (signs / np.sqrt(1 - own**2))[:, None] * (
         np.eye(4)[indices.astype(int)] - np.outer(own, [0, 0, 0, 0.5])
     )
-    np.testing.assert_allclose(jax.jit(mode(one))(LEVELS), expected, atol=1e-7)
+    np.testing.assert_allclose(jax.jit(REVERSE(one))(LEVELS), expected, atol=1e-7)
 
 
 def test_a_condition_is_asked_only_at_roots():
@@ -119,8 +118,7 @@ def test_a_slope_is_in_real_time_on_both_sides():
 
 
 @slow
-@modes(COLUMNS)
-def test_a_wall_with_a_slope_and_a_condition(mode):
+def test_a_wall_with_a_slope_and_a_condition():
     """A ball meets a floor that has gone by its third fall, backwards in time too."""
 
     def one(height, way):
@@ -137,7 +135,7 @@ def test_a_wall_with_a_slope_and_a_condition(mode):
         return height - (6 - 4 * jnp.sqrt(height)) ** 2
 
     np.testing.assert_allclose(
-        jax.jit(mode(one), static_argnums=1)(1.1, -1), jax.grad(exact)(1.1), rtol=1e-9
+        jax.jit(COLUMNS(one), static_argnums=1)(1.1, -1), jax.grad(exact)(1.1), rtol=1e-9
     )
 
 
@@ -149,8 +147,7 @@ def balls(heights, reset):
     )
 
 
-@modes(COLUMNS)
-def test_a_vector_reset_gets_the_components_that_fire(mode):
+def test_a_vector_reset_gets_the_components_that_fire():
     def one(heights):
         sol = balls(heights, lambda t, y, a, fired: (y[0], jnp.where(fired, -0.9 * y[1], y[1])))
         return sol.ys[0][-1], (sol.ys[0][-1], sol.events[0].indices[:4])
@@ -161,7 +158,7 @@ def test_a_vector_reset_gets_the_components_that_fire(mode):
 
     # The first and last land together, and each keeps the derivative of its own time.
     heights = np.array([1.2, 0.8, 1.2])
-    jacobian, (values, indices) = jax.jit(mode(one, has_aux=True))(heights)
+    jacobian, (values, indices) = jax.jit(FORWARD(one, has_aux=True))(heights)
     assert indices.tolist() == [1, 0, 2, -1]
     np.testing.assert_allclose(values, exact(heights), atol=1e-12)
     np.testing.assert_allclose(jacobian, jax.jacfwd(exact)(heights), atol=1e-9)

@@ -17,7 +17,7 @@ FIELDS = OneOf()
 
 
 def solve(field, y0, ts, *parameters, **options):
-    """One program, for a scalar state and three times."""
+    """One program, for a scalar state and three times. A test that needs two repeats the first."""
     return gpbs.solve(FIELDS.chosen, float(y0), ts, FIELDS.args(field, *parameters), **options)
 
 

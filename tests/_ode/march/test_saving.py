@@ -19,8 +19,8 @@ from tests.problems import (
 )
 from tests.sharing import (
     COLUMNS,
+    FORWARD,
     QUICK,
-    modes,
     slow,
 )
 
@@ -31,7 +31,6 @@ def spring(t, q, args):
     return -(args[0] ** 2) * q
 
 
-@slow
 def test_any_pytree_at_the_users_own_times_while_events_and_dense_output_keep_the_state():
     def save(t, y, args):
         return {"t": t, "phasor": y[0] + 1j * y[1], "flags": [y[0] > 0, jnp.arange(2)], "no": None}
@@ -98,8 +97,9 @@ def exact_swing(x, ts):
 
 
 @slow
-@modes(COLUMNS)
-@pytest.mark.parametrize("count", [3, 40])
+@pytest.mark.parametrize(
+    ("mode", "count"), [(FORWARD, 3), (COLUMNS, 40)], ids=["side steps", "paths"]
+)
 def test_derivatives_of_outputs_and_crossings(mode, count):
     ts, zero = np.linspace(-1.1, 4, count), gpbs.Event(lambda t, y, x: y[0], terminal=False)
     events = [zero] if count > 3 else []

@@ -12,7 +12,6 @@ from tests.sharing import (
     QUICK,
     OneOf,
     in_turn,
-    modes,
     slow,
 )
 
@@ -21,8 +20,9 @@ FIELDS = OneOf()
 
 def solve(field, y0, ts, *parameters, **options):
     """One program, for each dtype of a scalar state and one output."""
-    args, options = FIELDS.args(field, *parameters), {"max_step_size": np.inf} | options
-    return gpbs.solve(FIELDS.chosen, np.asarray(y0 * 1.0), ts, args, **options)
+    y0, (number, p) = np.asarray(y0 * 1.0), FIELDS.args(field, *parameters)
+    options = {"max_step_size": np.inf} | options
+    return gpbs.solve(FIELDS.chosen, y0, ts, (number, p.astype(y0.dtype)), **options)
 
 
 @FIELDS.add
@@ -72,11 +72,10 @@ def test_float32_keeps_the_digits_of_a_julian_date():
 
 
 def test_each_member_has_its_own_direction():
-    ends = jnp.array([0.0, 3.0, 2.0])
-    ys = jax.vmap(lambda end: gpbs.solve(growth, 1.0, (2, end), error_bars=False, **QUICK).ys[1])(
-        ends
-    )
-    np.testing.assert_allclose(ys, np.exp([-2, 2.5, 0]), rtol=1e-9)
+    def final(end):
+        return gpbs.solve(growth, 1.0, (2, end), error_bars=False, **QUICK).ys[1]
+
+    np.testing.assert_allclose(jax.vmap(final)(jnp.array([0.0, 3, 2])), np.exp([-2, 2.5, 0]), 1e-9)
 
 
 def test_a_start_with_zero_slope():
@@ -152,8 +151,7 @@ def test_an_undeclared_jump_stays_inside_the_bars(order):
         assert np.max(np.abs(y - (3 * s - 2))) < 100 * tol
 
 
-@modes(FORWARD)
-def test_declared_jumps_are_exact_and_differentiable(mode):
+def test_declared_jumps_are_exact_and_differentiable():
     def ends(s):
         def field(t, y, args):
             return switch(t, y, s[0]) + jnp.where(t <= s[1], 0.0, 5.0)
@@ -161,7 +159,7 @@ def test_declared_jumps_are_exact_and_differentiable(mode):
         sol = gpbs.solve(field, 0, (1, -1), t0=0, jump_ts=[s[0], 7.0, s[1]], error_bars=False)
         return sol.ys, sol
 
-    jacobian, sol = jax.jit(mode(ends, has_aux=True))(jnp.array([0.3, -0.6]))
+    jacobian, sol = jax.jit(FORWARD(ends, has_aux=True))(jnp.array([0.3, -0.6]))
     np.testing.assert_allclose(sol.ys, [3.9, -4], atol=1e-14)
     np.testing.assert_allclose(jacobian, [[3, 0], [0, 5]], atol=1e-13)
     assert sol.stats.num_rejected == 0
