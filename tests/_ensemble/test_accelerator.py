@@ -22,7 +22,7 @@ def as_on_an_accelerator():
 
 
 @slow
-def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator, route):
+def test_values_bars_events_integrals_and_gradients(as_on_an_accelerator):
     @by_replay
     def one(w):
         event = gpbs.Event(lambda t, y, a: y[0], terminal=False, max_count=1)

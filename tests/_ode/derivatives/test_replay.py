@@ -122,6 +122,7 @@ def test_wild_parameters_give_a_finite_gradient_or_a_failure(predation):
 
 @slow
 def test_with_no_atol_wild_parameters_have_their_gradients(predation):
+    @np.errstate(all="ignore")  # SciPy's rejected trials overflow.
     def exact(p):
         """In the logarithms of the populations, by a complex step in each rate."""
 
