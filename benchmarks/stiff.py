@@ -66,25 +66,39 @@ def kvaerno(problem, parameter, tol):
     ).ys[0]
 
 
-def contenders(problem, size):
-    """This library, Rodas5P, Kvaerno5 and LSODA, each at the target error."""
-    parameters = problem.ensemble(size)
-    truth = np.array([problem.truth(p, (0, problem.end))[1] for p in parameters[:CHECKED]])
+def final_state(problem, parameter, tol):
+    return ours(problem, parameter, tol).ys[-1]
+
+
+def error_of(problem, size):
+    """A function that scores the final states of an ensemble, on its first few members."""
+    checked = problem.ensemble(size)[:CHECKED]
+    truth = np.array([problem.truth(p, (0, problem.end))[1] for p in checked])
 
     def error(ys):
         found = np.reshape(ys, (-1, len(problem.y0)))[:CHECKED]
         return np.median(np.max(np.abs(found - truth) / (problem.scale + np.abs(truth)), axis=1))
 
-    def contender(solve):
-        @jax.jit
-        def run(parameters, tol):
-            if len(parameters) == 1:
-                return solve(problem, parameters[0], tol)
-            return jax.vmap(lambda parameter: solve(problem, parameter, tol))(parameters)
+    return error
 
-        found = Contender(lambda tol: run(parameters[:CHECKED], tol), error).match(TARGET)
-        every = run.lower(parameters, found.tolerance).compile()
-        return dataclasses.replace(found, run=lambda tol: every(parameters, tol))
+
+def contender(solve, problem, parameters, error):
+    """A solver of the whole ensemble, whose tolerance was matched on the first few members."""
+
+    @jax.jit
+    def run(parameters, tol):
+        if len(parameters) == 1:
+            return solve(problem, parameters[0], tol)
+        return jax.vmap(lambda parameter: solve(problem, parameter, tol))(parameters)
+
+    found = Contender(lambda tol: run(parameters[:CHECKED], tol), error).match(TARGET)
+    every = run.lower(parameters, found.tolerance).compile()
+    return dataclasses.replace(found, run=lambda tol: every(parameters, tol))
+
+
+def contenders(problem, size):
+    """This library, Rodas5P, Kvaerno5 and LSODA, each at the target error."""
+    parameters, error = problem.ensemble(size), error_of(problem, size)
 
     def lsoda(tol):
         field, jacobian = compiled(problem.field)
@@ -95,8 +109,8 @@ def contenders(problem, size):
         )
         return np.array([run.y[:, -1] for run in runs])
 
-    solvers = [lambda *x: ours(*x).ys[-1], rodas, kvaerno]
-    return [*map(contender, solvers), Contender(lsoda, error).match(TARGET)]
+    in_jax = (contender(x, problem, parameters, error) for x in (final_state, rodas, kvaerno))
+    return [*in_jax, Contender(lsoda, error).match(TARGET)]
 
 
 def speed():

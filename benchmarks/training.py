@@ -97,7 +97,8 @@ def gradient(solve, task, as_one_state, dtype=np.float32):
     return lambda tol: compiled(*arrays, dtype(tol))
 
 
-def duel(name, task, targets=(1e-3, 1e-4, 1e-5)):
+def error_of(task):
+    """A function that gives a gradient's relative error."""
     with jax.enable_x64():
         exact = gradient(functools.partial(theirs, diffrax.Dopri8()), task, True, np.float64)(1e-10)
         exact = np.asarray(ravel_pytree(exact)[0])
@@ -105,6 +106,11 @@ def duel(name, task, targets=(1e-3, 1e-4, 1e-5)):
     def error(found):
         return np.linalg.norm(np.asarray(ravel_pytree(found)[0]) - exact) / np.linalg.norm(exact)
 
+    return error
+
+
+def duel(name, task, targets=(1e-3, 1e-4, 1e-5)):
+    error = error_of(task)
     solves = [functools.partial(ours, method) for method in (gpbs.Tsit5(), None)]
     solves.append(functools.partial(theirs, diffrax.Tsit5()))
     for batch, as_one_state in [("vmapped", False), ("as one state", True)]:
