@@ -1,6 +1,6 @@
 """Ways for tests to compile less. Nearly all of the suite's time is tracing and compilation.
 
-A plain solve takes about two seconds to compile, events double that, `vmap` adds half, and a
+A plain solve takes about two seconds to compile, events double that, `vmap` adds a little, and a
 derivative by replay multiplies it by three or four. So a test should
 
 - share a program with its neighbours, choosing its field with `OneOf`;

@@ -4,9 +4,7 @@ import os
 import subprocess
 import sys
 
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 SCRIPT = """
 import sys, jax, gpbs_jax as gpbs

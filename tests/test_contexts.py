@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    QUICK,
-    slow,
-)
+from tests.sharing import QUICK, slow
 
 HALF = gpbs.Event(lambda t, y, args: y - 0.5, terminal=False)
 

@@ -8,9 +8,7 @@ from scipy.linalg import expm
 
 from gpbs_jax.diffrax import BulirschStoer
 from tests.problems import apocentre, gravity, kepler
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 Q0, V0 = apocentre(0.7)
 

@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 from tests.problems import kepler
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

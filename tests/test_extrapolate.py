@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 HS = 0.5 ** np.arange(1, 6)
 

@@ -8,10 +8,7 @@ from jax.interpreters import mlir
 
 import gpbs_jax as gpbs
 from gpbs_jax._ensemble import primitive
-from tests.sharing import (
-    by_replay,
-    slow,
-)
+from tests.sharing import by_replay, slow
 
 
 @pytest.fixture

@@ -10,12 +10,7 @@ from jax.experimental import checkify
 
 import gpbs_jax as gpbs
 from tests._tracing.constructs import in_place, on_host, reverse_only
-from tests.sharing import (
-    QUICK,
-    by_replay,
-    in_turn,
-    slow,
-)
+from tests.sharing import QUICK, by_replay, in_turn, slow
 
 
 def final(field, args, y0=1.0, **options):

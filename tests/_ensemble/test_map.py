@@ -15,10 +15,7 @@ import gpbs_jax as gpbs
 from gpbs_jax._tracing.function import trace
 from gpbs_jax._tracing.jaxprs import equations
 from gpbs_jax._tracing.operations import SEPARABLE
-from tests.sharing import (
-    QUICK,
-    slow,
-)
+from tests.sharing import QUICK, slow
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "several_machines.py"
 

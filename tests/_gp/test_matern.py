@@ -10,9 +10,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 from gpbs_jax._gp import matern as gp
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 NUS = [0.5, 1.5, 2.5, math.inf]
 H = 1 / np.array([1.0, 2, 3, 4, 5, 7])

@@ -8,9 +8,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 PAPER_INTEGRAL = 0.18930213168778384
 FROM_FOUR = gpbs.MaternGP(initial_levels=(1, 2, 3, 4))

@@ -12,9 +12,7 @@ import gpbs_jax as gpbs
 from benchmarks import tables
 from gpbs_jax._gp.unknown_order import Models, Table, fit
 from tests.problems import optimised
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 HS = 0.5 / 2.0 ** np.arange(6)
 NOISY = "monte_carlo", "noisy_slope"

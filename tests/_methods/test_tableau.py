@@ -8,9 +8,7 @@ from scipy.interpolate import BarycentricInterpolator
 
 import gpbs_jax as gpbs
 from gpbs_jax._methods.tableau import substep_counts
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 ALGORITHM_2 = gpbs.Polynomial(sequence="deuflhard", levels=8, control="halving")
 

@@ -8,10 +8,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
-from tests.sharing import (
-    QUICK,
-    slow,
-)
+from tests.sharing import QUICK, slow
 
 
 def test_values_and_bars_anywhere_in_the_interval():

@@ -7,11 +7,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, gravity, kepler, optimised
-from tests.sharing import (
-    QUICK,
-    in_turn,
-    slow,
-)
+from tests.sharing import QUICK, in_turn, slow
 
 KEY = jax.random.key(0)
 

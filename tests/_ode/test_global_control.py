@@ -5,13 +5,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, gravity, kepler, spring
-from tests.sharing import (
-    by_columns,
-    by_replay,
-    in_turn,
-    routes,
-    slow,
-)
+from tests.sharing import by_columns, by_replay, in_turn, routes, slow
 
 TS = np.linspace(0, 200, 5)
 

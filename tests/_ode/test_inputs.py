@@ -8,9 +8,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_inside_bars, spring
-from tests.sharing import (
-    QUICK,
-)
+from tests.sharing import QUICK
 
 
 def rotate(t, y, args):

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 N = 200
 each_seed = pytest.mark.parametrize("seed", range(5))

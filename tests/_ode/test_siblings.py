@@ -6,9 +6,7 @@ from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, optimised
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 
 def check_calibration(values, std, exact):

@@ -7,9 +7,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler
-from tests.sharing import (
-    QUICK,
-)
+from tests.sharing import QUICK
 
 TOLERANCES = [1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-13]
 

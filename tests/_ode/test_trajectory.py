@@ -10,16 +10,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
-from tests.sharing import (
-    COLUMNS,
-    FORWARD,
-    QUICK,
-    REVERSE,
-    by_columns,
-    by_replay,
-    modes,
-    slow,
-)
+from tests.sharing import COLUMNS, FORWARD, QUICK, REVERSE, by_columns, by_replay, modes, slow
 
 
 def quadratic_decay(p, **options):

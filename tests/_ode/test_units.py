@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    in_turn,
-    slow,
-)
+from tests.sharing import in_turn, slow
 
 N = 100
 

@@ -13,9 +13,7 @@ from scipy.special import sici
 import gpbs_jax as gpbs
 from benchmarks.integrands import FAMILIES, draw
 from gpbs_jax import Status
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -9,9 +9,7 @@ import pytest
 from jax.sharding import AxisType, PartitionSpec
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 
 def decay(p, method=None):

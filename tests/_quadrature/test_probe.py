@@ -10,9 +10,7 @@ from jax.numpy import cos, exp, inf, pi, sin, sqrt
 from scipy.special import ellipe, ellipk
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 
 def radial(r, e):

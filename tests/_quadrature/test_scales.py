@@ -11,9 +11,7 @@ from scipy.special import ellipk
 
 import gpbs_jax as gpbs
 from gpbs_jax import Status
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

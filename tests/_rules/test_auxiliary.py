@@ -5,10 +5,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_all_close, spring, two_derivatives
-from tests.sharing import (
-    by_replay,
-    slow,
-)
+from tests.sharing import by_replay, slow
 
 
 def charge(x, ts, **options):

@@ -10,10 +10,7 @@ from scipy.linalg import expm
 import gpbs_jax as gpbs
 from benchmarks.stiff_problems import HIRES, ROBER, VDPOL, relaxation
 from tests.problems import assert_all_close, assert_inside_bars, optimised, two_derivatives
-from tests.sharing import (
-    in_turn,
-    slow,
-)
+from tests.sharing import in_turn, slow
 
 solve = functools.partial(gpbs.solve, stiff=True)
 

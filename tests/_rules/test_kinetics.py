@@ -9,11 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    OneOf,
-    in_turn,
-    slow,
-)
+from tests.sharing import OneOf, in_turn, slow
 
 REACTIONS = """A>E 1e4, B>F 1, CJ>KD 10, DE>HL 100, E>L 1e-2, FE>LC 1, G>D 1e-2, H>B 1e-4, I>F 1e-4,
     J>H 10, K>L 1, L>G 1e11, KL>BG 1, H>B 1e-3, JB>GD 10"""

@@ -10,11 +10,7 @@ import gpbs_jax as gpbs
 from gpbs_jax._rules.path import Path
 from gpbs_jax._schemes.base import Scheme, Step
 from tests.problems import assert_all_close, two_derivatives
-from tests.sharing import (
-    REVERSE,
-    in_turn,
-    slow,
-)
+from tests.sharing import REVERSE, in_turn, slow
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,12 +7,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_all_close, assert_inside_bars, gravity, kepler
-from tests.sharing import (
-    by_columns,
-    by_replay,
-    in_turn,
-    slow,
-)
+from tests.sharing import by_columns, by_replay, in_turn, slow
 
 TSIT5 = gpbs.Tsit5()
 

@@ -11,13 +11,7 @@ from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
 from tests.problems import gravity, optimised
-from tests.sharing import (
-    COLUMNS,
-    REVERSE,
-    by_replay,
-    in_turn,
-    slow,
-)
+from tests.sharing import COLUMNS, REVERSE, by_replay, in_turn, slow
 
 POINT_MASS = gpbs.LogHamiltonian(lambda t, q, gm: -gm / jnp.linalg.norm(q))
 

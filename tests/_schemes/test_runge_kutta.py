@@ -15,10 +15,7 @@ from tests.problems import (
     kepler,
     two_derivatives,
 )
-from tests.sharing import (
-    COLUMNS,
-    slow,
-)
+from tests.sharing import COLUMNS, slow
 
 TSIT5 = gpbs.Tsit5()
 TS = np.linspace(0, 4, 9)

@@ -13,10 +13,7 @@ import pytest
 import gpbs_jax as gpbs
 from gpbs_jax._tracing.jit import cached_jit, with_floats_traced
 from tests.problems import compilations
-from tests.sharing import (
-    QUICK,
-    slow,
-)
+from tests.sharing import QUICK, slow
 
 
 class Model:

@@ -7,10 +7,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from gpbs_jax._ode.derivatives.columns import product
-from tests.sharing import (
-    in_turn,
-    slow,
-)
+from tests.sharing import in_turn, slow
 
 
 def jacobian_of(field, y0, end, **options):

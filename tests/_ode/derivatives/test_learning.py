@@ -8,9 +8,7 @@ import optax
 
 import gpbs_jax as gpbs
 from tests.problems import gravity, kepler
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 
 def train(loss, model, optimiser, steps):

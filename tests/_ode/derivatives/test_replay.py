@@ -10,14 +10,7 @@ from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
 from tests.problems import assert_all_close, gravity, optimised
-from tests.sharing import (
-    COLUMNS,
-    FORWARD,
-    REVERSE,
-    by_replay,
-    modes,
-    slow,
-)
+from tests.sharing import COLUMNS, FORWARD, REVERSE, by_replay, modes, slow
 
 
 def invariants(q, v):

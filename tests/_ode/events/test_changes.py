@@ -9,10 +9,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_all_close, assert_inside_bars, gravity, two_derivatives
-from tests.sharing import (
-    QUICK,
-    slow,
-)
+from tests.sharing import QUICK, slow
 
 
 def burn(i, t, y, sizes):

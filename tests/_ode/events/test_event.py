@@ -5,11 +5,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, gravity, spring
-from tests.sharing import (
-    QUICK,
-    in_turn,
-    slow,
-)
+from tests.sharing import QUICK, in_turn, slow
 
 
 def test_close_crossings_directions_and_overflow():

@@ -8,13 +8,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_all_close, assert_inside_bars, two_derivatives
-from tests.sharing import (
-    QUICK,
-    by_columns,
-    by_replay,
-    routes,
-    slow,
-)
+from tests.sharing import QUICK, by_columns, by_replay, routes, slow
 
 G = 9.81
 

@@ -7,11 +7,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import gravity, optimised, spring
-from tests.sharing import (
-    QUICK,
-    in_turn,
-    slow,
-)
+from tests.sharing import QUICK, in_turn, slow
 
 N = 600
 # Each is negative just where the distance d is below the radius r.

@@ -9,12 +9,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_inside_bars
-from tests.sharing import (
-    COLUMNS,
-    QUICK,
-    in_turn,
-    slow,
-)
+from tests.sharing import COLUMNS, QUICK, in_turn, slow
 
 Status = gpbs.Status
 

@@ -7,13 +7,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import spring
-from tests.sharing import (
-    COLUMNS,
-    FORWARD,
-    QUICK,
-    REVERSE,
-    slow,
-)
+from tests.sharing import COLUMNS, FORWARD, QUICK, REVERSE, slow
 
 LEVELS = np.array([0.9, -0.2, 0.9001, 2])
 

@@ -8,10 +8,7 @@ import pytest
 import gpbs_jax as gpbs
 from gpbs_jax import Status
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler, spring
-from tests.sharing import (
-    OneOf,
-    slow,
-)
+from tests.sharing import OneOf, slow
 
 FIELDS = OneOf()
 

@@ -8,10 +8,7 @@ from scipy.integrate import solve_ivp
 
 import gpbs_jax as gpbs
 from tests.problems import optimised
-from tests.sharing import (
-    in_turn,
-    slow,
-)
+from tests.sharing import in_turn, slow
 
 
 def truth(field, y0, end):

@@ -17,12 +17,7 @@ from tests.problems import (
     kepler,
     two_derivatives,
 )
-from tests.sharing import (
-    COLUMNS,
-    FORWARD,
-    QUICK,
-    slow,
-)
+from tests.sharing import COLUMNS, FORWARD, QUICK, slow
 
 TSIT5 = gpbs.Tsit5()
 

@@ -7,9 +7,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import apocentre, assert_inside_bars, gravity, kepler
-from tests.sharing import (
-    slow,
-)
+from tests.sharing import slow
 
 Q0, V0 = apocentre(0.7)
 TS = np.linspace(0, 20, 2001)

@@ -4,10 +4,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from tests.sharing import (
-    in_turn,
-    slow,
-)
+from tests.sharing import in_turn, slow
 
 
 def test_only_hopeless_stiffness_ends_early():

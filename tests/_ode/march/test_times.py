@@ -7,13 +7,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from tests.problems import assert_inside_bars, spring
-from tests.sharing import (
-    FORWARD,
-    QUICK,
-    OneOf,
-    in_turn,
-    slow,
-)
+from tests.sharing import FORWARD, QUICK, OneOf, in_turn, slow
 
 FIELDS = OneOf()
 
