@@ -2,7 +2,7 @@
 
 from importlib import metadata as _metadata
 
-from ._ensemble.map import map_ensemble
+from ._backend.map import map_ensemble
 from ._extrapolate import Estimate, extrapolate
 from ._inspect import inspect_segment
 from ._methods.matern import MaternGP

@@ -13,7 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import MaternGP, Polynomial, PowerSeriesGP, Rational, Solution, solve_second_order
+from ._methods.matern import MaternGP
+from ._methods.polynomial import Polynomial
+from ._methods.power_series import PowerSeriesGP
+from ._methods.rational import Rational
+from ._ode.solution import Solution
+from ._ode.solve import solve_second_order
 from ._status import describe_failure
 
 # Each with its default tolerance; the Matern prior cannot afford a tight one.

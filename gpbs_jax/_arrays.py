@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 
 def row(rows: Array | np.ndarray, index: Int[ArrayLike, ""]) -> Array:
@@ -45,3 +45,12 @@ def column_norms(rows: Float[Array, "n d"]) -> Float[Array, " d"]:
     """Scaled so that the squares neither overflow nor underflow."""
     unit = jnp.max(jnp.abs(rows), axis=0) + jnp.finfo(rows.dtype).tiny
     return unit * jnp.sqrt(jnp.sum((rows / unit[None]) ** 2, axis=0))
+
+
+def select(where: Array, new: PyTree, old: PyTree) -> Any:
+    """`jnp.where` over PyTrees whose leaves end in the axes of `where`."""
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(jnp.broadcast_to(where, jnp.shape(a)), a, b),
+        new,
+        old,
+    )

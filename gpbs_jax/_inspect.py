@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from ._backend.jit import cached_jit, with_floats_traced
 from ._extrapolate import Estimate, extrapolate
 from ._flatten import Layout
 from ._methods.base import Attempt, Method, Rule
@@ -26,7 +27,6 @@ from ._rules.base import Segment
 from ._schemes import extrapolated
 from ._schemes.system import Params
 from ._schemes.tolerance import SegmentTolerance
-from ._tracing.jit import cached_jit, with_floats_traced
 
 # More than the default method uses on an ODE, whose levels are 1, 2, 3, ... strides.
 _HARMONIC_LEVELS = 12

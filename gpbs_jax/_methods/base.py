@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._tracing.vectorise import reversible_loop
+from .._backend.loops import reversible_loop
 
 # In an accepted series each level changes the mean by under a tenth of what the one before did.
 # With noise it is about twice as much.

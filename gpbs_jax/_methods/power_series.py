@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._arrays import add_up, row
+from .._backend.fusion import stored
 from .._gp import power_series as gp
-from .._tracing.fusion import stored
 from .base import (
     STALLED_RATIO,
     Attempt,

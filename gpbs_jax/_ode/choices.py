@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._backend.function import Function, trace
 from .._flatten import Layout
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
@@ -17,7 +18,6 @@ from .._schemes.base import Scheme
 from .._schemes.extended import Extended, ExtendedField
 from .._schemes.fixed import Fixed
 from .._schemes.system import System
-from .._tracing.function import Function, trace
 from .equation import Equation, check_signature
 from .events.event import Event
 from .events.watched import Watched

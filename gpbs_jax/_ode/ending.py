@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays import moving_as
-from .._tracing.vectorise import select
+from .._arrays import moving_as, select
 from .events.event import EventRecord
 from .events.watched import Watched
 from .march.legs import Summary

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, PyTree
 
+from .._backend.function import trace
+from .._backend.terms import Terms
 from .._flatten import Layout
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
@@ -19,8 +21,6 @@ from .._schemes.extrapolated import Extrapolated
 from .._schemes.regularised import Regularised
 from .._schemes.stiff import StiffExtrapolated
 from .._schemes.system import System
-from .._tracing.function import trace
-from .._tracing.terms import Terms
 from .inputs import check_state, conform
 from .regularisation import LogHamiltonian, extended_system
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._ensemble.primitive import vary_together
+from .._arrays import select
+from .._backend.primitive import vary_together
 from .._flatten import Layout
 from .._status import Status
-from .._tracing.vectorise import select
 from .plan import Inputs, Outcome, Plan
 
 # An answer is good if this many deviations are within the tolerance.

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import moving_as, row
-from .._ensemble.primitive import vary_together
+from .._backend.primitive import vary_together
 from .._schemes.base import Scheme
 from .._schemes.extended import Extended, ExtendedField
 from .._schemes.system import System

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._arrays import finite_or_zero, moving_as, with_tangent
+from .._arrays import finite_or_zero, moving_as, select, with_tangent
+from .._backend.function import trace
 from .._flatten import Layout, stack_lists
 from .._schemes.extended import Extended, ExtendedField, Scalar, Vector
 from .._schemes.system import System
-from .._tracing.function import trace
-from .._tracing.vectorise import select
 from .events.surface import EXACT_ORDERS, drifting
 
 # The gradient of the potential is taken to be the whole force if they differ by this many eps.

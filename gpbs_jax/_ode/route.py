@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Float
 
-from .._ensemble.primitive import bind
+from .._backend.primitive import bind
 from .._schemes.system import Params, System
 from .derivatives.columns import Columns, Inputs, product
 from .march.legs import Rows, Summary

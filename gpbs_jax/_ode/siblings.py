@@ -21,11 +21,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import add_up, finite_or_zero
-from .._ensemble.primitive import vary_together
+from .._arrays import add_up, finite_or_zero, select
+from .._backend.either import either
+from .._backend.primitive import vary_together
 from .._status import Status
-from .._tracing.either import either
-from .._tracing.vectorise import select
 from .march.problem import Bounds, Problem, Settings, Variant
 from .march.saving import in_units
 from .route import Result, solved

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._backend.jit import cached_jit
 from .._flatten import Layout
 from .._stats import Stats
 from .._status import Status, raise_on_failure
-from .._tracing.jit import cached_jit
 from .dense import Interval
 from .draws import draws
 from .events.event import EventRecord

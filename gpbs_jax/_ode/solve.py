@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._arrays import add_up
+from .._backend.jit import cached_jit, with_floats_traced
 from .._methods.base import Method
 from .._schemes.runge_kutta import Tsit5
 from .._status import warn_on_failure
-from .._tracing.jit import cached_jit, with_floats_traced
 from . import route
 from .choices import Choices
 from .equation import Equation, UserField, VelocityForce, first_order, second_order

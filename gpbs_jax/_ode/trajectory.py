@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._ensemble.members import Members
+from .._backend.function import Function
+from .._backend.members import Members
 from .._schemes.base import Scheme
 from .._schemes.system import System
-from .._tracing.function import Function
 from .derivatives.backward import pull_back
 from .derivatives.columns import Columns, ColumnStepper
 from .derivatives.probe import ProbedStepper

@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._ensemble.primitive import bind
+from .._backend.jit import cached_jit, with_floats_traced
+from .._backend.primitive import bind
 from .._methods.base import Method
 from .._stats import Stats
 from .._status import Status, raise_on_failure, warn_beyond_precision, warn_on_failure
-from .._tracing.jit import cached_jit, with_floats_traced
 from . import inputs
 from .job import Quadrature
 

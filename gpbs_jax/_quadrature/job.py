@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._ensemble.lanes import run_lanes
-from .._ensemble.members import Members
+from .._arrays import select
+from .._backend.jaxprs import equations
+from .._backend.lanes import run_lanes
+from .._backend.members import Members
 from .._flatten import Layout
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._status import Status
-from .._tracing.jaxprs import equations
-from .._tracing.vectorise import select
 from . import panel as panels
 from . import tail as tails
 from . import taylor

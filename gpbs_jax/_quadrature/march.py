@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import select
+from .._backend.fusion import stored
 from .._methods.base import Method
 from .._status import Status
-from .._tracing.fusion import stored
-from .._tracing.vectorise import select
 from . import ending, mesh, rounding, search
 from .arms import Setup, Span
 from .goal import Goal

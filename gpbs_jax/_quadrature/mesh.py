@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._tracing.vectorise import select
+from .._arrays import select
 from .arms import Arms, Setup, Span
 from .panel import Panel
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._tracing.fusion import stored
-from .._tracing.vectorise import select
+from .._arrays import select
+from .._backend.fusion import stored
 from . import mesh
 from .arms import Setup, Span
 from .trial import Trial

@@ -14,11 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._arrays import row
+from .._arrays import row, select
 from .._methods.base import LinearMethod
 from .._methods.ladder import STEEP, WIDENING, Ladder
 from .._methods.power_series import StiffSeriesGP
-from .._tracing.vectorise import select
 from . import linear
 from .base import Field, FirstOrder, Scalar, Segment, Vector
 from .recurrence import Count, Recurrence

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from .._backend.loops import recomputed
 from .._methods.base import tabulate
-from .._tracing.vectorise import recomputed
 from .base import BaseRule, Field, Samples, Segment
 
 

@@ -27,8 +27,8 @@ from jax.scipy import linalg
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import add_up
-from .._tracing.fusion import stored
-from .._tracing.vectorise import in_any_lane
+from .._backend.fusion import stored
+from .._backend.loops import in_any_lane
 
 # Up to this size, inverses in lanes took less time than LAPACK on one member at a time.
 MOST_IN_LANES = 24

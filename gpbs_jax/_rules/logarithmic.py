@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arrays import add_up, row
-from .._tracing.fusion import stored
+from .._backend.fusion import stored
 from .base import Field, FirstOrder, Samples, Segment, Vector
 from .path import product
 from .recurrence import Count, Recurrence

@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._tracing.vectorise import recomputed, select
+from .._arrays import select
+from .._backend.loops import recomputed
 from .base import BaseRule, Field, Level, Samples, Segment, Vector
 
 # Two registers for the same quantity may part by this many tolerances. On smooth problems they part

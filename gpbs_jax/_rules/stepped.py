@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev, polynomial
 
-from .._tracing.vectorise import in_any_lane
+from .._backend.loops import in_any_lane
 from .base import Samples
 from .implicit import LinearlyImplicitEuler
 from .levels import Levels

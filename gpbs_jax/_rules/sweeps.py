@@ -16,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
-from .._arrays import row
+from .._arrays import row, select
+from .._backend.loops import recomputed, reversible_loop
 from .._gp import surface
 from .._methods.base import LinearMethod, rms
-from .._tracing.vectorise import recomputed, reversible_loop, select
 from .base import Field, Samples, Segment
 from .levels import Levels
 from .path import Path, Paths, product, to_powers

@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._tracing.vectorise import recomputed, select
+from .._arrays import select
+from .._backend.loops import recomputed
 from .base import Field, FirstOrder, Level, Scalar, SecondOrder, Segment, Vector
 from .recurrence import Count, Recurrence, divided, parting
 

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import finite_or_zero
-from .._tracing.fusion import stored
-from .._tracing.vectorise import select
+from .._arrays import finite_or_zero, select
+from .._backend.fusion import stored
 from .extended import Extended, Scalar
 from .system import Params, within
 from .transformed import Transformed

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._tracing.terms import Terms
+from .._backend.terms import Terms
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " n"]

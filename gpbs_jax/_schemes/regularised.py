@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import with_tangent
+from .._backend.fusion import stored
 from .._methods.power_series import PowerSeriesGP
 from .._rules.base import Segment
 from .._rules.logarithmic import DriftKickDrift
 from .._rules.path import Path, increments
-from .._tracing.fusion import stored
 from .base import Scheme, Step, StepResult, Stretch, Timing
 from .clock import Carry, Clocks
 from .extended import Extended, Scalar

@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import column_norms, finite_or_zero
+from .._backend.dither import SEEDS, Seed, dither, dithered
+from .._backend.loops import rarely
 from .._rules.levels import Levels
-from .._tracing.dither import SEEDS, Seed, dither, dithered
-from .._tracing.vectorise import rarely
 from .system import System
 from .tolerance import SegmentTolerance, natural_size
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import with_tangent
-from .._tracing.terms import Terms
+from .._backend.terms import Terms
 
 # In equations. A few bodies under gravity take about 30.
 _SHORT_FIELD = 200

@@ -14,14 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._arrays import add_up, row
+from .._arrays import add_up, row, select
+from .._backend.fusion import stored
+from .._backend.loops import in_any_lane
 from .._noise import noise
 from .._rules.base import Segment
 from .._rules.levels import Levels
 from .._rules.logarithmic import DriftKickDrift, Half, Halves, SplitPaths, misses_an_end
 from .._rules.path import Paths
-from .._tracing.fusion import stored
-from .._tracing.vectorise import in_any_lane, select
 from .base import Timing
 from .extended import Extended, ExtendedField, Scalar
 from .extrapolated import Extrapolated

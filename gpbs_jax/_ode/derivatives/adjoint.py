@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..._ensemble.members import Members, lanes_for
+from ..._backend.members import Members, lanes_for
 from ..march.knots import Knot, Knots
 from ..march.legs import Rows
 from ..march.loop import Reading

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._ensemble.members import Members
+from ..._backend.members import Members
 from ..march.legs import Legs, Rows, Summary
 from ..march.problem import Problem, Side, Targets
 from ..march.replay import Replay

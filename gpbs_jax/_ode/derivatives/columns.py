@@ -15,10 +15,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._arrays import finite_or_zero
+from ..._backend.fusion import stored
 from ..._rules.base import Segment
 from ..._schemes.system import OnCopies, Params, System
 from ..._schemes.tolerance import SegmentTolerance, natural_size
-from ..._tracing.fusion import stored
 from ..march.node import Node
 from ..march.problem import Leg
 from ..march.stepper import Stepped, Stepper

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import select
+from ..._backend.vectorise import vectorise
 from ..._rules.base import Segment
 from ..._rules.path import Path
 from ..._schemes.system import Params
-from ..._tracing.vectorise import select, vectorise
 from ..events.watcher import EventWatcher
 from ..march.knots import Knot
 from ..march.node import Node

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import select
+from ..._backend.vectorise import vectorise
 from ..._rules.path import Path
-from ..._tracing.vectorise import select, vectorise
 from ..march.knots import Knot
 from ..march.legs import Rows
 from ..march.outputs import outputs_at_once

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._ensemble.packing import Packed, Packing
+from ..._backend.packing import Packed, Packing
 from ..._status import Status
 from ..march.knots import Knots
 from ..march.node import Accepted

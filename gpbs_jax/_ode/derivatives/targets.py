@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._ensemble.members import Members
+from ..._backend.members import Members
 from ..events.watcher import Place
 from ..march.knots import Knots, Target
 from ..march.legs import Legs, Summary, assemble

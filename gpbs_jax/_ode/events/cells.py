@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
 from ..._arrays import add_up
-from ..._tracing.enclosure import Interval
-from ..._tracing.fusion import stored
+from ..._backend.enclosure import Interval
+from ..._backend.fusion import stored
 
 # Where a cell is sampled: Chebyshev points, skewed so that no period divides their spacing.
 SHARES = (chebyshev.chebpts2(9) + 1) / 2

@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._arrays import row
+from ..._backend.function import Function
 from ..._schemes.system import Params
 from ..._status import Status
-from ..._tracing.function import Function
 from ..march.knots import Change
 from ..march.node import Accepted, Node
 from ..march.problem import Leg

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._arrays import select
 from ..._schemes.system import Params, System
-from ..._tracing.vectorise import select
 from ..march.problem import Problem
 from ..march.replay import moving_time
 from .surface import EXACT_ORDERS, Scalar, Vector, Velocity, drifting, meet, plane_of

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._tracing.fusion import stored
-from ..._tracing.vectorise import select
+from ..._arrays import select
+from ..._backend.fusion import stored
 
 # In units of eps, of the function's size. One that rounds by more is still searched to the end,
 # since its noise may be far below the bound on it.

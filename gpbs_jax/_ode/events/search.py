@@ -15,11 +15,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import finite_or_zero, row
+from ..._backend.fusion import stored
 from ..._noise import noise
 from ..._rules.path import Path
 from ..._schemes.base import Scheme
 from ..._schemes.system import System
-from ..._tracing.fusion import stored
 from ..march.node import Accepted, Node
 from ..march.problem import Leg
 from .cells import NOISE, SHARES, bounds, is_plain

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arrays import row
-from ..._tracing.function import Function
+from ..._backend.function import Function
 
 Values = Float[Array, " components"]
 

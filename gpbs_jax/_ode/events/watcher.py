@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._backend.function import Function
 from ..._status import Status
-from ..._tracing.function import Function
 from ..march.knots import Change
 from ..march.node import Accepted, Node, compensated_add
 from ..march.problem import Leg

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._backend.fusion import stored
 from ..._schemes.base import Scheme, StepResult, Stretch
-from ..._tracing.fusion import stored
 from .node import Node
 from .problem import Leg, Side
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._ensemble.lanes import run_lanes
-from ..._ensemble.members import Members, lanes_for
+from ..._backend.lanes import run_lanes
+from ..._backend.members import Members, lanes_for
 from ..._status import Status
 from .knots import Knots, Target
 from .problem import Counts, Earlier, Leg, Problem, Targets, distances

@@ -16,10 +16,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from ..._arrays import select
+from ..._backend.fusion import stored
 from ..._rules.path import Path
 from ..._status import Status
-from ..._tracing.fusion import stored
-from ..._tracing.vectorise import select
 from .control import (
     Lengths,
     first_lengths,

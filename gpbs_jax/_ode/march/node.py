@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._arrays import row
+from ..._arrays import row, select
 from ..._schemes.base import Timing
-from ..._tracing.vectorise import select
 from .knots import Change, Target
 from .problem import Leg, Side
 

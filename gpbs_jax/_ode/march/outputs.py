@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._arrays import row
+from ..._backend.fusion import IS_RECENT, stored
 from ..._schemes.base import Scheme
-from ..._tracing.fusion import IS_RECENT, stored
 from .problem import Leg
 from .state import State
 

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._arrays import with_tangent
+from ..._arrays import select, with_tangent
 from ..._status import Status
-from ..._tracing.vectorise import select
 from .knots import Change, Knot
 from .loop import March, Proposal
 from .node import Node

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import select
+from ..._backend.fusion import stored
 from ..._status import Status
-from ..._tracing.fusion import stored
-from ..._tracing.vectorise import select
 from .loop import March, Reading
 from .outputs import NO_ROW, read_outputs
 from .problem import Counts, Leg
@@ -58,7 +58,7 @@ class LegSummary(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """A `Loop`, which `_ensemble/lanes.py` steps until it waits, and then asks to deliver."""
+    """A `Loop`, which `_backend/lanes.py` steps until it waits, and then asks to deliver."""
 
     march: March
     saving: Saving | None = None

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._backend.function import Function
 from ..._flatten import Layout
 from ..._schemes.system import Params, System
-from ..._tracing.function import Function
 from .problem import Leg
 
 

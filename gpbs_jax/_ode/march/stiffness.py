@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arrays import select
+from ..._backend.loops import rarely
 from ..._noise import noise
 from ..._schemes.system import System
 from ..._status import Status
-from ..._tracing.vectorise import rarely, select
 from .problem import Leg
 from .state import State
 from .stepper import Stepper

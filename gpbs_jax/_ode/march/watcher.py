@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ..._tracing.function import Function
+from ..._backend.function import Function
 from .knots import Change
 from .node import Accepted, Node
 from .problem import Leg

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from gpbs_jax._tracing.jit import cached_jit, with_floats_traced
+from gpbs_jax._backend.jit import cached_jit, with_floats_traced
 from tests.problems import compilations
 from tests.sharing import QUICK, slow
 

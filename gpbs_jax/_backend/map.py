@@ -15,7 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._status import warn_on_failure
-from .._tracing.jit import cached_jit
+from .jit import cached_jit
 
 # Large enough that little is lost while a chunk's last members finish, and small enough to keep the
 # work arrays of an orbit with a few outputs within some tens of megabytes.

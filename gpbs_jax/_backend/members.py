@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._tracing.fusion import IS_RECENT
-from .._tracing.vectorise import vectorise
+from .fusion import IS_RECENT
+from .vectorise import vectorise
 
 T = TypeVar("T")
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._tracing.fusion import IS_RECENT, in_loop, stored
-from .._tracing.vectorise import select
+from .._arrays import select
+from .fusion import IS_RECENT, in_loop, stored
 from .members import Members
 from .packing import Packed, Packing
 

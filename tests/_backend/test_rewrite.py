@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpbs_jax._tracing.function import trace
-from gpbs_jax._tracing.jaxprs import equations
-from gpbs_jax._tracing.kernels import in_kernels
-from gpbs_jax._tracing.operations import SEPARABLE
-from gpbs_jax._tracing.rewrite import evaluate
-from gpbs_jax._tracing.vectorise import vectorise
+from gpbs_jax._backend.function import trace
+from gpbs_jax._backend.jaxprs import equations
+from gpbs_jax._backend.kernels import in_kernels
+from gpbs_jax._backend.operations import SEPARABLE
+from gpbs_jax._backend.rewrite import evaluate
+from gpbs_jax._backend.vectorise import vectorise
 
 X = jnp.array([0.0, 0.3, 2.0, 7.0, 1.0, 4.0])
 COUNT = 20_000

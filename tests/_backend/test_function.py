@@ -8,8 +8,8 @@ import pytest
 from jax import lax
 from jax.experimental import checkify
 
-from gpbs_jax._tracing.function import trace
-from gpbs_jax._tracing.vectorise import vectorise
+from gpbs_jax._backend.function import trace
+from gpbs_jax._backend.vectorise import vectorise
 
 from .constructs import DIFFERENTIABLE, OTHERS, reverse_only
 

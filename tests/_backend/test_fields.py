@@ -9,7 +9,7 @@ import pytest
 from jax.experimental import checkify
 
 import gpbs_jax as gpbs
-from tests._tracing.constructs import in_place, on_host, reverse_only
+from tests._backend.constructs import in_place, on_host, reverse_only
 from tests.sharing import QUICK, by_replay, in_turn, slow
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from gpbs_jax._tracing.vectorise import vectorise
+from gpbs_jax._backend.vectorise import vectorise
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from gpbs_jax._tracing.function import trace
-from gpbs_jax._tracing.jaxprs import equations
+from gpbs_jax._backend.function import trace
+from gpbs_jax._backend.jaxprs import equations
 
 RANDOM = np.random.default_rng(0)
 SIZE = 20

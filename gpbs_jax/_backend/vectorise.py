@@ -15,10 +15,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
+from .._arrays import select
 from .fusion import stored
 from .jaxprs import apply, equations, interpret, reaches, scan_counts
+from .loops import recomputed
 from .operations import ELEMENTWISE, SEPARABLE, cost
 from .whole import Mapping, Value, in_turn, on_active, together
 
@@ -75,53 +77,6 @@ def vectorise(
         return jax.tree.structure(out).unflatten(_widen(x, width) for x in results)
 
     return mapped
-
-
-def in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """True wherever the flag is, and maybe elsewhere. Lanes share it, so they can branch on it."""
-    return _staged_any(flag)
-
-
-@jax.jit
-def _staged_any(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    return flag
-
-
-def rarely(flag: Bool[Array, ""], fn: Callable[[], Any], otherwise: PyTree) -> Any:
-    """A `cond` that is skipped when no lane takes it, even on an accelerator, which must wait."""
-
-    def in_lanes() -> Any:
-        return lax.cond(flag, fn, lambda: otherwise)
-
-    return lax.cond(in_any_lane(flag), in_lanes, lambda: otherwise)
-
-
-def reversible_loop(
-    body: Callable[[Array, Any], Any],
-    count: Int[ArrayLike, ""],
-    most: int,
-    start: PyTree,
-    is_flat: bool = False,
-) -> Any:
-    """A `fori_loop` from zero that JAX can reverse, given a static bound on its count.
-
-    A turn that no lane takes is skipped, unless it `is_flat`.
-    """
-
-    def turn(state: PyTree, i: Array) -> tuple[PyTree, None]:
-        def taken(state: PyTree) -> PyTree:
-            return select(i < count, body(i, state), state)
-
-        if is_flat:
-            return taken(state), None
-        return lax.cond(in_any_lane(i < count), taken, lambda same: same, state), None
-
-    return lax.scan(turn, start, jnp.arange(most, dtype=jnp.int32))[0]
-
-
-def recomputed(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """For the body of a loop. Only its inputs are kept for the backward pass."""
-    return jax.checkpoint(fn, prevent_cse=False)
 
 
 def _run(closed: Any, args: Sequence[Value], lanes: _Lanes) -> list[Value]:
@@ -339,12 +294,3 @@ def _held_where_idle(x: Value, lanes: _Lanes) -> Value:
         return x
     array = _widen(x, lanes.width)
     return Value(select(lanes.active, array, lax.stop_gradient(array)), True)
-
-
-def select(where: Array, new: PyTree, old: PyTree) -> Any:
-    """`jnp.where` over PyTrees whose leaves end in the axes of `where`."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(jnp.broadcast_to(where, jnp.shape(a)), a, b),
-        new,
-        old,
-    )

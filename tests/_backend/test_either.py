@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpbs_jax._tracing.either import either
+from gpbs_jax._backend.either import either
 
 
 @jax.jit

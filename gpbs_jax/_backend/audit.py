@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._tracing.checks import Witness, first_failure
-from .._tracing.function import Function
-from .._tracing.jaxprs import plain_shapes, varies_between_devices
+from .checks import Witness, first_failure
+from .function import Function
+from .jaxprs import plain_shapes, varies_between_devices
 from .members import Members
 
 

@@ -12,9 +12,9 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import gpbs_jax as gpbs
-from gpbs_jax._tracing.function import trace
-from gpbs_jax._tracing.jaxprs import equations
-from gpbs_jax._tracing.operations import SEPARABLE
+from gpbs_jax._backend.function import trace
+from gpbs_jax._backend.jaxprs import equations
+from gpbs_jax._backend.operations import SEPARABLE
 from tests.sharing import QUICK, slow
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "several_machines.py"

@@ -27,10 +27,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .._tracing.jaxprs import needs_x64, varies_between_devices
-from .._tracing.kernels import in_kernels
 from .audit import audits, outlive
 from .form import OUTPUT, POINT, Form, Job, Operand, evaluate, result_avals
+from .jaxprs import needs_x64, varies_between_devices
+from .kernels import in_kernels
 
 # Members in each part of a batch of unknown size: a few turns of the lanes, and little padding.
 _CHUNK = 128

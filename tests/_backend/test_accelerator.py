@@ -7,7 +7,7 @@ import pytest
 from jax.interpreters import mlir
 
 import gpbs_jax as gpbs
-from gpbs_jax._ensemble import primitive
+from gpbs_jax._backend import primitive
 from tests.sharing import by_replay, slow
 
 

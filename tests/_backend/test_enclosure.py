@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpbs_jax._tracing.enclosure import Interval
-from gpbs_jax._tracing.function import trace
+from gpbs_jax._backend.enclosure import Interval
+from gpbs_jax._backend.function import trace
 
 PAIRS = np.array([0, 0, 1]), np.array([1, 2, 2])
 FUNCTIONS = [

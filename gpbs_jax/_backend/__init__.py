@@ -1,0 +1,1 @@
+"""The back end: tracing, batching, and all that depends on the platform or on XLA."""

@@ -1,1 +1,0 @@
-"""Running many members at once: in SIMD lanes, in chunks and across devices."""
