@@ -1,4 +1,9 @@
-"""A solver for `diffrax.diffeqsolve`. It needs the `diffrax` extra."""
+"""A solver for `diffrax.diffeqsolve`. It needs the `diffrax` extra.
+
+One diffrax step is one extrapolated step of Gragg's rule, with the step as the unit of time.
+diffrax's controller keeps the tolerance to itself, so every test that `solve` would make of a step
+is here turned into one error estimate for each component.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,25 +21,25 @@ from numpy.polynomial import chebyshev, legendre
 from ._flatten import Layout
 from ._methods.base import rms
 from ._methods.power_series import FixedLevels
-from ._rules.base import Segment
-from ._rules.levels import Levels
-from ._rules.path import evaluate_series
-from ._rules.sweeps import SweptPaths
-from ._rules.symmetric import ModifiedMidpoint
-from ._schemes.extrapolated import try_segment
+from ._schemes.extrapolated import extrapolate_levels
+from ._schemes.interpolant import evaluate_chebyshev
+from ._schemes.picard import Picard
+from ._schemes.rules import Levels, ModifiedMidpoint
+from ._schemes.system import Segment
 from ._schemes.tolerance import SegmentTolerance
 
 __all__ = ["BulirschStoer"]
 
-# The controller keeps the tolerance to itself, so a failed guard must be told from a smooth step by
-# the step's own error. On smooth problems it is seldom this many times that.
+# With no tolerance to measure it against, the rule's guard has failed if it is over _GUARD_MARGIN
+# times the step's own error. On smooth problems it seldom is.
 _GUARD_MARGIN = 10.0
-# The field at a point off the levels' grids differs from its posterior by up to a few thousand
-# times the error of a step. This share of the difference counts as error, and all of it if it is
-# gross.
-_DEFECT_SHARE = 1e-4
-# In units of eps times the time. Constant steps gather a rounding each, which mostly cancel.
+# Off the levels' grids, the field differs from its posterior mean by up to a few thousand times the
+# error of a step. So _DEFECT_FRACTION of that difference counts as error, and all of a gross one.
+_DEFECT_FRACTION = 1e-4
+# A control's slope is sampled at least _KNOT_MARGIN * eps * |t| inside the step. Constant steps
+# gather one rounding each, which mostly cancel.
 _KNOT_MARGIN = 32
+
 _TERM_OR_NOISE = diffrax.AbstractTerm, diffrax.AbstractBrownianPath
 
 
@@ -47,9 +52,9 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        share = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+        fraction = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
         return jax.tree.map(
-            lambda y0, series: y0 + evaluate_series(series, share.astype(y0.dtype)),
+            lambda y0, series: y0 + evaluate_chebyshev(series, fraction.astype(y0.dtype)),
             self.y0,
             self.coefficients,
         )
@@ -96,26 +101,25 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
         layout, rule = Layout.of(y0), ModifiedMidpoint()
         rate, missed = _control_rate(terms, t0, t1, self.levels)
         y, method = layout.flatten(y0), FixedLevels(self.levels)
-        paths = SweptPaths(method, layout.dtype, rule)
 
         def unflatten(flat: Array) -> PyTree:
             return jax.tree.map(lambda x, like: x.astype(like.dtype), layout.unflatten(flat), y0)
 
-        def field(share: Array, y: Array, _: None) -> Array:
+        def field(fraction: Array, y: Array, _: None) -> Array:
             """The field, with the step as the unit of time."""
-            share = share.astype(jnp.result_type(t0, float))
-            t = jnp.minimum(t0 + share * (t1 - t0), t1)
-            return layout.flatten(terms.vf_prod(t, unflatten(y), args, rate(share)))
+            fraction = fraction.astype(jnp.result_type(t0, float))
+            t = jnp.minimum(t0 + fraction * (t1 - t0), t1)
+            return layout.flatten(terms.vf_prod(t, unflatten(y), args, rate(fraction)))
 
-        zero, most = jnp.zeros((), y.dtype), rule.stride * self.levels
+        zero = jnp.zeros((), y.dtype)
         segment = Segment(zero, zero + 1, y, field(zero, y, None), None)
-        levels = Levels(rule, field, segment, blank=paths.blank_samples(y), most=most)
-        increment, error = _step(levels, paths)
+        levels = Levels(rule, field, segment, keeps_samples=True, is_reversible=True)
+        increment, error = _step(levels, method)
         if missed is not None:
             error += jnp.abs(lax.stop_gradient(layout.flatten(terms.vf_prod(t0, y0, args, missed))))
 
-        def side_step(share: Float[Array, ""]) -> Float[Array, " d"]:
-            shorter = Levels(rule, field, segment._replace(length=share), most=most)
+        def side_step(fraction: Float[Array, ""]) -> Float[Array, " d"]:
+            shorter = Levels(rule, field, segment._replace(length=fraction), is_reversible=True)
             return method.extrapolate(shorter, self.levels, layout.dtype)[0]
 
         nodes, to_series = (jnp.asarray(x, y.dtype) for x in _hermite(self.levels + 2))
@@ -132,7 +136,7 @@ class BulirschStoer(diffrax.AbstractAdaptiveSolver):
 def _control_rate(
     terms: Any, t0: Any, t1: Any, levels: int
 ) -> tuple[Callable[..., PyTree], PyTree]:
-    """The control's derivative in the share of a step, and the change that is not seen in that.
+    """The control's derivative in the fraction of a step, and the change that is not seen in that.
 
     The second is a jump in the control, or a bend that the step is too long for. It is spread over
     the step, and counts as error.
@@ -146,8 +150,8 @@ def _control_rate(
     margin = _KNOT_MARGIN * info.eps * jnp.maximum(jnp.abs(t0), jnp.abs(t1))
     margin = lax.stop_gradient(jnp.minimum(margin, (t1 - t0) / 4))
 
-    def derivative(share: Float[Array, ""]) -> PyTree:
-        t = t0 + share * (t1 - t0)
+    def derivative(fraction: Float[Array, ""]) -> PyTree:
+        t = t0 + fraction * (t1 - t0)
         t += lax.stop_gradient(jnp.clip(t, t0 + margin, t1 - margin) - t)
         return jax.jvp(lambda t: terms.contr(t0, t), (t,), (t1 - t0,))[1]
 
@@ -161,38 +165,34 @@ def _control_rate(
     missed = jax.tree.map(
         rest, chord, lax.map(derivative, jnp.asarray((nodes + 1) / 2, info.dtype))
     )
-    return lambda share: jax.tree.map(jnp.add, derivative(share), missed), missed
+    return lambda fraction: jax.tree.map(jnp.add, derivative(fraction), missed), missed
 
 
 def _follows_chords(term: Any) -> bool:
-    """Whether its control is the time itself, or is a Brownian path, which has no derivative."""
+    """Whether a term's control is the time itself, or is a Brownian path, which has no derivative."""
     parts = jax.tree.leaves(term, lambda x: x is not term and isinstance(x, _TERM_OR_NOISE))
     parts = [x for x in parts if isinstance(x, _TERM_OR_NOISE)]
     is_plain = isinstance(term, diffrax.ODETerm | diffrax.AbstractBrownianPath)
     return is_plain or bool(parts) and all(map(_follows_chords, parts))
 
 
-def _step(levels: Levels, paths: SweptPaths) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+def _step(levels: Levels, method: FixedLevels) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
     """The increment, and every test of it as one error for each component."""
     segment = lax.stop_gradient(levels.segment)
     # In place of a tolerance, components are weighed by their size.
-    size, rtol = jnp.abs(segment.y) + jnp.abs(segment.slope), jnp.finfo(paths.dtype).eps ** 0.5
-    tolerance = SegmentTolerance(
-        segment.y, rtol + 0 * segment.t, jnp.full_like(size, rtol * jnp.mean(size))
-    )
-    guarded = try_segment(levels, paths.method, tolerance)
-    attempt, guard, samples = lax.stop_gradient(guarded)
-
+    size, rtol = jnp.abs(segment.y) + jnp.abs(segment.slope), jnp.finfo(segment.y.dtype).eps ** 0.5
+    atol = jnp.full_like(size, rtol * jnp.mean(size))
+    tolerance = SegmentTolerance(segment.y, rtol + 0 * segment.t, atol, rtol + 0 * segment.t)
+    extrapolation = extrapolate_levels(levels, method, tolerance)
+    attempt, guard, samples = lax.stop_gradient(extrapolation)
     assert samples is not None
     unit = tolerance(attempt.mean)
     error = attempt.std * jnp.nan_to_num(attempt.error / rms(attempt.std / unit), nan=1)
     error = jnp.maximum(error, jnp.where(guard > _GUARD_MARGIN * attempt.error, guard * unit, 0))
     # Steps that diffrax chooses may be whole periods of the field, which every level would miss.
-    defect = jnp.abs(
-        lax.stop_gradient(paths.defect(levels.field, segment, attempt.levels, samples))
-    )
-    error = jnp.fmax(error, defect * jnp.fmax(_DEFECT_SHARE, defect / (size + defect)))
-    return guarded.unguarded.mean, jnp.where(jnp.isnan(attempt.std), jnp.inf, error)
+    defect = jnp.abs(lax.stop_gradient(Picard(levels, method, attempt.levels).defect(samples)))
+    error = jnp.fmax(error, defect * jnp.fmax(_DEFECT_FRACTION, defect / (size + defect)))
+    return extrapolation.attempt.mean, jnp.where(jnp.isnan(attempt.std), jnp.inf, error)
 
 
 @functools.cache

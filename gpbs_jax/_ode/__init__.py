@@ -1,1 +1,1 @@
-"""The ODE drivers: segments, outputs, derivatives, error bars and events."""
+"""The ODE solvers. Read `solve.py`, `build.py`, `trajectory.py` and `loop.py`, in that order."""

@@ -1,6 +1,12 @@
-"""Global error control: solve, read the error bars, tighten the segments' tolerance, and repeat."""
+"""Global error control: solve, read the error bars, tighten the segments' tolerance, and repeat.
+
+The user's `rtol` and `atol` then bound the accumulated error. Each solve gives its segments that
+tolerance times a *factor*. The *excess* of a result is its worst 2 std / (atol + rtol |y|), and the
+search ends once the excess is at most 1.
+"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,78 +18,88 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import select
 from .._backend.primitive import vary_together
 from .._flatten import Layout
+from .._schemes.system import Scalar
 from .._status import Status
-from .plan import Inputs, Outcome, Plan
+from .results import Inputs, Outcome
 
-# An answer is good if this many deviations are within the tolerance.
+# An answer is good if _DEVIATIONS * std is within the tolerance.
 _DEVIATIONS = 2
-# Each further solve aims at this share of that, since the error follows the tolerance only roughly.
-_AIM = 0.3
-# The first solve gives its segments up to this many times the tolerance, since their errors are
-# mostly far below theirs; but not more than this share of the state.
-_FIRST_SHARE, _LOOSEST = 16.0, 1e-3
-# Every solve takes the levels of this share of it, so that the members of a batch agree on them.
-_LEVEL_SHARE = 1e-3
-# An error as large as the solution says only that the tolerance must fall by this at least.
-_BLIND_SHARE = 1e-4
-# Errors above this share of the solution are all equally bad.
-_LOST_SHARE = 0.1
-_MOST_SOLVES = 8
-# Under differentiation the mesh is another, so the solve is repeated at this share of the last.
-_DERIVATIVE_SHARE = 0.25
+# Each further solve aims at an excess of _TARGET_EXCESS, since the error follows the tolerance only
+# roughly.
+_TARGET_EXCESS = 0.3
+# The first factor is up to _FIRST_FACTOR, since the errors of segments are mostly far below their
+# tolerance. But it does not loosen that tolerance beyond _LOOSEST * |y0|.
+_FIRST_FACTOR = 16.0
+_LOOSEST = 1e-3
+# Every solve has level_rtol = _LEVEL_FACTOR * rtol, so that the members of a batch take the same
+# number of levels, whatever their own factors.
+_LEVEL_FACTOR = 1e-3
+# An error as large as the solution says only that the factor must fall by _BLIND_FACTOR at least.
+_BLIND_FACTOR = 1e-4
+# In choosing the best of several failures, all errors above _LOST_FRACTION * |y| are equally bad.
+_LOST_FRACTION = 0.1
+_MAX_SOLVES = 8
+# A differentiated solve has another mesh, so it is run once more, with _DERIVATIVE_FACTOR times the
+# factor that succeeded.
+_DERIVATIVE_FACTOR = 0.25
 
 
-class _Round(NamedTuple):
+class _Search(NamedTuple):
     best: Outcome
-    best_share: Float[Array, ""]
-    best_miss: Float[Array, ""]
-    """The sum of the logarithms of its errors, in which a few that are lost count for little."""
-    share: Float[Array, ""]
-    """Of the tolerance, for the segments of the next solve."""
-    solves: Int[Array, ""]
+    best_factor: Scalar
+    best_score: Scalar
+    """The sum of the logarithms of the best outcome's errors, so that a few lost outputs count for
+    little."""
+    next_factor: Scalar
+    num_solves: Int[Array, ""]
     goes_on: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
 class GlobalControl:
-    plan: Plan
-    """With error bars."""
-    layout: Layout
+    """Calling it solves under global control."""
 
-    def run(self, inputs: Inputs) -> Outcome:
+    run: Callable[[Inputs], Outcome]
+    """One solve, with error bars."""
+    state: Layout
+    saved: Layout | None
+    """The layout of the outputs, if `save` replaces the state there."""
+
+    def __call__(self, inputs: Inputs) -> Outcome:
         return _controlled(vary_together(inputs), control=self)
 
-    def search(self, inputs: Inputs) -> _Round:
-        def solve_again(last: _Round) -> _Round:
-            # Under vmap this also runs for members that have finished. No budget means no work.
-            budget = jnp.where(last.goes_on, inputs.controls.max_steps, 0)
+    def search(self, inputs: Inputs) -> _Search:
+        def solve_again(old: _Search) -> _Search:
+            # Under vmap this also runs for members that have finished. With no budget they rest.
+            budget = jnp.where(old.goes_on, inputs.controls.max_steps, 0)
             controls = inputs.controls._replace(max_steps=budget)
-            outcome = self.solve(inputs._replace(controls=controls), last.share)
-            return self._review(inputs, last, outcome)
+            outcome = self.solve(inputs._replace(controls=controls), old.next_factor)
+            return self._after(inputs, old, outcome)
 
-        one = jnp.ones((), self.layout.dtype)
+        one = jnp.ones((), self.state.dtype)
         shapes = jax.eval_shape(self.solve, inputs, one)
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        rtol, atol, size = inputs.controls.rtol, inputs.controls.atol, jnp.max(jnp.abs(inputs.y0))
-        share = jnp.fmax(jnp.minimum(_LOOSEST / (rtol + jnp.max(atol) / size), _FIRST_SHARE), 1)
-        first = _Round(blank, one, one, share, jnp.int32(0), jnp.bool_(True))
+        relative = inputs.controls.rtol + jnp.max(inputs.controls.atol) / jnp.max(jnp.abs(inputs.y0))
+        factor = jnp.fmax(jnp.minimum(_LOOSEST / relative, _FIRST_FACTOR), 1)
+        first = _Search(blank, one, one, factor, jnp.int32(0), jnp.bool_(True))
         return lax.while_loop(lambda x: x.goes_on, solve_again, vary_together((first, inputs))[0])
 
-    def solve(self, inputs: Inputs, share: Float[Array, ""]) -> Outcome:
+    def solve(self, inputs: Inputs, factor: Scalar) -> Outcome:
         controls = inputs.controls
-        tightened = controls._replace(rtol=share * controls.rtol, atol=share * controls.atol)
-        return self.plan.run(
-            inputs._replace(controls=tightened, level_rtol=_LEVEL_SHARE * controls.rtol)
-        )
+        scaled = controls._replace(rtol=factor * controls.rtol, atol=factor * controls.atol)
+        return self.run(inputs._replace(controls=scaled, level_rtol=_LEVEL_FACTOR * controls.rtol))
 
     def judged(self, inputs: Inputs, outcome: Outcome, cause: Int[Array, ""]) -> Outcome:
-        """The outcome, failed for this cause if it succeeded with too great an error."""
+        """The outcome, marked as a failure if it succeeded with too great an error.
+
+        The status is then the `cause`, or `PRECISION` if that is no failure.
+        """
         is_wrong = (outcome.status == Status.SUCCESS) & jnp.any(self._excess(inputs, outcome) > 1)
         cause = jnp.where(cause == Status.SUCCESS, jnp.int32(Status.PRECISION), cause)
         return outcome._replace(status=jnp.where(is_wrong, cause, outcome.status))
 
     def _excess(self, inputs: Inputs, outcome: Outcome) -> Float[Array, " rows"]:
-        """The worst error at each output and crossing, in tolerances; zero where there is none."""
+        """The excess at each output and crossing, or zero at one that was not reached."""
         assert outcome.std is not None and outcome.crossing_std is not None
         rtol, atol = inputs.controls.rtol, inputs.controls.atol[None]
 
@@ -92,45 +108,49 @@ class GlobalControl:
             excess = _DEVIATIONS * std / lax.stop_gradient(atol + rtol * ys)
             return jnp.max(jnp.where(excess > 0, excess, 0), axis=1)
 
-        layout = self.layout if self.plan.saving is None else self.plan.saving.layout
+        layout = self.saved or self.state
         outputs = worst(layout, self._output_atol(inputs)[None], outcome.ys, outcome.std)
         if not outcome.events:
             return outputs
-        # A state that crosses zero at an event could meet no purely relative tolerance there.
+        # A component that is zero at an event could meet no purely relative tolerance there.
         std = jnp.where(atol > 0, outcome.crossing_std, 0)
         ys = jnp.concatenate([record.ys for record in outcome.events])
-        return jnp.concatenate([outputs, worst(self.layout, atol, ys, std)])
+        return jnp.concatenate([outputs, worst(self.state, atol, ys, std)])
 
     def _output_atol(self, inputs: Inputs) -> Float[Array, " #d"]:
         atol = inputs.controls.atol
-        return atol if self.plan.saving is None else jnp.min(atol, keepdims=True)
+        return atol if self.saved is None else jnp.min(atol, keepdims=True)
 
-    def _review(self, inputs: Inputs, last: _Round, outcome: Outcome) -> _Round:
-        excess, controls = self._excess(inputs, outcome), inputs.controls
-        info, has_ended = jnp.finfo(excess.dtype), outcome.status == Status.SUCCESS
-        start = [inputs.y0[None]] if self.plan.saving is None else []
+    def _after(self, inputs: Inputs, old: _Search, outcome: Outcome) -> _Search:
+        """The search after one more solve."""
+        excess, has_ended = self._excess(inputs, outcome), outcome.status == Status.SUCCESS
+        info, worst = jnp.finfo(excess.dtype), jnp.max(excess)
+        # The tolerance of each component, over its greatest size.
+        start = [inputs.y0[None]] if self.saved is None else []
         size = jnp.nanmax(jnp.abs(jnp.concatenate([outcome.ys, *start])), axis=0)
-        relative = controls.rtol + jnp.where(size > 0, self._output_atol(inputs) / size, 0)
+        relative = inputs.controls.rtol + jnp.where(size > 0, self._output_atol(inputs) / size, 0)
 
-        ceiling = jnp.clip(_LOST_SHARE / jnp.min(relative), 1, info.max)
-        worst, miss = jnp.max(excess), jnp.sum(jnp.log(jnp.clip(excess, info.eps, ceiling)))
-        is_best = (last.solves == 0) | has_ended & ((worst <= 1) | (miss <= last.best_miss))
-        best, best_share, best_miss = select(is_best, (outcome, last.share, miss), last[:3])
+        ceiling = jnp.clip(_LOST_FRACTION / jnp.min(relative), 1, info.max)
+        score = jnp.sum(jnp.log(jnp.clip(excess, info.eps, ceiling)))
+        is_best = (old.num_solves == 0) | has_ended & ((worst <= 1) | (score <= old.best_score))
+        best, best_factor, best_score = select(
+            is_best, (outcome, old.next_factor, score), (old.best, old.best_factor, old.best_score)
+        )
 
-        # Below this share every segment is already as accurate as rounding allows.
+        # Below this factor, every segment is already as accurate as rounding allows.
         least = info.eps / jnp.max(jnp.where(relative < 1 / info.eps, relative, info.eps))
         is_lost = ~(worst * jnp.min(relative) < 1)
-        factor = jnp.where(worst < jnp.inf, _AIM / worst, 1)
-        share = last.share * jnp.where(is_lost, jnp.minimum(factor, _BLIND_SHARE), factor)
-        goes_on = has_ended & (worst > 1) & (last.share > least) & (last.solves + 1 < _MOST_SOLVES)
+        change = jnp.where(worst < jnp.inf, _TARGET_EXCESS / worst, 1)
+        factor = old.next_factor * jnp.where(is_lost, jnp.minimum(change, _BLIND_FACTOR), change)
+        num_solves = old.num_solves + 1
+        goes_on = has_ended & (worst > 1) & (old.next_factor > least) & (num_solves < _MAX_SOLVES)
 
-        judged = self.judged(inputs, best, outcome.status)
         best = best._replace(
-            status=jnp.where(goes_on, best.status, judged.status),
-            stats=jax.tree.map(jnp.add, last.best.stats, outcome.stats),
+            status=jnp.where(goes_on, best.status, self.judged(inputs, best, outcome.status).status),
+            stats=jax.tree.map(jnp.add, old.best.stats, outcome.stats),
         )
-        share = jnp.maximum(share, least / 2)
-        return _Round(best, best_share, best_miss, share, last.solves + 1, goes_on)
+        factor = jnp.maximum(factor, least / 2)
+        return _Search(best, best_factor, best_score, factor, num_solves, goes_on)
 
 
 @eqx.filter_custom_jvp
@@ -140,12 +160,13 @@ def _controlled(inputs: Inputs, *, control: GlobalControl) -> Outcome:
 
 @_controlled.def_jvp
 def _controlled_jvp(primals: Any, tangents: Any, *, control: GlobalControl) -> Any:
+    """The search is not differentiated. It only finds the factor for one more solve, which is."""
     found = control.search(lax.stop_gradient(primals[0]))
     has_succeeded = found.best.status == Status.SUCCESS
-    share = found.best_share * jnp.where(has_succeeded, _DERIVATIVE_SHARE, 1)
+    factor = found.best_factor * jnp.where(has_succeeded, _DERIVATIVE_FACTOR, 1)
 
     def solve(inputs: Inputs) -> Outcome:
-        outcome = control.judged(inputs, control.solve(inputs, share), found.best.status)
+        outcome = control.judged(inputs, control.solve(inputs, factor), found.best.status)
         return outcome._replace(stats=jax.tree.map(jnp.add, found.best.stats, outcome.stats))
 
     return eqx.filter_jvp(solve, primals, tangents)

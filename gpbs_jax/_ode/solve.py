@@ -1,6 +1,15 @@
-"""The entry points for ODEs."""
+"""The entry points for ODEs.
+
+A call goes through four stages, each in a module of its own:
+
+1. `inputs.py` checks the arguments.
+2. `build.py` traces the user's functions, and chooses the scheme and the controller.
+3. `results.py` runs the solve. The integration itself is in `trajectory.py` and `loop.py`.
+4. The flat results are given the structure of the user's state again, here.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -9,22 +18,32 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._arrays import add_up
 from .._backend.jit import cached_jit, with_floats_traced
+from .._inputs import as_numbers
 from .._methods.base import Method
-from .._schemes.runge_kutta import Tsit5
+from .._schemes.tsit5 import Tsit5
 from .._status import warn_on_failure
-from . import route
-from .choices import Choices
-from .equation import Equation, UserField, VelocityForce, first_order, second_order
+from . import results
+from .build import build
+from .derivatives import route
 from .events.event import Event
 from .global_control import GlobalControl
-from .inputs import Controls, as_numbers, check_controls, is_sorted
-from .plan import Inputs
-from .regularisation import LogHamiltonian
+from .inputs import (
+    Controls,
+    Equation,
+    Options,
+    UserField,
+    VelocityForce,
+    check_controls,
+    check_options,
+    first_order,
+    second_order,
+)
+from .regularisation import LogHamiltonian, solve_extended
 from .solution import Solution
 
 _Impulse = Callable[[Any, Any, Any, Any], PyTree]
 _TimesLike = ArrayLike | Sequence[ArrayLike]
-_MAX_STEPS = 100_000
+_DEFAULT_MAX_STEPS = 100_000
 
 
 def solve(
@@ -36,7 +55,7 @@ def solve(
     rtol: ArrayLike | None = None,
     atol: PyTree = None,
     method: Method | Tsit5 | None = None,
-    max_steps: ArrayLike = _MAX_STEPS,
+    max_steps: ArrayLike = _DEFAULT_MAX_STEPS,
     t0: ArrayLike | None = None,
     error_bars: bool = True,
     first_step: ArrayLike | None = None,
@@ -90,7 +109,7 @@ def solve(
         *first_order(f, y0, bool(stiff)),
         args,
         Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps, step_size),
-        Choices(method, events, impulse, error_bars, dense, error_control, save),
+        Options(method, events, impulse, save, error_bars, dense, error_control),
     )
 
 
@@ -104,7 +123,7 @@ def solve_second_order(
     rtol: ArrayLike | None = None,
     atol: PyTree = None,
     method: Method | Tsit5 | None = None,
-    max_steps: ArrayLike = _MAX_STEPS,
+    max_steps: ArrayLike = _DEFAULT_MAX_STEPS,
     t0: ArrayLike | None = None,
     error_bars: bool = True,
     first_step: ArrayLike | None = None,
@@ -130,47 +149,56 @@ def solve_second_order(
         *second_order(accel, q0, v0, velocity_force, regularisation),
         args,
         Controls(ts, t0, jump_ts, rtol, atol, first_step, max_step_size, max_steps, step_size),
-        Choices(method, events, impulse, error_bars, dense, error_control, save),
+        Options(method, events, impulse, save, error_bars, dense, error_control),
     )
 
 
 def _solve(
-    equation: Equation, y0: PyTree, args: PyTree, given: Controls, choices: Choices
+    equation: Equation, y0: PyTree, args: PyTree, given: Controls, options: Options
 ) -> Solution:
-    choices = choices.checked(equation, given)
-    may_be_endless = any(event.terminal for event in choices.events)
+    options = check_options(options, equation, given)
+    may_be_endless = any(event.terminal for event in options.events)
     controls = check_controls(equation.state.dtype, given, may_be_endless)
     ts = as_numbers("ts", given.ts)
-    # One output is in order whatever it is, so its program need not know.
-    is_known = len(ts) > 1 + (given.t0 is None) and is_sorted(controls)
-    choices = choices._replace(is_sorted=is_known, most_inputs=route.MOST_INPUTS)
-    solution = with_floats_traced(lambda x: _compiled(equation, y0, x, ts, controls, choices), args)
+    # A single output is in order whatever its value, so it need not compile two programs.
+    has_several_outputs = len(ts) > 1 + (given.t0 is None)
+    options = options._replace(
+        is_sorted=has_several_outputs and controls.is_sorted(), max_inputs=route.MAX_INPUTS
+    )
+    solution = with_floats_traced(lambda x: _compiled(equation, y0, x, ts, controls, options), args)
     warn_on_failure(solution.status, stacklevel=4)
     return solution
 
 
 @cached_jit
 def _compiled(
-    equation: Equation, y0: PyTree, args: PyTree, ts: Any, controls: Controls, choices: Choices
+    equation: Equation, y0: PyTree, args: PyTree, ts: Any, controls: Controls, options: Options
 ) -> Solution:
-    state = equation.state
-    plan, params, event_params = choices.plan(equation, args, controls)
+    trajectory, params, event_params, num_skipped = build(equation, options, controls, args)
+    state, save, detector = equation.state, trajectory.integrator.save, trajectory.integrator.detector
+
+    run = functools.partial(results.run, trajectory, num_skipped, options.error_bars)
+    if equation.regularisation is not None:
+        run = functools.partial(solve_extended, trajectory.system, run, save is not None)
+    if options.error_control == "global":
+        run = GlobalControl(run, state, save and save.layout)
     controls = controls._replace(atol=equation.flat_atol(controls.atol))
-    driver = GlobalControl(plan, state) if choices.error_control == "global" else plan
-    out = driver.run(Inputs(state.flatten(y0), controls, params, event_params))
-    saved = state if plan.saving is None else plan.saving.layout
+    outcome = run(results.Inputs(state.flatten(y0), controls, params, event_params))
+
+    saved = state if save is None else save.layout
     ts = ts if jnp.issubdtype(ts.dtype, jnp.floating) else controls.ts.high
+    end = outcome.end(() if detector is None else detector.events)
     return Solution(
         ts=ts,
-        ys=saved.unflatten(out.ys),
-        std=None if out.std is None else saved.unflatten_sizes(out.std),
-        refined=None if out.refined is None else saved.unflatten(out.refined),
-        status=out.status,
-        stats=out.stats,
-        events=tuple(dataclasses.replace(x, ys=state.unflatten(x.ys)) for x in out.events),
-        t_end=out.end.t,
-        y_end=state.unflatten(out.end.y),
+        ys=saved.unflatten(outcome.ys),
+        std=None if outcome.std is None else saved.unflatten_sizes(outcome.std),
+        refined=None if outcome.refined is None else saved.unflatten(outcome.refined),
+        status=outcome.status,
+        stats=outcome.stats,
+        events=tuple(dataclasses.replace(x, ys=state.unflatten(x.ys)) for x in outcome.events),
+        t_end=end.t,
+        y_end=state.unflatten(end.y),
         _t0=ts[0] if controls.t0 is None else add_up(x.astype(ts.dtype) for x in controls.t0),
-        _dense=out.dense,
+        _dense=outcome.dense,
         _layout=state,
     )

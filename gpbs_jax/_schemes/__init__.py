@@ -1,1 +1,1 @@
-"""Ways to take one step. The march reaches them only through `base.py`."""
+"""Schemes: the ways to take one step of an ODE. `base.py` has the interface."""

@@ -1,187 +1,148 @@
-"""What the march may ask of a scheme.
+"""The interface between the integration loop and a scheme.
 
-A new one needs only `order`, `evaluations`, `num_terms` and `step`. Outputs, events, every
-derivative and the error bars are built on those. The other methods are there to be improved on.
+A scheme takes one step, and estimates its error. It neither chooses the length nor accepts the
+step: a controller does both (`_ode/control.py`). A new scheme defines `init` and `step`, and then
+gets outputs, events, dense output, every derivative and error bars from the loop. `tsit5.py` is the
+smallest example.
 """
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._methods.base import rms
-from .._rules.base import Segment
-from .._rules.path import Path, increments
-from .system import System
+from .interpolant import Interpolant
+from .system import Scalar, Segment, System, Vector
 from .tolerance import SegmentTolerance
+
+Flag = Bool[ArrayLike, ""]
+
+
+class Setup(NamedTuple):
+    """What must be known of a scheme before its first step."""
+
+    num_terms: int
+    """The number of coefficients in an interpolant."""
+    carry: PyTree = None
+    """The first value of whatever the scheme passes from one trial to the next."""
+    target_error: float = 0.01
+    """The error, in tolerances, at which the controller should aim. For extrapolation on nine
+    problems, 0.01 took the least work at matched error: above it, the rejections cost more than the
+    longer segments save."""
+    first_fraction: float = 0.1
+    """The first length to try, over the time in which the state changes by its own size."""
+    has_equal_substeps: bool = True
+    """Whether the field is sampled at evenly spaced times. The controller then keeps the segments
+    out of step with a periodic field, and makes those times exactly representable."""
+    max_side_steps: int = 0
+    """Up to how many outputs are cheaper to reach by steps of their own than by interpolation."""
+    working_size: int | None = None
+    """About how many numbers a step keeps at work, if that is far more than the state's."""
+
+
+class Request(NamedTuple):
+    """A step to be taken. Only a scheme that transforms the time needs the last three fields."""
+
+    segment: Segment
+    tolerance: SegmentTolerance
+    wants_interpolant: Bool[Array, ""] | None
+    """None in a solve that never interpolates, so that no interpolant need be compiled."""
+    is_exact: Flag = True
+    """Whether the step must have exactly the segment's length."""
+    is_restart: Flag = False
+    """Whether the segment starts at t0, at a jump in the field or at a change of state."""
+    ends_on_jump: Flag | None = None
+    """None in a solve that has no jumps."""
+
+
+class Roughness(NamedTuple):
+    """Signs that a step's error is not the truncation error of a smooth solution."""
+
+    has_stalled: Flag = False
+    """Whether a higher order stopped reducing the error, as it does at a kink or under noise."""
+    noise: Vector | None = None
+    """The rounding in the increment if that was measured, and otherwise zero."""
+    max_growth: Float[ArrayLike, ""] = float("inf")
+    """A bound on (next length) / (this length). It is finite only while noise sets the error."""
+    is_near_pole: Flag = False
+    """Whether rounding may be blunting a singularity, which the solve must not then pass."""
 
 
 class Step(NamedTuple):
-    increment: Float[Array, " d"]
-    error: Float[Array, " d"] | None
-    """An estimate. It is read only by the default `attempt`."""
-    path: Path | None
+    """A step that has been taken, but not yet accepted."""
 
-
-class Timing(NamedTuple):
-    """What a scheme that `stretches` must know of a segment."""
-
-    is_exact: Bool[Array, ""]
-    """Whether it is to have just the length that is asked."""
-    opens: Bool[Array, ""]
-    """Whether it is the first after t0, a jump or a change of state."""
-    settles: Bool[Array, ""] | None
-    """Whether it ends on a jump, if there are any."""
-
-
-class Stretch(NamedTuple):
-    """What such a scheme made of it."""
-
-    length: Float[Array, ""]
-    pace: Float[Array, ""]
-    """The length that the same step would be asked as at the end, over that at the start."""
-    is_invalid: Bool[Array, ""]
-    """Whether the user's clock is to blame, should the march be stuck here."""
-
-
-class StepResult(NamedTuple):
-    """A step, with all that the march needs in order to judge it."""
-
-    increment: Float[Array, " d"]
-    std: Float[Array, " d"]
-    error: Float[Array, ""]
-    """In units of the tolerance. Above 1, or NaN, is a rejection."""
+    increment: Vector
+    """y(t + length) - y(t)."""
+    length: Scalar
+    """The signed length that the step took."""
+    std: Vector
+    """The estimated error of each component of the increment."""
+    error: Scalar
+    """The error in units of the tolerance. Above 1, or NaN, it calls for a rejection."""
     order: Float[ArrayLike, ""]
-    """The error goes like this power of the length. Infinity asks only to halve and double."""
+    """The error is proportional to length^order. Infinity means that no such law is known."""
     evaluations: Int[ArrayLike, ""]
-    path: Path | None
-    has_path: Bool[ArrayLike, ""]
-    """Whether that is within the tolerance."""
+    """The calls of the field, including the one for the segment's slope."""
+    interpolant: Interpolant | None
+    has_interpolant: Flag
+    """Whether an interpolant was wanted, and meets the tolerance."""
     carry: PyTree = None
-    """For the next trial, whether or not this one is accepted."""
-    has_stalled: Bool[ArrayLike, ""] = False
-    """Whether the error is not that of a smooth solution, and so says little of the next length."""
-    noise: Float[Array, " d"] | None = None
-    """The rounding in the increment, if that was measured; or zero."""
-    most_growth: Float[ArrayLike, ""] = float("inf")
-    """The longest that the next segment may be, over this one. It is finite only under noise."""
-    is_steep: Bool[ArrayLike, ""] = False
-    """Whether rounding may be blunting a singularity, which the march must then not pass."""
-    is_declined: Bool[ArrayLike, ""] = False
-    """Whether the tolerance is out of reach at any length."""
-    stretch: Stretch | None = None
+    """What the next trial gets, whether or not this step is accepted."""
+    roughness: Roughness = Roughness()
+    is_declined: Flag = False
+    """Whether the tolerance is out of the scheme's reach at any length."""
+    details: Any = None
+    """Anything else, for a controller that was written for this scheme."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Scheme(abc.ABC):
-    """It must be hashable. A segment is in the user's own time, so its length has a sign."""
-
-    order: ClassVar[int]
-    """The error estimate goes like this power of the length."""
-    evaluations: ClassVar[int]
-    """Of the field in a step, that of the segment's `slope` included."""
-    target_error: ClassVar[float] = 0.01
-    """The share of the tolerance to aim at. For extrapolation on nine problems the work at matched
-    error was least here; above it the rejections cost more than the longer segments save."""
-    is_fixed: ClassVar[bool] = False
-    """Whether the lengths are the user's, so that no trial may be halved."""
-    stretches: ClassVar[bool] = False
-    """Whether a step may take another length than it is asked for. It is then `timed` first."""
+    """A way to take one step. It must be hashable, and call the field only through `system`."""
 
     @abc.abstractmethod
-    def num_terms(self, system: System) -> int:
-        """The coefficients in a path."""
+    def init(self, system: System) -> Setup:
+        """Describe the scheme on this system."""
 
     @abc.abstractmethod
-    def step(
-        self,
-        system: System,
-        segment: Segment,
-        tolerance: SegmentTolerance,
-        effort: Int[Array, ""] | None,
-    ) -> Step:
-        """One step, which JAX must be able to reverse: any loop needs a static bound.
+    def step(self, system: System, request: Request, carry: PyTree) -> Step:
+        """Take a step, and estimate its error."""
 
-        With no `effort` it has no path. Otherwise that is the `effort` of the path that `attempt`
-        found, or zero if the path will not be read.
+    def interpolate(self, interpolant: Interpolant, offsets: Array) -> Float[Array, "n d"]:
+        """y(t + u) - y(t), at some signed offsets u into a segment."""
+        return interpolant.increments(offsets)
+
+    def repeat(
+        self, system: System, request: Request, iterations: Int[Array, ""]
+    ) -> tuple[Vector, Interpolant | None]:
+        """The increment and interpolant of an accepted step again, for `jax.vjp` to reverse.
+
+        Override this only if `step` has a while loop, which JAX cannot reverse. `iterations` is
+        that of the step's interpolant, or zero if the interpolant will not be read.
         """
+        step = self.step(system, request, self.init(system).carry)
+        return step.increment, step.interpolant
 
-    def attempt(
-        self,
-        system: System,
-        segment: Segment,
-        tolerance: SegmentTolerance,
-        carry: PyTree,
-        wants_path: Bool[Array, ""] | None,
-    ) -> StepResult:
-        """The same step, judged. Without `wants_path`, no path is compiled."""
-        effort = None if wants_path is None else wants_path.astype(jnp.int32)
-        increment, error, path = self.step(system, segment, tolerance, effort)
-        assert error is not None
-        std, allowed = jnp.abs(lax.stop_gradient(error)), tolerance(increment)
-        has_path = False
-        if wants_path is not None and path is not None:
-            has_path = wants_path & (rms(path.error / allowed) <= 1)
-        return StepResult(
-            increment, std, rms(std / allowed), self.order, self.evaluations, path, has_path
-        )
 
-    def read(self, path: Path, offsets: Float[Array, " n"]) -> Float[Array, "n d"]:
-        """The change of state at some signed offsets into a segment."""
-        return increments(path, offsets)
+def embedded_step(
+    request: Request,
+    increment: Vector,
+    error: Vector,
+    interpolant: Interpolant,
+    order: int,
+    evaluations: int,
+) -> Step:
+    """The `Step` of an embedded Runge-Kutta pair, whose interpolant is as accurate as its `error`.
 
-    def timed(self, timing: Timing) -> "Scheme":
-        """The scheme for one segment."""
-        return self
-
-    def unextended(self, y: Array, slope: Array, atol: Array) -> tuple[Array, Array, Array]:
-        """These as the user's own equation has them."""
-        return y, slope, atol
-
-    def first_carry(self) -> PyTree:
-        return None
-
-    @property
-    def is_stiff(self) -> bool:
-        """Whether it damps what decays within a segment."""
-        return False
-
-    @property
-    def opening(self) -> float:
-        """As in `Variant`."""
-        return (5**0.5 - 1) / 2
-
-    @property
-    def first_share(self) -> float:
-        """The first length tried, over the time in which the state changes by its own size."""
-        return 0.1
-
-    def trimmed(self, clock: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, ""]:
-        """A length, perhaps a little shorter, that suits a segment from this time."""
-        return length
-
-    def few_outputs(self, system: System) -> int:
-        """Up to this many are cheaper to reach by side steps than to read from paths."""
-        return 0
-
-    def footprint(self, system: System) -> int:
-        """About how many numbers a lane keeps at work."""
-        return system.size
-
-    def linear(self) -> "Scheme":
-        """The one for derivatives and error bars: its step is a smooth function of the state."""
-        return self
-
-    def jacobian(self, system: System, segment: Segment) -> Float[Array, "d d"] | None:
-        """Of the state's own field at the start, for a stiff scheme."""
-        return None
-
-    def velocity(self, path: Path, offset: Float[Array, ""]) -> Float[Array, " d"] | None:
-        """Along a path, for a stiff scheme, whose field magnifies the path's error.
-
-        It is NaN where the field is the better guide after all.
-        """
-        return None
+    `error` is the difference between the pair's two increments.
+    """
+    std, wanted = jnp.abs(lax.stop_gradient(error)), request.wants_interpolant
+    norm = rms(std / request.tolerance(increment))
+    step = Step(increment, request.segment.length, std, norm, order, evaluations, None, False)
+    if wanted is None:
+        return step
+    is_good = (norm <= 1) | (not request.tolerance.is_binding)
+    return step._replace(interpolant=interpolant, has_interpolant=wanted & is_good)

@@ -1,189 +1,189 @@
-"""Bulirsch-Stoer extrapolation of an explicit rule: the levels, their guard, and their path."""
+"""The default scheme: Bulirsch-Stoer extrapolation of a base rule.
+
+One step crosses the segment with a base rule (`rules.py`) at several levels. A method (`_methods/`)
+extrapolates their increments to h = 0, and gives the error in units of the tolerance. The step
+raises that error to infinity if the rule's guard fails, or if the field is too noisy (`noise.py`).
+If an interpolant is wanted and the error is at most 1, `picard.py` then finds one.
+
+`stiff.py` and `regularised.py` build on this scheme.
+"""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
+from .._backend.loops import Samples
 from .._methods.base import Attempt, Method, rms
-from .._rules.base import Samples, Segment
-from .._rules.levels import Levels
-from .._rules.path import Path, Paths
-from .._rules.recurrence import Recurrence
-from .._rules.sweeps import SweptPaths
-from .base import Scheme, Step, StepResult
-from .rounding import NOISE_EVALUATIONS, find_floor, signs_of_noise, snapped
-from .system import System
+from .base import Request, Scheme, Setup, Step
+from .interpolant import Interpolant
+from .noise import NOISE_EVALUATIONS, find_noise, is_too_noisy, next_suspicion
+from .picard import Picard
+from .rules import BaseRule, Count, Levels
+from .system import Scalar, Segment, System, Vector
 from .tolerance import SegmentTolerance
 
-# A path is swept until its error is likely to be within this share of the tolerance, which is a few
-# times that of a segment's end. It is used if it is within the whole.
-_PATH_GOAL = 0.1
-# A field with up to this many operations for each number of the state costs less than the control
-# of a segment. Then longer segments pay, and it takes the levels of a tighter tolerance. That took
-# the least time on Kepler orbits and the Lorenz system; in float32 it would amplify rounding.
-_CHEAP_OPERATIONS, _CHEAP_LEVEL_SHARE = 10, 0.01
-# Under differentiation, levels are chosen as for this share of the tolerance, since that is about
-# what the tangents ask. In float32 more levels would only amplify rounding.
-_TANGENT_LEVEL_SHARE = 1 / 32
-# A side step costs about two paths, but needs nothing more compiled.
-_FEW_OUTPUTS = 8
+# An interpolant is refined until its error is likely to be within _INTERPOLANT_GOAL tolerances,
+# which is a few times the error at the end of a segment. It is used if it is within one tolerance.
+_INTERPOLANT_GOAL = 0.1
+# A field is cheap if it has at most _CHEAP_OPERATIONS for each number of the state. The control of
+# a segment then costs more than the field, so longer segments pay, and the number of levels is that
+# of _CHEAP_LEVEL_FACTOR * rtol. That took the least time on Kepler orbits and the Lorenz system.
+_CHEAP_OPERATIONS = 10
+_CHEAP_LEVEL_FACTOR = 0.01
+# Under differentiation, the number of levels is that of _TANGENT_LEVEL_FACTOR * rtol, which is
+# about what the tangents ask.
+_TANGENT_LEVEL_FACTOR = 1 / 32
+# A side step to an output costs about two interpolants, but needs nothing more to be compiled.
+_MAX_SIDE_STEPS = 8
 
 
-class Guarded(NamedTuple):
-    unguarded: Attempt
-    guard: Float[Array, ""]
-    """The rule's own test, which fails above 1."""
+class Extrapolation(NamedTuple):
+    """What a method made of the levels of one segment."""
+
+    attempt: Attempt
+    """The method's estimate and error, which know nothing of the guard."""
+    guard: Scalar
+    """The size of the rule's guard at h = 0."""
     samples: Samples | None
 
     @property
-    def attempt(self) -> Attempt:
-        error = jnp.where(self.guard > 1, jnp.inf, self.unguarded.error)
-        return self.unguarded._replace(error=error)
+    def error(self) -> Scalar:
+        """The error in units of the tolerance, or infinity if the guard has failed."""
+        return jnp.where(self.guard > 1, jnp.inf, self.attempt.error)
 
 
-def try_segment(levels: Levels, method: Method, tolerance: SegmentTolerance) -> Guarded:
-    """Extrapolate the increment. The guard rides along, as components that no test looks at."""
-    rule, segment, size = levels.rule, levels.segment, len(levels.segment.y)
-    allowed = tolerance(segment.length * rule.velocity(segment.y, segment.slope))
-    tolerance = dataclasses.replace(tolerance, num_free=rule.num_guards)
-    attempt, samples = method.survey(dataclasses.replace(levels, allowed=allowed), tolerance)
+def extrapolate_levels(
+    levels: Levels, method: Method, tolerance: SegmentTolerance
+) -> Extrapolation:
+    """Extrapolate the increment, with the guard as a further component that may have any error."""
+    segment, size = levels.segment, len(levels.segment.y)
+    levels = dataclasses.replace(levels, allowed=tolerance(segment.length * segment.rate))
+    tolerance = dataclasses.replace(tolerance, num_guards=levels.rule.num_guards)
+    attempt, samples = method.survey(levels, tolerance)
     guard = jnp.max(jnp.abs(lax.stop_gradient(attempt.mean[size:])), initial=0)
-    return Guarded(
-        attempt._replace(mean=attempt.mean[:size], std=attempt.std[:size]), guard, samples
-    )
+    attempt = attempt._replace(mean=attempt.mean[:size], std=attempt.std[:size])
+    return Extrapolation(attempt, guard, samples)
 
 
 @dataclasses.dataclass(frozen=True)
 class Extrapolated(Scheme):
-    """Its carry counts the `signs_of_noise`."""
+    """A base rule and a method. The carry is the suspicion of noise; see `next_suspicion`."""
 
-    rule: Recurrence
+    rule: BaseRule
     method: Method
 
-    def attempt(
-        self,
-        system: System,
-        segment: Segment,
-        tolerance: SegmentTolerance,
-        carry: Int[Array, ""],
-        wants_path: Bool[Array, ""] | None,
-    ) -> StepResult:
-        may_be_noisy, reads_path = carry > 1, wants_path is not None and wants_path
-        levels = self.levels(system, segment, keeps_samples=wants_path is not None)
-        tolerance = self.with_levels(system, tolerance)
-        floor = find_floor(system, levels, tolerance, may_be_noisy, reads_path)
-        tolerance = dataclasses.replace(tolerance, noise=floor.noise)
+    def init(self, system: System) -> Setup:
+        return Setup(
+            num_terms=Picard.num_terms(self._max_levels(system)),
+            carry=np.int32(0),
+            first_fraction=self.rule.first_fraction,
+            max_side_steps=1 if system.has_large_products else _MAX_SIDE_STEPS,
+        )
 
-        guarded = try_segment(levels, self.method, tolerance)
-        attempt = guarded.attempt
-        error = jnp.where(floor.rejects, jnp.inf, attempt.error)
+    def step(self, system: System, request: Request, carry: Count) -> Step:
+        segment, wanted = request.segment, request.wants_interpolant
+        tolerance = self.with_order(system, request.tolerance)
+        levels = self.levels(system, segment, keeps_samples=wanted is not None)
+
+        # Raise the tolerance's floor to the noise of the field. Fixed steps have no use for that.
+        is_suspected = carry > 1 if tolerance.is_binding else jnp.bool_(False)
+        interpolates = False if wanted is None else wanted
+        roughness = find_noise(system, levels, tolerance, is_suspected, interpolates)
+        tolerance = dataclasses.replace(tolerance, noise=roughness.noise)
+
+        extrapolation = extrapolate_levels(levels, self.method, tolerance)
+        attempt = extrapolation.attempt
+        error = jnp.where(is_too_noisy(roughness), jnp.inf, extrapolation.error)
         evaluations = levels.rule.evaluations(attempt.substeps, attempt.levels)
-        evaluations += NOISE_EVALUATIONS * may_be_noisy.astype(evaluations.dtype)
+        evaluations += NOISE_EVALUATIONS * is_suspected.astype(evaluations.dtype)
 
-        path, has_path, is_passed = None, False, (error <= 1) | (not tolerance.is_binding)
-        if wants_path is not None:
-            path, has_path, more = self._path(
-                system, levels, guarded, tolerance, wants_path & is_passed
+        has_passed = (error <= 1) | (not tolerance.is_binding)
+        interpolant, has_interpolant = None, False
+        if wanted is not None:
+            interpolant, has_interpolant, calls = self._interpolant(
+                system, levels, extrapolation, tolerance, wanted & has_passed
             )
-            evaluations, is_passed = evaluations + more, is_passed & (has_path | ~wants_path)
-        return StepResult(
+            evaluations += calls
+            has_passed &= has_interpolant | ~wanted
+
+        # A method that cannot tell whether its series has stalled is always suspect.
+        has_stalled = attempt.has_stalled
+        looks_rough = True if has_stalled is None else has_stalled
+        return Step(
             increment=attempt.mean,
+            length=segment.length,
             std=attempt.std,
             error=error,
             order=attempt.order,
             evaluations=evaluations,
-            path=path,
-            has_path=has_path,
-            carry=signs_of_noise(carry, error, is_passed, attempt.has_stalled, floor),
-            has_stalled=attempt.has_stalled is not None and attempt.has_stalled,
-            noise=jnp.where(may_be_noisy, floor.noise, 0),
-            most_growth=floor.most_growth,
-            is_steep=floor.is_steep,
+            interpolant=interpolant,
+            has_interpolant=has_interpolant,
+            carry=next_suspicion(carry, error, has_passed, looks_rough, roughness),
+            roughness=roughness._replace(
+                has_stalled=False if has_stalled is None else has_stalled,
+                noise=jnp.where(is_suspected, tolerance.noise, 0),
+            ),
             is_declined=attempt.levels == 0,
         )
 
-    def step(
-        self,
-        system: System,
-        segment: Segment,
-        tolerance: SegmentTolerance,
-        effort: Int[Array, ""] | None,
-    ) -> Step:
-        method = self.rule.method
-        count = method.count_levels(self.with_levels(system, tolerance).relative)
-        most = self.rule.count(len(method.weights(system.dtype)) - 1)
-        levels = dataclasses.replace(self.levels(system, segment, effort is not None), most=most)
-        increment, _, samples = method.extrapolate(levels, count, system.dtype)
-        if effort is None:
-            return Step(increment, None, None)
-        paths = self.paths(system)
-        return Step(increment, None, paths.again(levels, count, samples, increment, effort))
+    def repeat(
+        self, system: System, request: Request, iterations: Count
+    ) -> tuple[Vector, Interpolant | None]:
+        method, interpolates = self.rule.method, request.wants_interpolant is not None
+        num_levels = method.count_levels(self.with_order(system, request.tolerance).relative)
+        levels = self.levels(system, request.segment, keeps_samples=interpolates)
+        levels = dataclasses.replace(levels, is_reversible=True)
+        increment, _, samples = method.extrapolate(levels, num_levels, system.dtype)
+        if not interpolates:
+            return increment, None
+        interpolation = self.interpolation(levels, num_levels)
+        return increment, interpolation.repeat(samples, increment, iterations)
 
     def levels(self, system: System, segment: Segment, keeps_samples: bool = False) -> Levels:
-        blank = self.paths(system).blank_samples(segment.slope) if keeps_samples else None
-        return Levels(
-            self.rule, system, segment, None, blank, None, system.is_flat, system.is_short
-        )
+        return Levels(self.rule, system, segment, system.loops, keeps_samples=keeps_samples)
 
-    def paths(self, system: System) -> Paths:
-        # A matrix times many vectors costs little more than it does times one.
-        field = system.field
-        maps_nodes = field.can_be_mapped and (field.has_large_products or system.is_flat)
-        options = maps_nodes, system.is_flat, system.is_short
-        return SweptPaths(self.rule.method, system.dtype, self.rule, *options)
-
-    def with_levels(self, system: System, tolerance: SegmentTolerance) -> SegmentTolerance:
-        """The tolerance, with the share of it that sets the number of levels."""
-        share = _CHEAP_LEVEL_SHARE if self.prefers_long_segments(system) else 1.0
-        share *= _TANGENT_LEVEL_SHARE if system.order and tolerance.is_binding else 1.0
-        return dataclasses.replace(
-            tolerance, level_share=share if system.dtype == np.float64 else 1
-        )
+    def interpolation(self, levels: Levels, num_levels: Count) -> Any:
+        """An object with the methods `find` and `repeat` of `Picard`."""
+        return Picard(levels, self.rule.method, num_levels)
 
     def prefers_long_segments(self, system: System) -> bool:
-        is_cheap = system.field.operations <= _CHEAP_OPERATIONS * system.bare.size
-        return is_cheap and not self.is_stiff
+        operations = sum(function.operations for function in system.functions)
+        return operations <= _CHEAP_OPERATIONS * system.bare.size
 
-    def num_terms(self, system: System) -> int:
-        return self.paths(system).num_terms
+    def with_order(self, system: System, tolerance: SegmentTolerance) -> SegmentTolerance:
+        """The tolerance, with the `level_rtol` that gives the best number of levels."""
+        if system.dtype == np.float32:
+            # More levels would only amplify rounding.
+            return tolerance
+        factor = _CHEAP_LEVEL_FACTOR if self.prefers_long_segments(system) else 1.0
+        if system.derivative_order and tolerance.is_binding:
+            factor *= _TANGENT_LEVEL_FACTOR
+        return dataclasses.replace(tolerance, level_rtol=factor * tolerance.level_rtol)
 
-    def first_carry(self) -> Int[Array, ""]:
-        return jnp.int32(0)
+    def _max_levels(self, system: System) -> int:
+        return len(self.rule.method.weights(system.dtype))
 
-    @property
-    def first_share(self) -> float:
-        return self.rule.first_share
-
-    def trimmed(self, clock: Float[Array, ""], length: Float[Array, ""]) -> Float[Array, ""]:
-        return snapped(clock, length)
-
-    def few_outputs(self, system: System) -> int:
-        return 1 if system.field.has_large_products else _FEW_OUTPUTS
-
-    def linear(self) -> Scheme:
-        return dataclasses.replace(self, method=self.rule.method)
-
-    def _path(
+    def _interpolant(
         self,
         system: System,
         levels: Levels,
-        guarded: Guarded,
+        extrapolation: Extrapolation,
         tolerance: SegmentTolerance,
         is_wanted: Bool[Array, ""],
-    ) -> tuple[Path, Bool[Array, ""], Int[Array, ""]]:
-        """The path, whether it is within the tolerance, and the calls that it took."""
-        paths, increment = self.paths(system), guarded.unguarded.mean
-        count = paths.method.count_levels(tolerance.relative)
+    ) -> tuple[Interpolant, Bool[Array, ""], Count]:
+        """The interpolant, whether it can be used, and the calls of the field that it took."""
+        increment, samples = extrapolation.attempt.mean, extrapolation.samples
+        num_levels = self.rule.method.count_levels(tolerance.relative)
+        interpolation = self.interpolation(levels, num_levels)
 
-        def found() -> tuple[Path, Bool[Array, ""], Int[Array, ""]]:
-            allowed = tolerance(increment)
-            goal = tolerance.scaled(_PATH_GOAL)(increment)
-            path, calls = paths.find(levels, count, guarded.samples, increment, goal, is_wanted)
-            return path._replace(error=None), rms(path.error / allowed) <= 1, calls
+        def found() -> tuple[Interpolant, Bool[Array, ""], Count]:
+            allowed, goal = tolerance(increment), tolerance.scaled(_INTERPOLANT_GOAL)(increment)
+            interpolant, error, calls = interpolation.find(samples, increment, goal, is_wanted)
+            return interpolant, (rms(error / allowed) <= 1) | (not tolerance.is_binding), calls
 
-        none = Path.blank(paths.num_terms, increment), jnp.bool_(False), jnp.int32(0)
-        return lax.cond(is_wanted, found, lambda: none)
+        blank = Interpolant.blank(self.init(system).num_terms, increment, system.is_stiff)
+        return lax.cond(is_wanted, found, lambda: (blank, jnp.bool_(False), jnp.int32(0)))

@@ -1,4 +1,13 @@
-"""What error a segment is allowed."""
+"""The error that a step is allowed in each component.
+
+The user asks for atol + rtol |y|. Rounding sets a floor under that, since the convergence tests
+would take rounding for truncation error and shorten the segments for ever:
+
+    allowed = max(atol + rtol |y|,  eps |y| + 16 eps |increment| + c noise)
+
+Here |y| is the larger of its values at the two ends of the segment, and the noise is the rounding
+inside the field, which `noise.py` measures when it seems to matter.
+"""
 
 import dataclasses
 from typing import Self
@@ -8,80 +17,81 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._arrays import finite_or_zero
+from .system import Scalar, Vector
 
-# The least error asked of a segment, in units of eps: against the state, whose own rounding that
-# is, and against the increment, whose rounding the convergence tests would otherwise take for
-# error.
-_STATE_FLOOR = 1.0
+# The floor holds _INCREMENT_FLOOR * eps * |increment|, for the rounding that extrapolation
+# amplifies.
 _INCREMENT_FLOOR = 16.0
-# And against the noise in a level, by the size of the dtype. This is enough for guards and paths:
-# the series has its own allowance for it.
-_NOISE_GAINS = {4: 8.0, 8: 32.0}
-# With rtol = 0 the levels are those of this one, since atol alone would tie them to the units.
-_NO_RTOL = 1e-9
+# The floor holds _NOISE_FLOOR * noise, by the bytes in the dtype. That is enough for the tests of
+# guards and interpolants. The convergence test of the levels has its own allowance for noise.
+_NOISE_FLOOR = {4: 8.0, 8: 32.0}
+# With rtol = 0, the number of levels is that of rtol = _STAND_IN_RTOL, since atol alone would tie
+# it to the units.
+_STAND_IN_RTOL = 1e-9
 
 
-def rtol_for_levels(rtol: Float[Array, ""]) -> Float[Array, ""]:
-    return jnp.where(rtol > 0, rtol, _NO_RTOL)
+def rtol_for_levels(rtol: Scalar) -> Scalar:
+    """The relative tolerance from which the number of levels is chosen."""
+    return jnp.where(rtol > 0, rtol, _STAND_IN_RTOL)
 
 
-def natural_size(
-    rtol: Float[Array, ""], atol: Float[Array, " d"], y: Float[Array, " d"]
-) -> Float[Array, " d"]:
-    """The size of the state, or the size below which the user does not care about it."""
+def natural_size(rtol: Scalar, atol: Vector, y: Vector) -> Vector:
+    """|y| + atol / rtol: a component's size, or the size below which the user ignores it."""
     rtol = jnp.where(rtol > 0, rtol, jnp.finfo(y.dtype).eps ** 0.5)
     return jnp.abs(y) + finite_or_zero(atol / rtol)
 
 
 @dataclasses.dataclass(frozen=True)
 class SegmentTolerance:
-    """A share of atol + rtol |y|, raised where needed to what rounding allows."""
+    """Calling it with a step's increment gives the error allowed in each component."""
 
-    y: Float[Array, " d"]
-    rtol: Float[Array, ""]
-    atol: Float[Array, " d"]
-    share: float = 1.0
-    num_free: int = 0
-    """Components after the state's, which may have any error."""
-    level_share: float = 1.0
-    """Levels are chosen as for this share of the tolerance."""
-    level_rtol: Float[Array, ""] | None = None
-    """It stands for `rtol` in that choice."""
-    noise: Float[Array, " d"] | None = None
-    """The rounding in one level; see `rounding.py`."""
-    floor: Float[ArrayLike, ""] = 1.0
-    """A factor on what rounding allows."""
+    y: Vector
+    """The state at the start of the segment."""
+    rtol: Scalar
+    atol: Vector
+    level_rtol: Scalar
+    """The relative tolerance that sets the number of levels, and so the order."""
+    floor_factor: Float[ArrayLike, ""] = 1.0
+    """A factor on the floor. Reference solves aim below the floor of the solve itself."""
     is_binding: bool = True
-    """Whether a step that misses it is rejected."""
+    """False for fixed steps, which are taken whatever their error."""
+    fraction: float = 1.0
+    """A factor on the user's tolerance."""
+    noise: Vector | None = None
+    """The rounding in one level."""
+    num_guards: int = 0
+    """How many components follow the state's. They may have any error."""
+
+    def __call__(self, increment: Vector, /) -> Vector:
+        info, increment = jnp.finfo(self.y.dtype), lax.stop_gradient(increment[: len(self.y)])
+        asked, size = lax.stop_gradient(self.asked(increment))
+        # Each term is scaled before the sum, whose overflow would allow any error in a trial that
+        # has blown up. A fraction of the tolerance has a floor down to half as high.
+        floor = (info.eps * (1 + self.fraction) / 2) * size
+        floor += (info.eps * _INCREMENT_FLOOR) * jnp.abs(increment)
+        if self.noise is not None:
+            floor += _NOISE_FLOOR[increment.itemsize] * self.noise
+        allowed = jnp.maximum(self.fraction * asked, self.floor_factor * floor) + info.tiny
+        return jnp.pad(allowed, (0, self.num_guards), constant_values=info.max**0.5)
+
+    def asked(self, increment: Vector) -> tuple[Vector, Vector]:
+        """The user's tolerance, and the size of the numbers that are rounded."""
+        size = jnp.maximum(jnp.abs(self.y), jnp.abs(self.y + increment))
+        return self.atol + self.rtol * size, size
+
+    def scaled(self, fraction: float) -> Self:
+        return dataclasses.replace(self, fraction=fraction * self.fraction)
+
+    # The rest is what a method of extrapolation asks of a tolerance; see `_methods/base.py`.
 
     @property
-    def relative(self) -> Float[Array, ""]:
-        own = rtol_for_levels(self.rtol) if self.level_rtol is None else self.level_rtol
-        return self.level_share * own
+    def relative(self) -> Scalar:
+        return self.level_rtol
 
     @property
-    def tightest(self) -> Float[Array, ""]:
+    def tightest(self) -> Scalar:
         absolute = jnp.nanmin(self.atol / jnp.abs(self.y), initial=jnp.inf)
         return jnp.where(self.rtol > 0, self.rtol, absolute)
 
-    def __call__(self, increment: Float[Array, " d"], /) -> Float[Array, " d"]:
-        floor = _STATE_FLOOR * (1 + self.share) / 2
-        info, increment = jnp.finfo(self.y.dtype), lax.stop_gradient(increment[: len(self.y)])
-        asked, size = lax.stop_gradient(self.asked(increment))
-        # Scaled first: an overflow here would allow any error in a trial that has blown up.
-        rounding = (info.eps * floor) * size + (info.eps * _INCREMENT_FLOOR) * jnp.abs(increment)
-        if self.noise is not None:
-            rounding += _NOISE_GAINS[increment.itemsize] * self.noise
-        allowed = jnp.maximum(self.share * asked, self.floor * rounding) + info.tiny
-        return jnp.pad(allowed, (0, self.num_free), constant_values=info.max**0.5)
-
     def level_noise(self) -> Float[Array, " d"] | None:
-        return None if self.noise is None else jnp.pad(self.noise, (0, self.num_free))
-
-    def scaled(self, share: float) -> Self:
-        return dataclasses.replace(self, share=share * self.share)
-
-    def asked(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        """The user's tolerance, and the size of what is rounded."""
-        size = jnp.maximum(jnp.abs(self.y), jnp.abs(self.y + increment))
-        return self.atol + self.rtol * size, size
+        return None if self.noise is None else jnp.pad(self.noise, (0, self.num_guards))

@@ -1,1 +1,1 @@
-"""The mesh on which derivatives are taken, its replay, and the adjoint."""
+"""Derivatives of a solve. `route.py` says which way they are taken, and is the place to start."""

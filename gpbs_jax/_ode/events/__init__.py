@@ -1,1 +1,1 @@
-"""Zeros of functions along the solution."""
+"""Events, resets and impulses. Start with `detector.py`, which says what each file does."""

@@ -5,16 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpbs_jax._ode.events.cells import SHARES, bounds, is_plain
-from gpbs_jax._ode.events.root import Point, first_share_after
+from gpbs_jax._ode.events.search import SAMPLE_POINTS, Point, find_root, is_simple, piece_bounds
 
 FINE = np.linspace(0, 1, 2001)
 
 
 @jax.jit
-def are_plain(samples):
+def are_simple(samples):
     """Each column holds one function at the cell's nine points."""
-    return is_plain(samples, jnp.zeros(samples.shape[1]), 0.0)
+    return is_simple(samples, jnp.zeros(samples.shape[1]), 0.0)
 
 
 def quintics(points):
@@ -22,22 +21,22 @@ def quintics(points):
     return np.polynomial.polynomial.polyval(2 * points - 1, coefficients).T
 
 
-def test_a_plain_cell_holds_at_most_one_crossing():
+def test_a_simple_cell_holds_at_most_one_crossing():
     crossings = np.sum(np.diff(np.sign(quintics(FINE)), axis=0) != 0, axis=0)
-    plain = np.asarray(are_plain(quintics(SHARES)))
-    assert np.sum(crossings > 1) > 40 and np.all(crossings[plain] <= 1)
-    assert np.mean(plain[crossings == 0]) > 0.5 and np.mean(plain[crossings == 1]) > 0.2
+    simple = np.asarray(are_simple(quintics(SAMPLE_POINTS)))
+    assert np.sum(crossings > 1) > 40 and np.all(crossings[simple] <= 1)
+    assert np.mean(simple[crossings == 0]) > 0.5 and np.mean(simple[crossings == 1]) > 0.2
 
 
 @pytest.mark.parametrize("power", [-1, 0.5, 1, 1.5])
-def test_a_narrow_dip_between_the_samples_is_never_plain(power):
+def test_a_narrow_dip_between_the_samples_is_never_simple(power):
     centres = np.random.default_rng(1).uniform(0.001, 0.999, 4000)
-    distances = np.abs(SHARES[:, None] - centres[None])
-    assert not are_plain(np.sign(power) * (distances**power - 1e-6**power)).any()
+    distances = np.abs(SAMPLE_POINTS[:, None] - centres[None])
+    assert not are_simple(np.sign(power) * (distances**power - 1e-6**power)).any()
 
 
 def test_bounds_hold_every_value_in_the_cell():
-    low, high, _ = jax.jit(bounds)(quintics(SHARES), jnp.zeros(()))
+    low, high, _ = jax.jit(piece_bounds)(quintics(SAMPLE_POINTS), jnp.zeros(()))
     values = quintics(FINE)
     assert np.all(low <= values.min(0)) and np.all(high >= values.max(0))
     assert np.median((high - low) / np.ptp(values, axis=0)) < 2
@@ -51,7 +50,7 @@ def test_bounds_hold_every_value_in_the_cell():
 def test_a_root_is_found_to_its_last_digit_and_never_early(shape):
     def found(root):
         ends = (Point(x, shape(x - root)) for x in jnp.array([0.0, 1]))
-        return first_share_after(lambda x: shape(x - root), *ends, jnp.zeros(()))
+        return find_root(lambda x: shape(x - root), *ends, jnp.zeros(()))
 
     roots = np.random.default_rng(2).uniform(0.01, 0.99, 100)
     lateness = jax.jit(jax.vmap(found))(roots) - roots

@@ -81,7 +81,7 @@ DOSES = jnp.arange(1.0, 8)
 
 
 @slow
-@pytest.mark.parametrize("count", [7, 49], ids=["side steps", "paths"])
+@pytest.mark.parametrize("count", [7, 49], ids=["side steps", "interpolants"])
 def test_an_output_at_an_impulse_sees_the_new_state(count):
     ts = jnp.arange(count) * (3 / (count - 1)) - 1
     sol = dosed(JUMP_TS, DOSES, ts, max_steps=40)
@@ -91,7 +91,7 @@ def test_an_output_at_an_impulse_sees_the_new_state(count):
     assert np.all(sol.std < 1e-9)
 
 
-def test_reverse_mode_through_paths_and_a_record():
+def test_reverse_mode_through_interpolants_and_a_record():
     ts, weights = jnp.arange(49) / 16 - 1, jnp.cos(jnp.arange(49))
 
     def solved(jump_ts, doses):

@@ -46,7 +46,7 @@ def flight(drop, restitution, n, t):
 @jax.jit
 @jax.vmap
 def balls(drop, restitution, floor, ts):
-    """The floor is watched again, and so is the top of each flight."""
+    """Two events without resets record the floor again, and the top of each flight."""
     floor_again = gpbs.Event(height, terminal=False)
     top = gpbs.Event(lambda t, y, args: y[1], terminal=False)
     return ball(drop, restitution, ts, floor, [floor_again, top], t0=0)
@@ -132,7 +132,7 @@ def across_resets(x, is_ball):
 
 @functools.cache
 def derivatives_across_resets(route):
-    """The value and gradient, and by columns the Hessian too."""
+    """The value and gradient, and with forward sensitivities the Hessian too."""
     if route is by_columns:
         return two_derivatives(across_resets)
     return jax.jit(jax.value_and_grad(route(across_resets)))
@@ -149,7 +149,7 @@ def test_the_derivatives_of_a_ball(route):
         return q + v**2 - time * speed / x[1]
 
     found, expected = derivatives_across_resets(route), two_derivatives(exact)
-    # The second has more bounces than its record keeps, and more segments than knots.
+    # The second has more bounces than its record keeps, and more segments than checkpoints.
     for restitution, n in [(0.8, 12), (0.97, 90)]:
         time, speed = bounce(1.0, restitution, n)
         x = np.array([1.0, restitution, time + 0.6 * speed / G])

@@ -169,7 +169,7 @@ def test_an_impulse_that_follows_a_reset_makes_no_crossing():
 
 
 @slow
-def test_a_replay_takes_the_segments_of_the_march_across_resets():
+def test_a_replay_takes_the_segments_of_the_solve_across_resets():
     floor = gpbs.Event(lambda t, y, a: y[0], -1, reset=lambda t, y, a: jnp.array([y[0], -y[1]]))
     ts, options = np.linspace(0, 6, 40), {"rtol": 1e-3, "atol": 1e-3, "error_bars": False}
 

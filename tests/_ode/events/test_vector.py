@@ -159,7 +159,7 @@ def test_a_vector_reset_gets_the_components_that_fire():
 
 
 @slow
-def test_it_is_called_once_for_those_that_fire_together():
+def test_a_reset_is_called_once_for_components_that_fire_together():
     def one(height):
         def reset(t, y, args, fired):
             return y[0], -y[1] * jnp.sum(fired) / 2

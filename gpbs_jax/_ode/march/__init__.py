@@ -1,1 +1,0 @@
-"""The march along one leg: its steps, their control, and what is read from them."""

@@ -1,1 +1,0 @@
-"""Base rules: each gives I(h) on one segment, with an error series in even powers of h."""
