@@ -6,9 +6,8 @@ from ._backend.map import map_ensemble
 from ._extrapolate import Estimate, extrapolate
 from ._inspect import inspect_segment
 from ._methods.matern import MaternGP
-from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
-from ._methods.rational import Rational
+from ._methods.tableau import Polynomial, Rational
 from ._ode.events.event import Event
 from ._ode.regularisation import LogHamiltonian
 from ._ode.solution import Solution

@@ -14,9 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ._methods.matern import MaternGP
-from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
-from ._methods.rational import Rational
+from ._methods.tableau import Polynomial, Rational
 from ._ode.solution import Solution
 from ._ode.solve import solve_second_order
 from ._status import describe_failure

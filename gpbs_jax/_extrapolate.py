@@ -1,4 +1,15 @@
-"""Apply a method to a table of the user's own."""
+"""`extrapolate`: estimate the limit at h = 0 of a table that the user has computed.
+
+The public function checks its arguments. `_extrapolate` then sorts the rows, flattens each to a
+vector, and fits one of two posteriors from `_methods/`:
+
+- If the order is given and the values are exact, that of `Method.fit`.
+- If the order is to be learnt or the values are noisy, `MixturePosterior`.
+
+The power-series prior takes a given order and noise on trust. If either is wrong, its standard
+deviation can be 1,000 times too small. So wherever that prior is used with a given order and noise,
+the deviation is multiplied by a *widening* factor that the last rows set (`_widening_factor`).
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -16,18 +27,24 @@ from ._backend.jit import cached_jit
 from ._flatten import Layout, stack_lists
 from ._methods.base import Method, Posterior
 from ._methods.mixture import MixturePosterior
-from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
+from ._methods.tableau import Polynomial
 from ._ode.inputs import as_numbers
 
-# A change beyond this share of the digits may be the table's own rounding: a finite difference with
-# a step of 1e-5 has no more.
-_ROUNDING_DIGITS = 2 / 3
-# Convergence may slow by this factor from one row to the next. On finite differences and Euler's
-# method, this puts about 90% of errors within two deviations.
-_SLOWING = 2
-# A change is put down to noise up to this many times what one deviation in each row could do.
-_DEVIATIONS = 3
+# These constants belong to `_widening_factor`. There `last` is the change that the finest row made
+# to the polynomial extrapolation, and `previous` is the change that the row before it made.
+
+# A further row is predicted to make the change last * min(1, _SLOWDOWN * last / previous), so that
+# convergence may slow by this factor from one row to the next. On finite differences and Euler's
+# method, that puts about 90% of errors within two standard deviations.
+_SLOWDOWN = 2
+# If last <= eps^_ROUNDING_POWER * |mean|, the change may be the table's own rounding, which does
+# not shrink, so the predicted change is `last` itself. A finite difference with a step of 1e-5
+# keeps only that fraction of its digits.
+_ROUNDING_POWER = 2 / 3
+# If the rows are noisy, `last` is first reduced by _NOISE_DEVIATIONS * (the most that an error of
+# one standard deviation in every row could change it). Chosen by trial.
+_NOISE_DEVIATIONS = 3
 
 
 class Estimate(eqx.Module):
@@ -38,20 +55,24 @@ class Estimate(eqx.Module):
     hs: Float[Array, " k"]
     """The steps of the table, coarsest first."""
     values: PyTree
-    """Its rows, in the same order."""
+    """The rows of the table, in the order of `hs`."""
     exponent: Float[Array, ""]
     """As given, or else the order that was learnt: the median over the components that have one."""
     _posterior: Posterior
+    _widening: Float[Array, " d"] | None
+    """The factor on the posterior's standard deviation in each component, if there is one."""
     _layout: Layout = eqx.field(static=True)
 
     @property
     def hyperparameters(self) -> dict[str, Array]:
         """What the method fitted, by name. A scale has one entry for each real component."""
-        return self._posterior.hyperparameters
+        if self._widening is None:
+            return self._posterior.hyperparameters
+        return self._posterior.hyperparameters | {"widening": self._widening}
 
     def at(self, h: Float[ArrayLike, "*shape"]) -> tuple[PyTree, PyTree]:
-        """The posterior mean and standard deviation at any steps, whose shape leads the result."""
-        mean, std = _predict(self._posterior, jnp.asarray(h, self._layout.dtype))
+        """The posterior mean and standard deviation at steps `h`, each of shape h.shape + row."""
+        mean, std = _predict(self._posterior, self._widening, jnp.asarray(h, self._layout.dtype))
         return self._layout.unflatten(mean), self._layout.unflatten_sizes(std)
 
 
@@ -76,6 +97,9 @@ def extrapolate(
         noise: The standard deviation of each value's noise: a number, or one for each step. With
             None it is learnt, as one number for all the rows, which takes one row more.
 
+    Returns:
+        An `Estimate`, whose `mean` and `std` are the limit and its standard deviation.
+
     Raises:
         ValueError: If the table, the exponent or the noise is invalid. Where they are traced, the
             result is NaN instead.
@@ -93,19 +117,26 @@ def extrapolate(
         raise ValueError(f"exponent=None and noise need the default method; got {method!r}.")
     if exponent is None and rows < 3:
         raise ValueError("exponent=None needs at least three rows, and four for a finite std.")
-    hs, values = jnp.asarray(hs), stack_lists(values)
-    if isinstance(values, list | tuple) and all(map(jnp.isscalar, values)):
-        values = jnp.asarray(values)
-    elif isinstance(values, list) and len(values) == len(hs):
-        values = jax.tree.map(lambda *rows: jnp.asarray(rows), *values)
-    values = jax.tree.map(jnp.asarray, values)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
-    if not shapes or any(shape[:1] != hs.shape for shape in shapes):
-        raise ValueError(
-            f"values must have one row for each of the {len(hs)} hs, but has shapes {shapes}."
-        )
+    hs = jnp.asarray(hs)
+    values = _stacked_rows(values, rows)
     exponent = None if exponent is None else jnp.asarray(exponent)
     return _extrapolate(hs, values, method, exponent, noise, is_exact)
+
+
+def _stacked_rows(values: PyTree, rows: int) -> PyTree:
+    """The user's `values` as a PyTree of arrays, each with a leading axis of length `rows`."""
+    values = stack_lists(values)
+    if isinstance(values, list | tuple) and all(map(jnp.isscalar, values)):
+        values = jnp.asarray(values)
+    elif isinstance(values, list) and len(values) == rows:
+        values = jax.tree.map(lambda *leaves: jnp.asarray(leaves), *values)
+    values = jax.tree.map(jnp.asarray, values)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
+    if not shapes or any(shape[:1] != (rows,) for shape in shapes):
+        raise ValueError(
+            f"values must have one row for each of the {rows} hs, but has shapes {shapes}."
+        )
+    return values
 
 
 def _check_exponent(exponent: Any) -> None:
@@ -116,6 +147,7 @@ def _check_exponent(exponent: Any) -> None:
 
 
 def _checked_noise(noise: Any, rows: int) -> np.ndarray | Array:
+    """The noise as a NumPy array, or as a JAX array if it is traced. Raises if it is invalid."""
     sizes = as_numbers("noise", noise)
     if sizes.shape not in ((), (rows,)):
         raise ValueError(
@@ -131,7 +163,7 @@ def _is_concrete(tree: PyTree) -> bool:
 
 
 def _count_steps(hs: Any) -> int:
-    """Once they have been checked."""
+    """The number of steps in `hs`. Raises if they are invalid."""
     steps = np.asarray(hs) if _is_concrete(hs) else jnp.asarray(hs)
     if steps.ndim != 1 or len(steps) < 2:
         raise ValueError(f"hs must be a vector of at least two steps, but has shape {steps.shape}.")
@@ -147,86 +179,92 @@ def _count_steps(hs: Any) -> int:
 def _extrapolate(
     hs: Array, values: PyTree, method: Method, exponent: Any, noise: Any, is_exact: bool
 ) -> Estimate:
+    """Fit a posterior to the table, and evaluate it at h = 0.
+
+    `is_exact` says whether the noise is known, before tracing, to be zero.
+    """
     layout = Layout.of(jax.tree.map(lambda x: x[0], values))
-    order = jnp.argsort(hs, descending=True)
-    hs, values = hs[order].astype(layout.dtype), jax.tree.map(lambda x: x[order], values)
+    coarsest_first = jnp.argsort(hs, descending=True)
+    hs = hs[coarsest_first].astype(layout.dtype)
+    values = jax.tree.map(lambda x: x[coarsest_first], values)
+
+    # Traced arguments could not be checked before. If they are invalid, the table becomes NaN.
     is_valid = jnp.all(hs[:-1] > hs[1:]) & (hs[-1] > 0)
     if exponent is not None:
-        is_valid, exponent = is_valid & (exponent > 0), exponent.astype(layout.dtype)
+        is_valid &= exponent > 0
+        exponent = exponent.astype(layout.dtype)
     if noise is not None:
-        noise = jnp.broadcast_to(noise, hs.shape)[order].astype(layout.dtype)
+        noise = jnp.broadcast_to(noise, hs.shape)[coarsest_first].astype(layout.dtype)
         is_valid &= jnp.all(noise >= 0)
     table = jnp.where(is_valid, jax.vmap(layout.flatten)(values), jnp.nan)
+
     zero = jnp.zeros((), layout.dtype)
+    widening = None
     if exponent is None or not is_exact:
         posterior = MixturePosterior(hs, table, exponent, noise, is_exact)
         mean, std, fitted = posterior.summary(zero)
-        posterior, std = dataclasses.replace(posterior, fitted=fitted), _rounded(mean, std)
+        posterior = dataclasses.replace(posterior, fitted=fitted)
+        std = _at_least_rounding(mean, std)
         if exponent is None:
-            # A constant component has no order.
+            # A constant component has no order, so it is left out of the median.
             exponent = jnp.nanmedian(jnp.where(jnp.ptp(table, 0) > 0, fitted["exponent"], jnp.nan))
         elif noise is not None:
-            widening = _widening(mean, std, hs, table, exponent, noise, least=1)
-            posterior, std = _Widened(posterior, widening), widening * std
+            widening = _widening_factor(mean, std, hs, table, exponent, noise, minimum=1)
+            std = widening * std
     else:
         posterior = method.fit(hs, table, exponent)
         if isinstance(method, PowerSeriesGP):
-            widening = _widening(*posterior.at(zero), hs, table, exponent, None, least=len(hs) / 2)
-            posterior = _Widened(posterior, widening)
-        mean, std = _predict(posterior, zero)
-    return Estimate(
-        layout.unflatten(mean), layout.unflatten_sizes(std), hs, values, exponent, posterior, layout
-    )
+            # With k rows, this posterior's deviation is typically too small by a factor of k / 2.
+            mean, std = posterior.at(zero)
+            widening = _widening_factor(mean, std, hs, table, exponent, None, minimum=len(hs) / 2)
+        mean, std = _predict(posterior, widening, zero)
+    mean, std = layout.unflatten(mean), layout.unflatten_sizes(std)
+    return Estimate(mean, std, hs, values, exponent, posterior, widening, layout)
 
 
-class _Widened(Posterior):
-    """A posterior whose deviation is multiplied by a factor for each component."""
-
-    inner: Posterior
-    factor: Float[Array, " d"]
-
-    def at(self, h: Float[Array, ""]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        mean, std = self.inner.at(h)
-        return mean, self.factor * std
-
-    @property
-    def hyperparameters(self) -> dict[str, Array]:
-        return self.inner.hyperparameters | {"widening": self.factor}
-
-
-def _widening(
+def _widening_factor(
     mean: Float[Array, " d"],
     std: Float[Array, " d"],
     hs: Float[Array, " k"],
     table: Float[Array, "k d"],
     exponent: Any,
     noise: Float[Array, " k"] | None,
-    least: float,
+    minimum: float,
 ) -> Float[Array, " d"]:
-    """A wrong order, or noise that was not declared, can leave the prior 1,000 times too sure.
+    """The factor that raises `std` to the change that one more row is predicted to make.
 
-    The deviation is raised to what the changes made by the last two rows foretell for the next.
+    The prediction continues the trend of the changes that the last two rows made to the polynomial
+    extrapolation, and so does not depend on the prior. The factor is at least `minimum`.
     """
 
-    def change(table: Array) -> Array:
-        return Polynomial().fit(hs[: len(table)], table, exponent).at(jnp.zeros_like(hs[0]))[1]
+    def last_change(rows: Array) -> Array:
+        """The size of the change that the last of `rows` makes to the estimate at h = 0."""
+        posterior = Polynomial().fit(hs[: len(rows)], rows, exponent)
+        _, change = posterior.at(jnp.zeros_like(hs[0]))
+        return change
 
-    last, before = change(table), change(table[: max(len(hs) - 1, 2)])
+    last = last_change(table)
+    # With only two rows there is no earlier change, and `previous` equals `last`.
+    previous = last_change(table[: max(len(hs) - 1, 2)])
     if noise is not None:
-        last = jnp.fmax(last - _DEVIATIONS * jnp.sum(change(jnp.diag(noise))), 0)
-    may_be_rounding = last <= jnp.finfo(hs.dtype).eps ** _ROUNDING_DIGITS * jnp.abs(mean)
-    foretold = last * jnp.where(may_be_rounding, 1, jnp.fmin(1, _SLOWING * last / before))
-    return lax.stop_gradient(jnp.maximum(least, jnp.where(std > 0, foretold / std, 0)))
+        # Column i of diag(noise) is a table that holds only the noise of row i.
+        last = jnp.fmax(last - _NOISE_DEVIATIONS * jnp.sum(last_change(jnp.diag(noise))), 0)
+    may_be_rounding = last <= jnp.finfo(hs.dtype).eps ** _ROUNDING_POWER * jnp.abs(mean)
+    predicted = last * jnp.where(may_be_rounding, 1, jnp.fmin(1, _SLOWDOWN * last / previous))
+    return lax.stop_gradient(jnp.maximum(minimum, jnp.where(std > 0, predicted / std, 0)))
 
 
 @jax.jit
 def _predict(
-    posterior: Posterior, h: Float[Array, "*shape"]
+    posterior: Posterior, widening: Float[Array, " d"] | None, h: Float[Array, "*shape"]
 ) -> tuple[Float[Array, "*shape d"], Float[Array, "*shape d"]]:
+    """The mean and the widened standard deviation at each step in `h`, as flat rows."""
     mean, std = jax.vmap(posterior.at)(h.ravel())
-    return mean.reshape(*h.shape, -1), _rounded(mean, std).reshape(*h.shape, -1)
+    if widening is not None:
+        std = widening[None] * std
+    return mean.reshape(*h.shape, -1), _at_least_rounding(mean, std).reshape(*h.shape, -1)
 
 
-def _rounded(mean: Array, std: Array) -> Array:
-    """No estimate is known better than the spacing of floats around it."""
+def _at_least_rounding(mean: Array, std: Array) -> Array:
+    """max(std, eps |mean|): no estimate is known better than the spacing of floats around it."""
     return jnp.maximum(std, jnp.finfo(mean.dtype).eps * jnp.abs(mean))

@@ -1,3 +1,5 @@
+"""`extrapolate` with a given order and exact values. See test_mixture.py for the other cases."""
+
 import re
 
 import jax

@@ -1,4 +1,27 @@
-"""What a driver may ask of a method, and what a method may ask of a base rule."""
+"""The interfaces between an extrapolation method, a base rule and the code that calls them.
+
+A *segment* is one step of the solver: an interval of length H. A *base rule* is a simple scheme of
+low order, such as leapfrog, Gragg's midpoint rule or the trapezoid rule. It crosses the segment in
+n equal *substeps* of length h = H / n, and gives a vector I(h): the change in the state of an ODE,
+or the integral over the segment. One such crossing, with one value of n, is a *level*. The
+*coarsest* level has the fewest substeps and the *finest* has the most. The results of several
+levels, one in each row, are a *table*.
+
+The error of a base rule is a power series,
+
+    I(h) = I(0) + a_1 h^p + a_2 h^(2p) + ...,
+
+where the *exponent* p is 2 for a symmetric rule and 1 for the linearly implicit Euler rule. A
+*method* chooses the levels, extrapolates their table to h = 0, and estimates the error of the
+result.
+
+The caller (an ODE scheme, or the quadrature) describes one segment by a `Rule` and a `Tolerance`,
+and hands both to `Method.converge`. It gets back an `Attempt`, and accepts the segment if
+`Attempt.error` is at most 1. A method knows nothing of the equation, and does not choose H.
+`Method.fit` is the other way in: it turns a finished table into a `Posterior`, for `extrapolate`.
+
+In the shapes of this package, k is the number of levels and d the number of components of I.
+"""
 
 import abc
 from collections.abc import Callable
@@ -12,56 +35,75 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._backend.loops import reversible_loop
 
-# In an accepted series each level changes the mean by under a tenth of what the one before did.
-# With noise it is about twice as much.
+# Let c_j be the change that level j makes to the extrapolated value. A table of k levels has
+# *stalled*, or stopped converging, if |c_(k-1)| > STALLED_RATIO * |c_(k-2)|. The ratio of the two
+# changes is under 0.1 on a smooth segment that is accepted, and about 2 where noise dominates.
 STALLED_RATIO = 0.4
-# Below this share of the tolerance a series may stall on nothing but its last digits.
+# A stall is evidence of noise or a jump only if error > NOTABLE_ERROR * tolerance. A table with a
+# smaller error may stall merely because it has converged to its last digits.
 NOTABLE_ERROR = 0.03
 
 
 class Rule(Protocol):
-    """A base rule bound to one segment of length H."""
+    """A base rule applied to one segment of length H."""
 
     @property
     def stride(self) -> int:
-        """The fewest substeps, such as 2 for the midpoint rule. Any multiple of it will do."""
+        """The fewest substeps that the rule can take, such as 2 for Gragg's midpoint rule.
+
+        Every multiple of the stride is a valid number of substeps.
+        """
         ...
 
     @property
     def exponent(self) -> int:
-        """Its error is a series in this power of h."""
+        """The p for which the rule's error is a power series in h^p."""
         ...
 
     def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
-        """I(H / n). The count may be traced."""
+        """I(H / n): the result of one level with n substeps. n may be traced."""
         ...
 
 
 class SampledRule(Rule, Protocol):
-    """A rule that can keep what it saw on the levels of its `LinearMethod`."""
+    """A rule that can compute at once all the levels of the `LinearMethod` that it is paired with.
+
+    It can also return its *samples*: the values of the vector field that the substeps computed.
+    The interpolant is built from them.
+    """
 
     def table(
-        self, levels: Int[ArrayLike, ""], most: int, /
-    ) -> tuple[Float[Array, "most d"], PyTree]:
-        """I(H / n) on so many levels, then finite numbers that mean nothing; and the samples."""
+        self, levels: Int[ArrayLike, ""], max_levels: int, /
+    ) -> tuple[Float[Array, "max_levels d"], PyTree]:
+        """The table, and the samples.
+
+        The first `levels` rows hold I(H / n), coarsest first. The other rows are finite padding.
+        """
         ...
 
 
 def tabulate(
     sample: Callable[[Int[Array, ""], PyTree], tuple[Float[Array, " d"], PyTree]],
     levels: Int[ArrayLike, ""],
-    blank: tuple[Float[Array, "most d"], PyTree],
+    blank: tuple[Float[Array, "max_levels d"], PyTree],
     most: int | None = None,
-) -> tuple[Float[Array, "most d"], PyTree]:
-    """A `table`, one level after another. `sample(j, samples)` adds those of level j, from 0.
+) -> tuple[Float[Array, "max_levels d"], PyTree]:
+    """Compute levels one after another, and return their table and samples.
 
-    Given the `most` levels, JAX can reverse the loop.
+    Args:
+        sample: `sample(j, samples)` returns the result of level j, counted from 0, and `samples`
+            with the samples of that level written in.
+        levels: The number of levels to compute. It may be traced.
+        blank: The table and the samples before any level is written.
+        most: A static bound on `levels`. Reverse-mode differentiation needs one if `levels`
+            is traced.
     """
 
-    def add_level(j: Int[Array, ""], table: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        value, samples = sample(jnp.asarray(j, jnp.int32), table[1])
-        rows = lax.dynamic_update_index_in_dim(table[0], value, j, 0, allow_negative_indices=False)
-        return rows, samples
+    def add_level(j: Int[Array, ""], carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        table, samples = carry
+        value, samples = sample(jnp.asarray(j, jnp.int32), samples)
+        table = lax.dynamic_update_index_in_dim(table, value, j, 0, allow_negative_indices=False)
+        return table, samples
 
     if most is None or isinstance(levels, int):
         return lax.fori_loop(0, levels, add_level, blank)
@@ -71,49 +113,55 @@ def tabulate(
 class Tolerance(Protocol):
     """The accuracy asked of one segment."""
 
+    def __call__(self, value: Float[Array, " d"], /) -> Float[Array, " d"]:
+        """The error allowed in each component if I(0) is `value`. Every entry is positive."""
+        ...
+
     @property
     def relative(self) -> Float[Array, ""]:
-        """One rough relative figure, for choosing a number of levels before any is computed."""
+        """A nominal relative tolerance, from which a method chooses its number of levels."""
         ...
 
     @property
     def tightest(self) -> Float[Array, ""]:
-        """A closer figure, which may depend on the state, for declining what is out of reach."""
+        """The relative accuracy that the user asks for, such as rtol, or atol / |y| if rtol is 0.
+
+        A method that cannot reach this accuracy may decline the segment.
+        """
         ...
 
     def level_noise(self) -> Float[Array, " d"] | None:
-        """The rounding in one level, beyond that of the result's own digits."""
-        ...
-
-    def __call__(self, value: Float[Array, " d"], /) -> Float[Array, " d"]:
-        """The positive error allowed in each component, were `value` the result."""
+        """The rounding noise in one level's I(h), beyond eps * |I(h)|, or None if none is known."""
         ...
 
 
 class Attempt(NamedTuple):
-    """A method's verdict on one segment."""
+    """The result of extrapolating one segment."""
 
     mean: Float[Array, " d"]
+    """The estimate of I(0)."""
     std: Float[Array, " d"]
+    """The standard deviation of that estimate."""
     error: Float[Array, ""]
-    """The worst convergence test, in units of the tolerance. Above 1, or NaN, is a rejection."""
+    """The estimated error over the tolerance, in the `rms` norm, by the strictest of the method's
+    tests. The segment is accepted if error <= 1, so NaN rejects it."""
     order: Float[Array, ""]
-    """The error goes like H**order. Infinity asks the driver only to halve and double."""
+    """The error is proportional to H**order. Infinity means that the method has no such model, and
+    that the step-size controller should only halve and double H."""
     substeps: Int[Array, ""]
-    """The sum of n over the levels computed."""
+    """The sum of n over the levels that were computed."""
     levels: Int[Array, ""]
-    """Zero if the method declines a tolerance that it cannot reach."""
-    counts: Int[Array, " most"] | None = None
-    """The n of each level, then padding, for inspection. None stands for 1, 2, 3, ... strides."""
+    """The number of levels computed: zero if the method declines a tolerance as unreachable."""
+    counts: Int[Array, " max_levels"] | None = None
+    """The n of each level, then padding, for `inspect_segment`. None is read as the harmonic
+    sequence n = stride * (1, 2, 3, ...)."""
     has_stalled: Bool[ArrayLike, ""] | None = None
-    """Whether the last level changed the mean as much as the one before: noise, or a jump.
-
-    None if the method cannot tell.
-    """
+    """Whether the table has stopped converging (see `STALLED_RATIO`), which is a sign of noise or
+    of a jump in the segment. None if the method cannot tell."""
 
 
 class Posterior(eqx.Module):
-    """What a method believes about I(h), given a table."""
+    """A method's estimate of the whole function I(h), given a table."""
 
     @abc.abstractmethod
     def at(self, h: Float[Array, ""]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
@@ -122,48 +170,56 @@ class Posterior(eqx.Module):
     @property
     @abc.abstractmethod
     def hyperparameters(self) -> dict[str, Array]:
-        """The fitted values, by name."""
+        """The values that were fitted to the table, by name."""
 
 
 class Method(eqx.Module):
-    """A way to extrapolate to h = 0. Methods are hashable: their fields are static."""
+    """A way to extrapolate to h = 0. All fields are static, so that a method is hashable."""
 
     @abc.abstractmethod
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
-        """Choose levels, compute them with `rule`, and extrapolate."""
+        """Choose the levels, compute them with `rule`, extrapolate, and estimate the error."""
 
     def survey(self, rule: SampledRule, tolerance: Tolerance) -> tuple[Attempt, PyTree | None]:
-        """`converge`, and the samples if its levels were those of a `LinearMethod`."""
+        """The result of `converge`, and the rule's samples if an interpolant can use them.
+
+        The interpolant needs the levels of a `LinearMethod`, so other methods return None.
+        """
         return self.converge(rule, tolerance), None
 
     @abc.abstractmethod
     def fit(
         self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float
     ) -> Posterior:
-        """Condition on a table with decreasing `hs`, whose error is a series in h**exponent."""
+        """The posterior given I(hs) = values, where `hs` decreases and p is `exponent`."""
 
 
 class LinearMethod(Method):
-    """A method whose mean is a fixed sum of levels whose counts are fixed too.
+    """A method whose levels are known in advance, and whose mean is sum_j w_j I(h_j).
 
-    Paths, derivatives and error bars are built on that sum.
+    The weights w_j depend only on the number of levels. Interpolants, derivatives and error bars
+    are all built on that sum.
     """
 
     @abc.abstractmethod
-    def count_levels(self, relative: Float[Array, "*lanes"]) -> Int[Array, "*lanes"]:
-        """The number of levels that `converge` takes at a relative tolerance."""
+    def count_levels(self, relative: Float[Array, ""]) -> Int[Array, ""]:
+        """The number of levels that `converge` takes when `Tolerance.relative` is `relative`."""
 
     @abc.abstractmethod
-    def weights(self, dtype: np.dtype) -> Float[np.ndarray, "k k"]:
-        """Row j weighs the first j + 1 levels, up to the most that the dtype uses."""
+    def weights(self, dtype: np.dtype) -> Float[np.ndarray, "max_levels max_levels"]:
+        """A matrix whose row k - 1 holds the w_j for k levels, for every k that `dtype` may use."""
 
     @abc.abstractmethod
     def extrapolate(
         self, rule: SampledRule, levels: Int[ArrayLike, ""], dtype: np.dtype
     ) -> tuple[Float[Array, " d"], Float[Array, " d"], PyTree]:
-        """With no test: the mean, plus or minus what the finest level added, and the samples."""
+        """Extrapolate from a given number of levels, with no convergence test.
+
+        Returns the mean, the change that the finest level made to the mean (up to its sign), and
+        the rule's samples.
+        """
 
 
 def rms(x: Float[Array, " d"]) -> Float[Array, ""]:
-    """The norm in which errors are compared with the tolerance."""
+    """The root mean square: the norm in which error / tolerance is compared with 1."""
     return jnp.sqrt(jnp.mean(x * x))

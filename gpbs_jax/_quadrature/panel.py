@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial.chebyshev import chebvander
 
 from .._arrays import column_norms
-from .._gp import power_series as gp
+from .._methods.power_series import fit_log_rate
 from .._rules.trapezoid import shared_weights
 
 # No smaller grid holds as many rules. Those of 1, 2 and 3 steps are too coarse to help.
@@ -173,7 +173,7 @@ def _deviation(corrections: Float[Array, "k-1 d"]) -> Float[Array, " d"]:
     unit = jnp.max(differences, axis=0) + jnp.finfo(dtype).tiny
     # The rate needs few digits, and XLA:CPU vectorises log only in float32.
     power = ((differences / unit[None]) ** 2).astype(jnp.float32)
-    log_rate = jax.vmap(lambda one: gp.fit_log_rate(one, count, _ASCENT_STEPS), 1)(power)
+    log_rate = jax.vmap(lambda one: fit_log_rate(one, count, _ASCENT_STEPS), 1)(power)
     # s rho^k, summed with the powers of rho combined so that none overflows.
     remaining = np.arange(count, 0, -1, dtype=np.float32)[:, None]
     spread = jnp.sqrt(jnp.mean(power * jnp.exp(2 * remaining * log_rate[None]), axis=0))

@@ -16,8 +16,7 @@ from jaxtyping import Array, Int
 
 from .._arrays import row, select
 from .._methods.base import LinearMethod
-from .._methods.ladder import STEEP, WIDENING, Ladder
-from .._methods.power_series import StiffSeriesGP
+from .._methods.power_series import STEEP, WIDENING, Ladder, StiffSeriesGP
 from . import linear
 from .base import Field, FirstOrder, Scalar, Segment, Vector
 from .recurrence import Count, Recurrence

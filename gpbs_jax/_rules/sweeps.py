@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev
 
 from .._arrays import row, select
 from .._backend.loops import recomputed, reversible_loop
-from .._gp import surface
+from .._methods import interpolant_prior
 from .._methods.base import LinearMethod, rms
 from .base import Field, Samples, Segment
 from .levels import Levels
@@ -283,13 +283,15 @@ def _first_series(
     n, i = np.repeat(counts, counts), np.concatenate([1 + np.arange(n) for n in counts])
     # Successive kicks of the midpoint rule go to alternate registers, with errors of their own.
     share, sheet = (i - rule.lag) / n, i % rule.stride
-    sites = surface.Sites(share, (rule.stride / n) ** 2, sheet, (sheet == 0) & (rule.lag == 0))
+    sites = interpolant_prior.Sites(
+        share, (rule.stride / n) ** 2, sheet, (sheet == 0) & (rule.lag == 0)
+    )
     # A level's increment is the trapezoid or midpoint rule on its samples, for each part.
     trapezoid = np.repeat(weights, counts) * np.where(share == 1, 0.5, 1) / n
     terms, parts = np.eye(2 * len(weights) + _SPARE_DEGREES + 1), range(rule.parts)
     integrals = [chebyshev.chebint(terms, j + 1, lbnd=-1, scl=0.5).sum(0) for j in parts]
     estimates = [trapezoid * (1 - share) ** j for j in parts]
-    return surface.posterior_mean(sites, np.array(integrals), np.array(estimates))
+    return interpolant_prior.posterior_mean(sites, np.array(integrals), np.array(estimates))
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import pytest
 
 import gpbs_jax as gpbs
 from benchmarks import tables
-from gpbs_jax._gp.unknown_order import Models, Table, fit
+from gpbs_jax._methods.mixture import Models, ScaledComponent, solve_least_squares
 from tests.problems import optimised
 from tests.sharing import slow
 
@@ -19,11 +19,11 @@ NOISY = "monte_carlo", "noisy_slope"
 learn = functools.partial(gpbs.extrapolate, exponent=None)
 
 
-def test_a_fit_is_the_gaussian_posterior():
+def test_the_least_squares_solution_is_the_gaussian_posterior():
     rng = np.random.default_rng(0)
-    table = Table(np.log(HS / HS[0]), rng.normal(size=6), rng.uniform(1, 2, 6), 0.0)
+    table = ScaledComponent(np.log(HS / HS[0]), rng.normal(size=6), rng.uniform(1, 2, 6), 0.0)
     models = Models(*np.array([[1.3, 0.5, 2, -0.5, -3], [0.7, 0, 0, -1, -2]]).T)
-    found, at = fit(table, models), models.features(np.array([-0.3]))[:, 0]
+    found, at = solve_least_squares(table, models), models.features(np.array([-0.3]))[:, 0]
     for i in range(2):
         features = np.array(models.features(table.log_x))[..., i]
         # A flat prior on the constant is the limit of a wide one.
@@ -33,7 +33,7 @@ def test_a_fit_is_the_gaussian_posterior():
         variance = wide + at[:, i] @ at[:, i] - cross @ np.linalg.solve(gram, cross)
         volume = (np.linalg.slogdet(gram)[1] - np.log(wide)) / 2
         expected = cross @ weights, variance, table.values @ weights, volume
-        ours = np.array([*found.at(at), found.misfit, found.log_volume])[:, i]
+        ours = np.array([*found.predict(at), found.misfit, found.log_volume])[:, i]
         np.testing.assert_allclose(ours, expected, rtol=1e-4)
 
 

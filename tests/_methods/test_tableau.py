@@ -1,4 +1,4 @@
-"""Polynomial and Rational."""
+"""The classical methods, `Polynomial` and `Rational`."""
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ def test_rational_survives_zeros_and_constants():
 
 
 def test_a_series_stalls_on_noise_but_not_on_its_last_digits():
-    """A stall stops segments from shrinking, so a false one sends long ones across kinks."""
+    """The controller lengthens a stalled segment, so a false stall would step across kinks."""
 
     class Rule:
         stride, exponent = 1, 2

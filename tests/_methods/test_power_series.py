@@ -1,3 +1,5 @@
+"""The power-series GP, against the same GP solved by its Gram matrix in 120-digit arithmetic."""
+
 import jax
 import jax.numpy as jnp
 import mpmath as mp
@@ -6,16 +8,16 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import gpbs_jax as gpbs
-from gpbs_jax._gp import power_series as gp
-from gpbs_jax._methods.power_series import assess
+from gpbs_jax._methods import power_series as gp
 
 HS = 1 / np.arange(1.0, 7)
 VALUES = 1 / (1 + 0.4 * HS**2) + np.sin(HS**2)
+# A prior variance on the constant d_0 that is large enough to stand for a flat prior.
 FLAT = mp.mpf(10) ** 40
 
 
 def dense_gp(scale, rate, at):
-    """The posterior and log marginal likelihood from the Gram matrix, with a very wide constant."""
+    """The posterior mean and deviation at h = `at`, and the log marginal likelihood."""
     with mp.workdps(120):
         x = [mp.mpf(h) ** 2 for h in HS]
 
@@ -39,7 +41,8 @@ def dense_gp(scale, rate, at):
         return float((weights.T * y)[0]), float(std), float(likelihood)
 
 
-def power():
+def squares():
+    """The squared divided differences d_1^2, ..., d_5^2 of the table."""
     return gp.divided_differences(jnp.array(HS**2), jnp.array(VALUES)[:, None])[1:, 0] ** 2
 
 
@@ -53,9 +56,9 @@ def test_the_posterior_is_that_of_a_dense_gp(h):
 
 @pytest.mark.parametrize("rate", [0.1, 0.5, 3.0])
 def test_the_likelihood_is_that_of_a_dense_gp(rate):
-    scale = float(jnp.sqrt(gp.scale_squared(power(), 5, jnp.log(rate))))
+    scale = float(jnp.sqrt(gp.scale_squared(squares(), 5, jnp.log(rate))))
     likelihood = dense_gp(scale, rate, 0)[2]
-    assert gp.log_likelihood(jnp.log(rate), power(), 5) == pytest.approx(likelihood, abs=1e-8)
+    assert gp.log_likelihood(jnp.log(rate), squares(), 5) == pytest.approx(likelihood, abs=1e-8)
     assert all(dense_gp(scale * x, rate, 0)[2] < likelihood for x in (0.99, 1.01))
 
 
@@ -76,11 +79,11 @@ def test_the_ascent_climbs_to_the_maximum():
 
 def test_a_segment_gets_the_posterior_of_a_dense_gp():
     table = jnp.array(VALUES)[:, None]
-    attempt = assess(table, jnp.int32(6), 1, lambda mean: jnp.full(1, 1e-7))
-    log_rate = gp.fit_log_rate(power(), 5, steps=2)
-    scale = float(jnp.sqrt(gp.scale_squared(power(), 5, log_rate)))
+    attempt = gp.assess(table, jnp.int32(6), 1, lambda mean: jnp.full(1, 1e-7))
+    log_rate = gp.fit_log_rate(squares(), 5, steps=2)
+    scale = float(jnp.sqrt(gp.scale_squared(squares(), 5, log_rate)))
     mean, std, _ = dense_gp(scale, float(jnp.exp(log_rate)), 0)
     np.testing.assert_allclose(attempt.mean, mean, rtol=1e-13)
-    # The calibration is 4 k.
+    # A segment's deviation is calibrated by the factor 4 k, and here k = 6.
     np.testing.assert_allclose(attempt.std, 24 * std, rtol=1e-4)
     np.testing.assert_allclose(attempt.error, attempt.std[0] / 1e-7, rtol=1e-5)

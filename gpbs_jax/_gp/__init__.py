@@ -1,1 +1,0 @@
-"""Gaussian-process algebra: priors, likelihoods and posteriors on a table of values."""
