@@ -86,7 +86,7 @@ def tabulate(
     sample: Callable[[Int[Array, ""], PyTree], tuple[Float[Array, " d"], PyTree]],
     levels: Int[ArrayLike, ""],
     blank: tuple[Float[Array, "max_levels d"], PyTree],
-    most: int | None = None,
+    max_levels: int | None = None,
 ) -> tuple[Float[Array, "max_levels d"], PyTree]:
     """Compute levels one after another, and return their table and samples.
 
@@ -95,7 +95,7 @@ def tabulate(
             with the samples of that level written in.
         levels: The number of levels to compute. It may be traced.
         blank: The table and the samples before any level is written.
-        most: A static bound on `levels`. Reverse-mode differentiation needs one if `levels`
+        max_levels: A static bound on `levels`. Reverse-mode differentiation needs one if `levels`
             is traced.
     """
 
@@ -105,9 +105,9 @@ def tabulate(
         table = lax.dynamic_update_index_in_dim(table, value, j, 0, allow_negative_indices=False)
         return table, samples
 
-    if most is None or isinstance(levels, int):
+    if max_levels is None or isinstance(levels, int):
         return lax.fori_loop(0, levels, add_level, blank)
-    return reversible_loop(add_level, levels, most, blank)
+    return reversible_loop(add_level, levels, max_levels, blank)
 
 
 class Tolerance(Protocol):
@@ -123,7 +123,7 @@ class Tolerance(Protocol):
         ...
 
     @property
-    def tightest(self) -> Float[Array, ""]:
+    def requested_rtol(self) -> Float[Array, ""]:
         """The relative accuracy that the user asks for, such as rtol, or atol / |y| if rtol is 0.
 
         A method that cannot reach this accuracy may decline the segment.
@@ -180,7 +180,9 @@ class Method(eqx.Module):
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
         """Choose the levels, compute them with `rule`, extrapolate, and estimate the error."""
 
-    def survey(self, rule: SampledRule, tolerance: Tolerance) -> tuple[Attempt, PyTree | None]:
+    def converge_with_samples(
+        self, rule: SampledRule, tolerance: Tolerance
+    ) -> tuple[Attempt, PyTree | None]:
         """The result of `converge`, and the rule's samples if an interpolant can use them.
 
         The interpolant needs the levels of a `LinearMethod`, so other methods return None.

@@ -37,21 +37,21 @@ _ERROR_WEIGHT = 3.0
 _SINGULAR_CUTOFF = 1e-11
 
 
-class Sites(NamedTuple):
+class SampleSites(NamedTuple):
     """Where each sample of F(u, x) was taken."""
 
-    share: Float[np.ndarray, " samples"]
+    fraction: Float[np.ndarray, " samples"]
     """u, the fraction of the segment."""
     x: Float[np.ndarray, " samples"]
     """(n_0 / n)^2, where n is the number of substeps in the sample's level."""
-    sheet: Int[np.ndarray, " samples"]
+    error_series: Int[np.ndarray, " samples"]
     """A label. Samples with the same label have the same coefficients c_ab."""
     starts_exact: Bool[np.ndarray, " samples"]
     """Whether the sample's error series is zero at u = 0, so that g(u) = rho u."""
 
 
 def posterior_mean(
-    sites: Sites,
+    sites: SampleSites,
     integrals: Float[np.ndarray, "r degree+1"],
     estimates: Float[np.ndarray, "r samples"],
 ) -> Float[np.ndarray, "degree+1 samples"]:
@@ -74,15 +74,15 @@ def posterior_mean(
     # are linear in those variables, so the posterior mean is the solution of least norm.
     degree = integrals.shape[1] - 1
     prior_std = _RATE ** np.arange(degree + 1.0)
-    basis = chebvander(2 * sites.share - 1, degree) * prior_std
+    basis = chebvander(2 * sites.fraction - 1, degree) * prior_std
 
     # One row for each sample. The columns are the c_a, then the c_ab of each error series.
-    g = np.where(sites.starts_exact, _RATE * sites.share, 1)
+    g = np.where(sites.starts_exact, _RATE * sites.fraction, 1)
     weighted_x = (_ERROR_WEIGHT * _RATE) ** 2 * sites.x
     blocks = [basis]
-    for label in np.unique(sites.sheet):
+    for label in np.unique(sites.error_series):
         for b in range(1, degree // 2 + 1):
-            factor = (sites.sheet == label) * g * weighted_x**b
+            factor = (sites.error_series == label) * g * weighted_x**b
             blocks.append(basis[:, : degree + 1 - 2 * b] * factor[:, None])
     sample_rows = np.hstack(blocks)
 

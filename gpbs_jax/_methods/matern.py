@@ -175,7 +175,7 @@ class MaternGP(Method):
             )
             return table._replace(verdict=verdict)
 
-        is_reachable = tolerance.tightest >= _MIN_RTOL[dtype.name]
+        is_reachable = tolerance.requested_rtol >= _MIN_RTOL[dtype.name]
         # The mean starts as infinity, so the first fit fails the test on the change in the mean.
         # At least one level is therefore added to the initial ones.
         infinite = jnp.full(jax.eval_shape(rule, initial[0]).shape, jnp.inf, dtype)

@@ -42,7 +42,7 @@ each in units of its own tolerance. `fit_log_rate` then climbs L by gradient asc
 
 When a segment is accepted
 --------------------------
-The tolerance alone sets k, before any level is computed (see `Ladder`). Let tol be the
+The tolerance alone sets k, before any level is computed (see `SubstepSequence`). Let tol be the
 error allowed in each component, and rms the root mean square over the components. The segment is
 accepted if it passes both of these tests, which `assess` applies:
 
@@ -105,7 +105,7 @@ _MAX_LOG_RATE = 3.5
 _MIN_LEVELS = 3
 
 
-class Ladder(NamedTuple):
+class SubstepSequence(NamedTuple):
     """The number of substeps in each level, and the number of levels that a tolerance takes."""
 
     counts: tuple[int, ...]
@@ -138,7 +138,7 @@ class Ladder(NamedTuple):
 
 # For the explicit rules. The thresholds are those that took the least work on seven problems.
 # Further levels would lose more by amplifying rounding than they gain in order.
-HARMONIC_SEQUENCE = Ladder(
+HARMONIC_SEQUENCE = SubstepSequence(
     counts=(1, 2, 3, 4, 5, 6, 7),
     exponent=2,
     thresholds=(2e-3, 2e-5, 3e-8, 3e-10),
@@ -147,7 +147,7 @@ HARMONIC_SEQUENCE = Ladder(
 # For the linearly implicit rule, whose error is a series in h. Extrapolation from these counts
 # amplifies rounding 80 times, against 5,000 times for the counts 2, 3, ..., 9. The thresholds of
 # both stiff sequences were chosen by trial.
-WIDENING = Ladder(
+STIFF_SEQUENCE = SubstepSequence(
     counts=(2, 3, 4, 5, 7, 10, 14, 20),
     exponent=1,
     thresholds=(1e-1, 1e-2, 3e-4, 3e-6, 3e-8),
@@ -155,7 +155,7 @@ WIDENING = Ladder(
 )
 # For the linearly implicit rule in float32, which has fewer digits to lose. These counts amplify
 # rounding only 9 times.
-STEEP = Ladder(
+STIFF_SEQUENCE_FLOAT32 = SubstepSequence(
     counts=(2, 4, 7, 12, 20),
     exponent=1,
     thresholds=(1e-1, 1e-2),
@@ -172,7 +172,7 @@ class PowerSeriesGP(LinearMethod):
     """
 
     @property
-    def _sequence(self) -> Ladder:
+    def _sequence(self) -> SubstepSequence:
         return HARMONIC_SEQUENCE
 
     def _max_levels(self, dtype: np.dtype) -> int:
@@ -194,7 +194,9 @@ class PowerSeriesGP(LinearMethod):
         values, _ = tabulate(lambda j, _: (rule(row(counts, j)), None), levels, (blank, None))
         return assess(values, levels, rule.stride, tolerance, self._sequence)
 
-    def survey(self, rule: SampledRule, tolerance: Tolerance) -> tuple[Attempt, PyTree]:
+    def converge_with_samples(
+        self, rule: SampledRule, tolerance: Tolerance
+    ) -> tuple[Attempt, PyTree]:
         levels = self.count_levels(tolerance.relative)
         values, samples = rule.table(levels, self._max_levels(tolerance.relative.dtype))
         levels, noise = jnp.asarray(levels, jnp.int32), tolerance.level_noise()
@@ -232,11 +234,11 @@ class PowerSeriesGP(LinearMethod):
 class StiffSeriesGP(PowerSeriesGP):
     """`PowerSeriesGP` on another substep sequence, for the linearly implicit rule, where p = 1."""
 
-    ladder: Ladder = eqx.field(static=True)
+    sequence: SubstepSequence = eqx.field(static=True)
 
     @property
-    def _sequence(self) -> Ladder:
-        return self.ladder
+    def _sequence(self) -> SubstepSequence:
+        return self.sequence
 
 
 class FixedLevels(PowerSeriesGP):
@@ -284,7 +286,7 @@ def assess(
     levels: Int[Array, ""],
     stride: int,
     tolerance: Callable[[Array], Array],
-    sequence: Ladder = HARMONIC_SEQUENCE,
+    sequence: SubstepSequence = HARMONIC_SEQUENCE,
     noise: Float[Array, " d"] | None = None,
 ) -> Attempt:
     """Extrapolate the table of one segment, fit the GP, and apply both acceptance tests.

@@ -62,7 +62,7 @@ class _FixedTolerance:
     relative: Float[Array, ""]
 
     @property
-    def tightest(self) -> Float[Array, ""]:
+    def requested_rtol(self) -> Float[Array, ""]:
         return self.relative
 
     def level_noise(self) -> None:

@@ -16,7 +16,12 @@ from jaxtyping import Array, Int
 
 from .._arrays import row, select
 from .._methods.base import LinearMethod
-from .._methods.power_series import STEEP, WIDENING, Ladder, StiffSeriesGP
+from .._methods.power_series import (
+    STIFF_SEQUENCE,
+    STIFF_SEQUENCE_FLOAT32,
+    StiffSeriesGP,
+    SubstepSequence,
+)
 from . import linear
 from .base import Field, FirstOrder, Scalar, Segment, Vector
 from .recurrence import Count, Recurrence
@@ -28,7 +33,7 @@ _GREATEST_DEFECT = 10.0
 # rounding swamps the slow rates. Newton's method comes back. Over fifteen decades of rates, this
 # many more iterations took fewer calls than one or two.
 _REFINEMENTS = 3
-_MOST_SUBSTEPS = WIDENING.counts[-1]
+_MOST_SUBSTEPS = STIFF_SEQUENCE.counts[-1]
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -48,7 +53,7 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
     # A fast transient may give no sign at the start, and segments grow faster than they are halved.
     first_share = 2.0**-9
 
-    ladder: Ladder
+    sequence: SubstepSequence
     order: int = 0
     """Of the derivatives that are taken."""
     resolvent: Any = None
@@ -57,16 +62,16 @@ class LinearlyImplicitEuler(FirstOrder, Recurrence):
 
     @classmethod
     def of(cls, dtype: np.dtype) -> Self:
-        return cls(STEEP if dtype == np.float32 else WIDENING)
+        return cls(STIFF_SEQUENCE_FLOAT32 if dtype == np.float32 else STIFF_SEQUENCE)
 
     @property
     def method(self) -> LinearMethod:
-        return StiffSeriesGP(self.ladder)
+        return StiffSeriesGP(self.sequence)
 
     def count(self, level: Any) -> Any:
         if isinstance(level, int):
-            return self.ladder.counts[level]
-        return row(np.array(self.ladder.counts, np.int32), level)
+            return self.sequence.counts[level]
+        return row(np.array(self.sequence.counts, np.int32), level)
 
     def evaluations(self, substeps: Int[Array, ""], levels: Int[Array, ""]) -> Int[Array, ""]:
         refinements = _REFINEMENTS * self.resolvent.is_ill_conditioned.astype(jnp.int32)

@@ -283,7 +283,7 @@ def _first_series(
     n, i = np.repeat(counts, counts), np.concatenate([1 + np.arange(n) for n in counts])
     # Successive kicks of the midpoint rule go to alternate registers, with errors of their own.
     share, sheet = (i - rule.lag) / n, i % rule.stride
-    sites = interpolant_prior.Sites(
+    sites = interpolant_prior.SampleSites(
         share, (rule.stride / n) ** 2, sheet, (sheet == 0) & (rule.lag == 0)
     )
     # A level's increment is the trapezoid or midpoint rule on its samples, for each part.

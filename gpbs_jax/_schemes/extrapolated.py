@@ -50,7 +50,9 @@ def try_segment(levels: Levels, method: Method, tolerance: SegmentTolerance) -> 
     rule, segment, size = levels.rule, levels.segment, len(levels.segment.y)
     allowed = tolerance(segment.length * rule.velocity(segment.y, segment.slope))
     tolerance = dataclasses.replace(tolerance, num_free=rule.num_guards)
-    attempt, samples = method.survey(dataclasses.replace(levels, allowed=allowed), tolerance)
+    attempt, samples = method.converge_with_samples(
+        dataclasses.replace(levels, allowed=allowed), tolerance
+    )
     guard = jnp.max(jnp.abs(lax.stop_gradient(attempt.mean[size:])), initial=0)
     return Guarded(
         attempt._replace(mean=attempt.mean[:size], std=attempt.std[:size]), guard, samples

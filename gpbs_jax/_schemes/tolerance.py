@@ -60,7 +60,7 @@ class SegmentTolerance:
         return self.level_share * own
 
     @property
-    def tightest(self) -> Float[Array, ""]:
+    def requested_rtol(self) -> Float[Array, ""]:
         absolute = jnp.nanmin(self.atol / jnp.abs(self.y), initial=jnp.inf)
         return jnp.where(self.rtol > 0, self.rtol, absolute)
 

@@ -67,7 +67,7 @@ def test_a_series_stalls_on_noise_but_not_on_its_last_digits():
             return jnp.atleast_1d(1 + 1 / jnp.float64(n) ** 2 + self.noise * (-1.0) ** n)
 
     class Tolerance:
-        relative = tightest = jnp.asarray(1e-6)
+        relative = requested_rtol = jnp.asarray(1e-6)
 
         def level_noise(self):
             return None
