@@ -1,7 +1,15 @@
-"""Bound a function that has kinks or a limited domain, given bounds on its smooth pieces.
+"""Bound a function that has kinks or a limited domain, by interval arithmetic on its smooth pieces.
 
-Such a function is far from any polynomial, however far it is from zero. So it is cut where those
-operations begin. What goes into them are its *pieces*, and the rest is interval arithmetic.
+The search for events fits a polynomial to an event function g, to show that g has no zero in part
+of a segment. No polynomial fits g = max(a(y), b(y)) near a kink, even if g is far from zero there,
+so the search would subdivide at every kink. But a and b are smooth, and bounds on them give
+
+    max(a_low, b_low) <= g <= max(a_high, b_high).
+
+So the jaxpr of g is cut in two where its kinks, comparisons, roots, logarithms and poles begin. The
+values that cross the cut, here a and b, are the *pieces*. The caller samples them with
+`Enclosure.sample` and bounds each by a polynomial. Calling the `Enclosure` then evaluates the
+*outer* part of g, after the cut, in interval arithmetic. Rounding is not directed.
 """
 
 import dataclasses
@@ -13,175 +21,223 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jaxtyping import Array, ArrayLike, Bool
 
-from .jaxprs import apply, interpret, replay
-from .operations import LAYOUT, names
+from .jaxprs import LAYOUT, apply, interpret, names
 
 
 class Interval(NamedTuple):
-    """It holds every value that is a number. Its ends are NaN if there is none."""
+    """Elementwise bounds low <= x <= high on every value x that is not NaN.
+
+    Both ends are NaN if x is always NaN. For a boolean, `low` says that x is certainly true, and
+    `high` that x is possibly true.
+    """
 
     low: Any
     high: Any
     may_be_nan: Bool[ArrayLike, ""] = False
+    """Whether any element may be NaN."""
 
 
-_DOMAINS = frozenset({"log", "rsqrt", "sqrt"})
-_KINKS = frozenset({"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "select_n"})
-_ORDERS = frozenset({"ge", "gt", "le", "lt"})
-# None of these falls as any operand rises.
-_RISING = LAYOUT | names(
-    """add and atan clamp concatenate exp logistic max min optimization_barrier or reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rev sign stack tanh"""
+# Primitives that are defined only for x >= 0.
+_LIMITED_DOMAIN = names("log rsqrt sqrt")
+# Primitives that are not smooth. An enclosure is of use only to a function that has one.
+_NOT_SMOOTH = _LIMITED_DOMAIN | names("abs clamp max min reduce_max reduce_min select_n")
+_COMPARISONS = names("ge gt le lt")
+# Primitives whose results do not decrease when any operand increases. Sums have their own rule.
+_INCREASING = LAYOUT | names(
+    """and atan clamp concatenate exp gather logistic max min optimization_barrier or reduce_and
+    reduce_max reduce_min reduce_or rev sign stack tanh"""
 )
 
 
 @dataclasses.dataclass(frozen=True)
 class Enclosure:
+    """A function, cut into smooth pieces and an outer part that is evaluated on intervals."""
+
     jaxpr: Any
-    """The function's own, closed."""
+    """The closed jaxpr of the whole function, which takes its parameters and then its arguments."""
     outer: tuple[Any, ...]
-    """The equations that are taken on intervals."""
+    """The equations after the cut."""
     pieces: tuple[Any, ...]
+    """The variables that cross the cut and depend on the function's arguments."""
     fixed: tuple[Any, ...]
-    """These two are the variables that those read: the ones that vary, and the others."""
+    """The variables that cross the cut and depend only on the function's parameters."""
 
     @classmethod
-    def of(cls, closed: Any, num_consts: int) -> Self | None:
-        """None if the function is smooth, or if what follows its kinks has no rule here."""
+    def of(cls, closed: Any, num_parameters: int) -> Self | None:
+        """The enclosure of a jaxpr, or None if the outer part would have no kink, root or log.
+
+        That is so if the function is smooth, or if each kink is followed by an operation that has
+        no rule for intervals here.
+        """
         jaxpr = closed.jaxpr
-        varying, rough, cut = set(jaxpr.invars[num_consts:]), set(), set()
+        # Going forwards, find the variables that depend on the arguments, and among them those that
+        # come after an operation that a polynomial might not fit.
+        varying, after_cut = set(jaxpr.invars[num_parameters:]), set()
         for equation in jaxpr.eqns:
             name, inputs = equation.primitive.name, _variables(equation.invars)
             if varying.intersection(inputs):
                 varying.update(equation.outvars)
-                is_rough = name in _KINKS | _DOMAINS or rough.intersection(inputs)
                 has_pole = name == "div" and varying.intersection(_variables(equation.invars[1:]))
-                rough.update(equation.outvars if is_rough else ())
-                if is_rough or has_pole or name in _ORDERS or cut.intersection(inputs):
-                    cut.update(equation.outvars)
-        wanted, outer = dict.fromkeys(_variables(jaxpr.outvars)), []
-        for equation in reversed(jaxpr.eqns):
-            if any(x in wanted and x in cut for x in equation.outvars) and _rule(equation, varying):
-                outer.append(equation)
-                wanted = {x: None for x in wanted if x not in equation.outvars}
-                wanted |= dict.fromkeys(_variables(equation.invars))
-        if not any(x.primitive.name in _KINKS | _DOMAINS for x in outer):
-            return None
-        pieces, fixed = ([x for x in wanted if (x in varying) == flag] for flag in (True, False))
-        return cls(closed, tuple(outer[::-1]), tuple(pieces), tuple(fixed))
+                starts_cut = name in _NOT_SMOOTH or name in _COMPARISONS or has_pole
+                if starts_cut or after_cut.intersection(inputs):
+                    after_cut.update(equation.outvars)
 
-    def sample(self, consts: Sequence[Array], *args: Array) -> list[Array]:
-        """The pieces at a point."""
-        return self._values(self.pieces, *consts, *args)
+        # Going backwards from the result, take as many of those equations as have rules.
+        crossing, outer = dict.fromkeys(_variables(jaxpr.outvars)), []
+        for equation in reversed(jaxpr.eqns):
+            is_wanted = any(x in crossing and x in after_cut for x in equation.outvars)
+            if is_wanted and _has_rule(equation, varying):
+                outer.append(equation)
+                crossing = {x: None for x in crossing if x not in equation.outvars}
+                crossing |= dict.fromkeys(_variables(equation.invars))
+        if not any(x.primitive.name in _NOT_SMOOTH for x in outer):
+            return None
+        pieces = tuple(x for x in crossing if x in varying)
+        fixed = tuple(x for x in crossing if x not in varying)
+        return cls(closed, tuple(reversed(outer)), pieces, fixed)
+
+    def sample(self, parameters: Sequence[Array], *args: Array) -> list[Array]:
+        """The values of the pieces at one point, given the function's own parameters."""
+        return self._values(self.pieces, [*parameters, *args])
 
     def __call__(
-        self, pieces: Sequence[Interval], consts: Sequence[Array], *args: Array
+        self, pieces: Sequence[Interval], parameters: Sequence[Array], *args: Array
     ) -> Interval:
-        """The arguments may be those of any point."""
-        known = self._values(self.fixed, *consts, *args)
-        jaxpr = self._part(constvars=[], invars=[*self.pieces, *self.fixed], eqns=list(self.outer))
+        """Bounds on the function, given bounds on its pieces. `args` may be those of any point."""
+        fixed = self._values(self.fixed, [*parameters, *args])
+        inputs = [*self.pieces, *self.fixed]
+        outer = self._edited_jaxpr(constvars=[], invars=inputs, eqns=list(self.outer))
+        (result,) = interpret(outer, [*pieces, *map(_point, fixed)], _apply, _point, consts=[])
+        return result
 
-        def rule(equation: Any, args: list[Interval]) -> list[Interval]:
-            may_be_nan = functools.reduce(jnp.logical_or, (x.may_be_nan for x in args))
-            own = _rule(equation, set())
-            assert own is not None
-            found = own(equation, *(x._replace(may_be_nan=may_be_nan) for x in args))
-            found = [found] if isinstance(found, Interval) else found
-            return [x._replace(may_be_nan=jnp.logical_or(x.may_be_nan, may_be_nan)) for x in found]
+    def _values(self, variables: tuple[Any, ...], inputs: list[Array]) -> list[Array]:
+        """The values of some of the jaxpr's variables."""
+        jaxpr = self._edited_jaxpr(outvars=list(variables))
+        return interpret(jaxpr, inputs, consts=self.jaxpr.consts)
 
-        return interpret(jaxpr, [*pieces, *map(_exactly, known)], rule, _exactly)[0]
-
-    def _values(self, variables: tuple[Any, ...], *inputs: Array) -> list[Array]:
-        return replay(self.jaxpr.replace(jaxpr=self._part(outvars=list(variables))), *inputs)
-
-    def _part(self, **changes: Any) -> Any:
+    def _edited_jaxpr(self, **changes: Any) -> Any:
         whole = self.jaxpr.jaxpr
         return whole.replace(**changes, debug_info=whole.debug_info.with_unknown_names())
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [x for x in atoms if not isinstance(x, Literal)]
+def _variables(operands: Sequence[Any]) -> list[Any]:
+    return [x for x in operands if not isinstance(x, Literal)]
 
 
-def _exactly(x: Any) -> Interval:
+def _has_rule(equation: Any, varying: set[Any]) -> bool:
+    """Whether `_apply` can evaluate an equation. It knows only real floats and booleans."""
+    name = equation.primitive.name
+    operands = equation.invars
+    if name == "gather":
+        # The indices must be known exactly.
+        operands, indices = operands[:1], operands[1:]
+        if varying.intersection(_variables(indices)):
+            return False
+    if name == "integer_pow" and equation.params["y"] < 1:
+        return False
+    kinds = {getattr(x.aval.dtype, "kind", None) for x in (*operands, *equation.outvars)}
+    allowed = {"f"} if name == "convert_element_type" else {"b", "f"}
+    return kinds <= allowed and name in _RULES
+
+
+# ---- Interval arithmetic ----
+
+
+def _point(x: Any) -> Interval:
+    """The interval that holds only x."""
     return Interval(x, x, jnp.any(x != x))
 
 
-def _rule(equation: Any, varying: set[Any]) -> Callable[..., Any] | None:
-    name, params = equation.primitive.name, equation.params
-    operands = equation.invars[:1] if name == "gather" else equation.invars
-    kinds = {getattr(x.aval.dtype, "kind", None) for x in (*operands, *equation.outvars)}
-    if not kinds <= {"b", "f"} or name == "convert_element_type" and kinds != {"f"}:
-        return None
-    if name == "gather":
-        return None if varying.intersection(_variables(equation.invars[1:])) else _rising
-    if name == "integer_pow" and params["y"] < 1:
-        return None
-    return _rising if name in _RISING else _compared if name in _ORDERS else _RULES.get(name)
+def _apply(equation: Any, args: list[Interval]) -> list[Interval]:
+    """Bounds on an equation's results. They may be NaN if any operand may be."""
+    may_be_nan = functools.reduce(jnp.logical_or, (x.may_be_nan for x in args))
+    args = [x._replace(may_be_nan=may_be_nan) for x in args]
+    results = _RULES[equation.primitive.name](equation, *args)
+    return [x._replace(may_be_nan=jnp.logical_or(x.may_be_nan, may_be_nan)) for x in results]
 
 
-def _rising(equation: Any, *args: Interval) -> list[Interval]:
-    lows, highs = (apply(equation, [x[i] for x in args]) for i in range(2))
-    if equation.primitive.name in ("reduce_sum", "add"):
-        # Infinities of both signs give no number, but those are only the ends.
-        is_void = jnp.isnan(lows[0]) & jnp.isnan(highs[0])
-        return [_span([lows[0], highs[0]], is_void)]
-    return list(map(Interval, lows, highs))
+def _hull(values: Sequence[Array], is_always_nan: Array) -> Interval:
+    """The least interval that holds some values, which an operation gave at the ends of intervals.
 
-
-def _span(ends: Sequence[Array], is_void: Array) -> Interval:
-    """Of some values. One that is NaN says nothing, unless the result is void."""
-    low, high = (functools.reduce(fn, ends) for fn in (jnp.minimum, jnp.maximum))
-    is_unknown = jnp.isnan(low) & ~is_void
+    A NaN from inf - inf or 0 * inf at an end says nothing about the inside. The bounds are then
+    infinite, unless the result is known to be always NaN.
+    """
+    low, high = functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
+    is_unknown = jnp.isnan(low) & ~is_always_nan
     return Interval(jnp.where(is_unknown, -jnp.inf, low), jnp.where(is_unknown, jnp.inf, high))
 
 
-def _corners(equation: Any, a: Interval, b: Interval) -> Interval:
-    ends = [apply(equation, [x, y])[0] for x in a[:2] for y in b[:2]]
-    return _span(ends, jnp.isnan(a.low) | jnp.isnan(b.low))
+def _increasing(equation: Any, *args: Interval) -> list[Interval]:
+    lows, highs = apply(equation, [x.low for x in args]), apply(equation, [x.high for x in args])
+    return list(map(Interval, lows, highs))
 
 
-def _quotient(equation: Any, a: Interval, b: Interval) -> Interval:
-    low, high, _ = _corners(equation, a, b)
+def _decreasing(equation: Any, a: Interval) -> list[Interval]:
+    return _increasing(equation, Interval(a.high, a.low))
+
+
+def _sum(equation: Any, *args: Interval) -> list[Interval]:
+    (total,) = _increasing(equation, *args)
+    return [_hull([total.low, total.high], jnp.isnan(total.low) & jnp.isnan(total.high))]
+
+
+def _at_corners(equation: Any, a: Interval, b: Interval) -> list[Interval]:
+    """For an operation that is monotone in each operand, and so has its extremes at corners."""
+    corners = [apply(equation, [x, y])[0] for x in (a.low, a.high) for y in (b.low, b.high)]
+    return [_hull(corners, jnp.isnan(a.low) | jnp.isnan(b.low))]
+
+
+def _quotient(equation: Any, a: Interval, b: Interval) -> list[Interval]:
+    (result,) = _at_corners(equation, a, b)
     has_pole = (b.low <= 0) & (b.high >= 0)
-    return Interval(jnp.where(has_pole, -jnp.inf, low), jnp.where(has_pole, jnp.inf, high))
+    low, high = jnp.where(has_pole, -jnp.inf, result.low), jnp.where(has_pole, jnp.inf, result.high)
+    return [Interval(low, high)]
 
 
-def _falling(equation: Any, a: Interval) -> Interval:
-    return Interval(*(apply(equation, [x])[0] for x in (a.high, a.low)))
-
-
-def _power(equation: Any, a: Interval) -> Interval:
-    """Or an absolute value."""
-    if equation.params.get("y", 2) % 2 == 0:
+def _power(equation: Any, a: Interval) -> list[Interval]:
+    """For a positive integer power or `abs`. An even function increases with |a|."""
+    is_odd = equation.primitive.name == "integer_pow" and equation.params["y"] % 2 == 1
+    if not is_odd:
         a = Interval(jnp.maximum(jnp.maximum(a.low, -a.high), 0), jnp.maximum(-a.low, a.high))
-    return _rising(equation, a)[0]
+    return _increasing(equation, a)
 
 
-def _on_domain(equation: Any, a: Interval) -> Interval:
+def _on_domain(equation: Any, a: Interval) -> list[Interval]:
+    """For a function of x >= 0. An interval that is wholly negative gives NaN at both ends."""
     inside = Interval(jnp.where(a.high < 0, a.high, jnp.maximum(a.low, 0)), a.high)
-    is_rising = equation.primitive.name != "rsqrt"
-    found = _rising(equation, inside)[0] if is_rising else _falling(equation, inside)
-    return found._replace(may_be_nan=jnp.any(a.low < 0))
+    rule = _decreasing if equation.primitive.name == "rsqrt" else _increasing
+    (result,) = rule(equation, inside)
+    return [result._replace(may_be_nan=jnp.any(a.low < 0))]
 
 
-def _compared(equation: Any, a: Interval, b: Interval) -> Interval:
-    first, second = (apply(equation, pair)[0] for pair in ([a.low, b.high], [a.high, b.low]))
-    return Interval(first & second & jnp.logical_not(a.may_be_nan), first | second)
+def _comparison(equation: Any, a: Interval, b: Interval) -> list[Interval]:
+    """Certainly true if true at both extremes of a - b with no NaN, and possibly so if at one."""
+    (at_least,) = apply(equation, [a.low, b.high])
+    (at_most,) = apply(equation, [a.high, b.low])
+    return [Interval(at_least & at_most & jnp.logical_not(a.may_be_nan), at_least | at_most)]
 
 
-def _selected(equation: Any, flag: Interval, no: Interval, yes: Interval) -> Interval:
-    def either(fn: Callable[..., Array], i: int) -> Array:
-        return jnp.where(flag.low, yes[i], jnp.where(flag.high, fn(no[i], yes[i]), no[i]))
+def _selection(
+    equation: Any, flag: Interval, if_false: Interval, if_true: Interval
+) -> list[Interval]:
+    """For `jnp.where`. If the flag is uncertain, the result covers both choices."""
 
-    return Interval(either(jnp.fmin, 0), either(jnp.fmax, 1))
+    def end(outermost: Callable[..., Array], when_false: Array, when_true: Array) -> Array:
+        unless_true = jnp.where(flag.high, outermost(when_false, when_true), when_false)
+        return jnp.where(flag.low, when_true, unless_true)
+
+    low, high = end(jnp.fmin, if_false.low, if_true.low), end(jnp.fmax, if_false.high, if_true.high)
+    return [Interval(low, high)]
 
 
-_RULES: dict[str, Callable[..., Interval]] = {
+_RULES: dict[str, Callable[..., list[Interval]]] = {
+    **dict.fromkeys(_INCREASING, _increasing),
+    **dict.fromkeys(("add", "reduce_sum"), _sum),
+    **dict.fromkeys(("neg", "not"), _decreasing),
+    **dict.fromkeys(("mul", "sub"), _at_corners),
     **dict.fromkeys(("abs", "integer_pow", "square"), _power),
-    **dict.fromkeys(_DOMAINS, _on_domain),
-    **dict.fromkeys(("neg", "not"), _falling),
-    **dict.fromkeys(("mul", "sub"), _corners),
+    **dict.fromkeys(_LIMITED_DOMAIN, _on_domain),
+    **dict.fromkeys(_COMPARISONS, _comparison),
     "div": _quotient,
-    "select_n": _selected,
+    "select_n": _selection,
 }

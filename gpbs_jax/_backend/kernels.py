@@ -17,8 +17,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from . import spell
 from .fusion import IS_RECENT, as_call, kept, stored
-from .jaxprs import apply
-from .operations import ELEMENTWISE, LAYOUT, num_terms
+from .jaxprs import ELEMENTWISE, LAYOUT, apply, num_terms
 
 _CONTROL = frozenset({"cond", "scan", "while"})
 _CALLS = {"custom_jvp_call": "call_jaxpr", "jit": "jaxpr", "remat2": "jaxpr"}

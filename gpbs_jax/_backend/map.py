@@ -1,4 +1,11 @@
-"""Map a function over an ensemble of any size, in chunks and across devices."""
+"""`map_ensemble`: map a function over a batch of any size, in chunks and across devices.
+
+`jax.vmap` needs work arrays for all members at once, and uses one device. Here the members are
+padded to (devices) x (chunks per device) x (chunk size), with copies of the last member. Then
+`shard_map` gives each device its part, `lax.map` goes through that part's chunks in turn, and
+`jax.vmap` maps each chunk. The function need not be a solve: nothing here depends on the solvers,
+except the warning about failed members.
+"""
 
 import functools
 import math
@@ -17,11 +24,13 @@ from jaxtyping import Array, PyTree
 from .._status import warn_on_failure
 from .jit import cached_jit
 
-# Large enough that little is lost while a chunk's last members finish, and small enough to keep the
-# work arrays of an orbit with a few outputs within some tens of megabytes.
+# By default a device works on at most _CHUNK_SIZE members at once. That is enough that little time
+# is lost while a chunk's last members finish. It also keeps the work arrays for orbits with a few
+# outputs within some tens of megabytes.
 _CHUNK_SIZE = 16_384
-# With a progress bar, the default chunk is cut down to give about this many updates.
-_UPDATES = 20
+# With a progress bar, the default chunk size is at most members / (_PROGRESS_UPDATES * devices),
+# so that the bar moves about _PROGRESS_UPDATES times or more.
+_PROGRESS_UPDATES = 20
 
 
 def map_ensemble(
@@ -33,15 +42,19 @@ def map_ensemble(
 ) -> PyTree:
     """Compute `jax.vmap(fn)(inputs)` in bounded memory, on several devices.
 
-    It works under `jit` and `grad`.
+    One problem of the batch is called a member. The call works under `jit` and `grad`. Outside
+    them, it warns if a solve or an integral among the results has failed.
 
     Args:
-        fn: Takes one member's inputs.
+        fn: A function of one member's inputs.
         inputs: A PyTree whose arrays share a leading axis of members, of any length.
         chunk_size: The most members that a device works on at once.
-        mesh: The devices to use, which may span processes. By default, those of the mesh in
-            force, or else all the local ones.
+        mesh: The devices to use, which may span processes. By default they are those of
+            the current mesh, as set by `jax.set_mesh`, or else all the local devices.
         progress: Show a tqdm bar. This needs the `progress` extra, and is ignored under `jit`.
+
+    Returns:
+        The results of `fn`, with a leading axis of members on every array.
     """
     arrays, static = eqx.partition(inputs, eqx.is_array)
     shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
@@ -57,30 +70,35 @@ def map_ensemble(
         raise TypeError(f"mesh must be a jax.sharding.Mesh; got {mesh!r}.")
 
     size = shapes[0][0]
-    is_staged = any(isinstance(x, Tracer) for x in (jnp.add(0, 0), *jax.tree.leaves(arrays)))
+    # Under `jit`, even a sum of constants is a tracer.
+    is_traced = any(isinstance(x, Tracer) for x in (jnp.add(0, 0), *jax.tree.leaves(arrays)))
     if jax.export.is_symbolic_dim(size):
         raise ValueError("map_ensemble needs the number of members. For a symbolic one, use vmap.")
-    if progress and size and not is_staged:
-        chunk_size = chunk_size or min(_CHUNK_SIZE, math.ceil(size / (_UPDATES * mesh.size)))
+    if progress and size and not is_traced:
+        chunk_size = chunk_size or min(
+            _CHUNK_SIZE, math.ceil(size / (_PROGRESS_UPDATES * mesh.size))
+        )
         results = _with_progress(fn, arrays, static, size, int(chunk_size), mesh)
     else:
         results = _mapped(fn, arrays, static, size, int(chunk_size or _CHUNK_SIZE), mesh)
 
-    for node in filter(_has_status, jax.tree.leaves(results, is_leaf=_has_status)):
-        # No process can read the whole of a result that spans several.
-        if not isinstance(node.status, Tracer) and node.status.is_fully_addressable:
-            warn_on_failure(node.status)
+    for result in filter(_has_status, jax.tree.leaves(results, is_leaf=_has_status)):
+        # If a result is spread over several processes, none of them can read all of it.
+        if not isinstance(result.status, Tracer) and result.status.is_fully_addressable:
+            warn_on_failure(result.status)
     return results
 
 
-def _has_status(node: Any) -> bool:
-    return hasattr(node, "raise_on_failure")
+def _has_status(result: Any) -> bool:
+    """Whether part of a PyTree is the result of a solve or an integral."""
+    return hasattr(result, "raise_on_failure")
 
 
 def _default_mesh(arrays: PyTree) -> Mesh:
-    """The mesh in force, or the one that the inputs' types name, or else all the local devices."""
-    typed = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)]
-    for mesh in (jax.sharding.get_abstract_mesh(), *(mesh for mesh in typed if mesh.explicit_axes)):
+    """The current mesh, or the mesh named in the inputs' types, or one of all local devices."""
+    input_meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)]
+    explicit_meshes = [mesh for mesh in input_meshes if mesh.explicit_axes]
+    for mesh in (jax.sharding.get_abstract_mesh(), *explicit_meshes):
         if not mesh.empty:
             return cast(Mesh, mesh)
     return Mesh(np.array(jax.local_devices()), ("members",), axis_types=(AxisType.Auto,))
@@ -95,49 +113,52 @@ def _mapped(
     chunk_size: int,
     mesh: Mesh,
 ) -> PyTree:
+    """The results for `size` members, whose inputs are split into arrays and other leaves."""
     over_chunk = jax.vmap(lambda member: fn(eqx.combine(member, static)))
     if not size:
         return over_chunk(arrays)
-    # Equal chunks need the least padding, and one compiled program.
+    # All chunks have one size, so that they share a program. It is the least that will do, so that
+    # there is little padding.
     num_chunks = math.ceil(size / (mesh.size * chunk_size))
     chunk_size = math.ceil(size / (mesh.size * num_chunks))
 
     def on_device(arrays: PyTree) -> PyTree:
         chunks = jax.tree.map(lambda x: x.reshape(num_chunks, chunk_size, *x.shape[1:]), arrays)
-        # A gradient would otherwise hold what every chunk keeps for its backward pass.
-        results = lax.map(
-            jax.checkpoint(over_chunk, prevent_cse=False) if num_chunks > 1 else over_chunk, chunks
-        )
+        # Without `jax.checkpoint`, a gradient would store what the reverse pass needs for all the
+        # chunks at once. With it, each chunk is computed again when its turn comes.
+        body = jax.checkpoint(over_chunk, prevent_cse=False) if num_chunks > 1 else over_chunk
+        results = lax.map(body, chunks)
         return jax.tree.map(lambda x: x.reshape(num_chunks * chunk_size, *x.shape[2:]), results)
 
     spec = PartitionSpec(mesh.axis_names)
-    # Unchecked, so that `fn` may hold any loop that works under vmap.
+    # With `check_vma`, each loop in `fn` would have to declare which of its values vary between
+    # devices. Without it, `fn` may hold any loop that works under `vmap`.
     sharded = jax.shard_map(on_device, in_specs=spec, out_specs=spec, mesh=mesh, check_vma=False)
     if jax.device_count() == 1:
         sharded = on_device
-    length = mesh.size * num_chunks * chunk_size
-    if length == size:
-        return sharded(_lay_out(arrays, mesh, spec))
-    results = sharded(_lay_out(_stretch(arrays, 0, length, mesh), mesh, spec))
-    return _stretch(results, 0, size, mesh)
+    padded_size = mesh.size * num_chunks * chunk_size
+    if padded_size == size:
+        return sharded(_resharded(arrays, mesh, spec))
+    results = sharded(_resharded(_take_members(arrays, 0, padded_size, mesh), mesh, spec))
+    return _take_members(results, 0, size, mesh)
 
 
-def _lay_out(arrays: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
-    """On a mesh with explicit axes, JAX moves no data unless told to."""
+def _resharded(arrays: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
+    """The arrays, sharded by `spec` if the mesh has explicit axes. JAX does that itself if not."""
     if not mesh.explicit_axes or jax.device_count() == 1:
         return arrays
     return jax.sharding.reshard(arrays, NamedSharding(mesh, spec))
 
 
-def _stretch(arrays: PyTree, start: int, length: int, mesh: Mesh) -> PyTree:
-    """`length` members from `start`, repeating the last one where they run out."""
+def _take_members(arrays: PyTree, start: int, length: int, mesh: Mesh) -> PyTree:
+    """`length` members from the index `start`, padded with copies of the last member."""
 
-    def stretch(x: Array) -> Array:
+    def take(x: Array) -> Array:
         part = x[start : start + length]
         filler = jnp.broadcast_to(x[-1:], (length - len(part), *x.shape[1:]))
         return jnp.concatenate([part, filler])
 
-    return jax.tree.map(stretch, _lay_out(arrays, mesh, PartitionSpec()))
+    return jax.tree.map(take, _resharded(arrays, mesh, PartitionSpec()))
 
 
 def _with_progress(
@@ -148,6 +169,7 @@ def _with_progress(
     chunk_size: int,
     mesh: Mesh,
 ) -> PyTree:
+    """The same as `_mapped`, but in a Python loop that updates a progress bar after each chunk."""
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
@@ -156,9 +178,8 @@ def _with_progress(
     stride, parts = min(size, chunk_size * mesh.size), []
     with tqdm(total=size, unit="member") as bar:
         for start in range(0, size, stride):
-            part = _mapped(
-                fn, _stretch(arrays, start, stride, mesh), static, stride, chunk_size, mesh
-            )
+            inputs = _take_members(arrays, start, stride, mesh)
+            part = _mapped(fn, inputs, static, stride, chunk_size, mesh)
             parts.append(jax.block_until_ready(part))
             bar.update(min(stride, size - start))
-    return _stretch(jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts), 0, size, mesh)
+    return _take_members(jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts), 0, size, mesh)

@@ -127,7 +127,7 @@ DIFFERENTIABLE = {
     "ordered callback": lambda t, y, w: printed(w @ y),
 }
 
-# Plain JAX has no reverse derivative of these, or is slow to compile it.
+# For these constructs, plain JAX has no reverse derivative or is slow to compile one.
 OTHERS = {
     "while": lambda t, y, w: halvings(w @ y),
     "io_callback": lambda t, y, w: from_host(w @ y),

@@ -1,4 +1,4 @@
-"""The two ways are given different values here, so that the choice shows."""
+"""`either` is given two different sets of results here, so that its choice can be seen."""
 
 import jax
 import jax.numpy as jnp

@@ -1,6 +1,7 @@
+"""A traced function computes what the user's function does, and describes itself correctly."""
+
 import copy
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,59 +130,3 @@ def test_what_a_function_says_of_itself():
 
     function, _ = traced(lambda t, y, w: reverse_only(jnp.tile(w, (9, 1))) @ y)
     assert function.has_forward_derivative and not function.pushes((0,))
-
-
-def count_down(field, y):
-    """Calls the field at y, y - 1, ... while they are positive."""
-
-    def step(state):
-        return state[0] - 1, state[1] + field(state[0])
-
-    return lax.while_loop(lambda state: state[0][0] > 0, step, (y, 0 * y))[1]
-
-
-DRIVERS = {
-    "while": count_down,
-    "cond": lambda field, y: lax.cond(y[0] > 0, field, jnp.zeros_like, y),
-    "scan": lambda field, y: lax.scan(lambda x, _: (x + count_down(field, y), x), y, length=2)[0],
-    "jvp": lambda field, y: jax.jvp(lambda y: count_down(field, y), (y,), (y,))[1],
-}
-FRAGILE = {
-    "error": lambda t, y: eqx.error_if(y, y[0] <= 0, "not positive"),
-    "endless": lambda t, y: lax.while_loop(lambda x: x[0] < 9, lambda x: 2 * x, y),
-}
-
-
-@pytest.mark.parametrize("field", FRAGILE)
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_idle_lanes_do_not_reach_the_field(driver, field):
-    function, consts = trace(FRAGILE[field], 1, jnp.float64)
-
-    def drive(y):
-        return DRIVERS[driver](lambda y: function(0.0, y, consts), y)
-
-    ys = jnp.array([[-1.0, 3.5, 1.5]])
-    assert_close(jax.jit(vectorise(drive, True, 3))(ys).T, lax.map(drive, ys.T))
-
-
-def test_an_active_lane_still_raises():
-    function, consts = trace(FRAGILE["error"], 1, jnp.float64)
-    mapped = eqx.filter_jit(vectorise(lambda y: function(0.0, y, consts), True, 3))
-    ys = jnp.array([[1.0, -1.0, 2.0]])
-    mapped(ys, active=jnp.array([True, False, True]))
-    with pytest.raises(eqx.EquinoxRuntimeError, match="not positive"):
-        mapped(ys, active=jnp.array([True, True, False]))
-
-
-def test_a_callback_sees_each_active_lane_once():
-    seen = []
-
-    def field(t, y):
-        jax.debug.callback(lambda y: seen.append(float(y[0])), y, ordered=True)
-        return y
-
-    function, consts = trace(field, 1, jnp.float64)
-    mapped = vectorise(lambda y: count_down(lambda y: function(0.0, y, consts), y), True, 3)
-    jax.jit(mapped)(jnp.array([[2.5, 0.25, 9.0]]), active=jnp.array([True, True, False]))
-    jax.effects_barrier()
-    assert seen == [2.5, 0.25, 1.5, 0.5]

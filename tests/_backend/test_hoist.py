@@ -1,3 +1,5 @@
+"""Which work on parameters is hoisted, and the precision of gradients in narrow parameters."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +60,15 @@ def test_cotangents_of_a_narrow_parameter_are_added_before_they_are_rounded(fiel
     assert value == pytest.approx(plain, rel=bound)
     expected = np.asarray(expected, float)
     np.testing.assert_allclose(np.asarray(found, float), expected, 0, bound * abs(expected).max())
+
+
+def test_a_narrow_parameter_in_a_batched_while_loop():
+    def shrink(x, factor):
+        return lax.while_loop(lambda x: x > 1, lambda x: factor * x, x)
+
+    factors = jnp.float32([0.5, 0.25])
+    function, consts = trace(lambda t, y: jax.vmap(shrink)(y, factors), 2, float)
+    np.testing.assert_array_equal(function(0.0, jnp.array([12.0, 2.0]), consts), [0.75, 0.5])
 
 
 def test_a_reference_from_outside_may_be_read_but_not_written():

@@ -10,8 +10,8 @@ import pytest
 from jax import lax
 
 from gpbs_jax._backend.fusion import stored
+from gpbs_jax._backend.jaxprs import ELEMENTWISE
 from gpbs_jax._backend.kernels import in_kernels
-from gpbs_jax._backend.operations import ELEMENTWISE
 from tests.problems import optimised
 
 RANDOM = np.random.default_rng(0)

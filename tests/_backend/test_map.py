@@ -1,3 +1,5 @@
+"""`map_ensemble` agrees with `jax.vmap`, for any number of members, chunks and devices."""
+
 import json
 import socket
 import subprocess
@@ -13,8 +15,7 @@ from jax.sharding import PartitionSpec as P
 
 import gpbs_jax as gpbs
 from gpbs_jax._backend.function import trace
-from gpbs_jax._backend.jaxprs import equations
-from gpbs_jax._backend.operations import SEPARABLE
+from gpbs_jax._backend.jaxprs import SEPARABLE, equations
 from tests.sharing import QUICK, slow
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "several_machines.py"
@@ -128,7 +129,7 @@ def test_two_processes_match_one():
 
 
 def test_a_field_stays_plain_arithmetic_on_several_devices():
-    """Otherwise it would leave its lanes, and run several times slower."""
+    """Otherwise the field would be mapped by `jax.vmap`, which is several times slower."""
     names = set()
 
     def member(q):

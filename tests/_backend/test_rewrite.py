@@ -1,13 +1,14 @@
+"""Replaced powers, quotients and products differ from the originals only by rounding."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from gpbs_jax._backend.function import trace
-from gpbs_jax._backend.jaxprs import equations
+from gpbs_jax._backend.jaxprs import SEPARABLE, equations
 from gpbs_jax._backend.kernels import in_kernels
-from gpbs_jax._backend.operations import SEPARABLE
-from gpbs_jax._backend.rewrite import evaluate
+from gpbs_jax._backend.rewrite import run_rewritten
 from gpbs_jax._backend.vectorise import vectorise
 
 X = jnp.array([0.0, 0.3, 2.0, 7.0, 1.0, 4.0])
@@ -28,7 +29,7 @@ def test_replacements_keep_values_and_derivatives(fn):
     closed = jax.make_jaxpr(fn)(X)
 
     def rewritten(x):
-        return evaluate(closed.jaxpr, closed.consts, x)[0]
+        return run_rewritten(closed, [x], is_exact=False)[0]
 
     text = str(jax.make_jaxpr(rewritten)(X))
     assert "dot_general" not in text and " pow " not in text
@@ -49,7 +50,7 @@ def anywhere(dtype, shape, seed):
 
 def in_lanes(fn, *args):
     closed = jax.make_jaxpr(fn)(*(x[..., 0] for x in args))
-    return vectorise(lambda *x: evaluate(closed.jaxpr, closed.consts, *x)[0], True, COUNT)
+    return vectorise(lambda *x: run_rewritten(closed, x, is_exact=False)[0], True, COUNT)
 
 
 def assert_rounding_apart(found, expected, roundings):
@@ -99,13 +100,14 @@ def test_narrow_floats_are_left_alone(dtype):
     def fn(x):
         return x / (x @ x) ** 1.5
 
-    closed = jax.make_jaxpr(fn)(X.astype(dtype))
-    rewritten = jax.make_jaxpr(lambda x: evaluate(closed.jaxpr, (), x))(X.astype(dtype))
+    x = X.astype(dtype)
+    closed = jax.make_jaxpr(fn)(x)
+    rewritten = jax.make_jaxpr(lambda x: run_rewritten(closed, [x], is_exact=False))(x)
     assert str(rewritten) == str(closed)
 
 
 def as_a_field(fn, x, is_exact=False):
-    """Alone, and in lanes as a job runs it."""
+    """The traced function's result at x: called directly, and in lanes as a job calls it."""
     function, consts = trace(lambda t, y: fn(y), len(x), x.dtype, is_exact=is_exact)
 
     def run(y):
