@@ -87,7 +87,11 @@ def interpret(
 
 def as_function(jaxpr: Any) -> Callable[..., list[Any]]:
     """A Python function that evaluates the jaxpr unchanged, and returns a list of its results."""
-    return lambda *args: interpret(jaxpr, args)
+
+    def evaluate(*args: Any) -> list[Any]:
+        return interpret(jaxpr, args)
+
+    return evaluate
 
 
 def restricted(fn: Callable[[list[Any]], T], args: Sequence[Any]) -> Callable[[dict[int, Any]], T]:

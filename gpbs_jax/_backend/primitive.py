@@ -367,7 +367,7 @@ def _batch(args: Sequence[Array], axes: Sequence[Any], *, form: Form) -> tuple[A
     return bind_mapped(args, is_mapped, size, form), [0] * len(form.results)
 
 
-def _bind_mapped(args: list[Array], is_mapped: list[bool], size: int, form: Form) -> list[Array]:
+def _bind_mapped(args: list[Array], is_mapped: list[bool], size: Any, form: Form) -> list[Array]:
     """The results of the form under one more vmap, whose axis is first in the flagged operands."""
     operands = tuple(
         role._replace(is_mapped=(flag, *role.is_mapped))
