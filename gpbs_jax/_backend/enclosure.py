@@ -24,7 +24,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from .jaxprs import LAYOUT, apply, interpret, names
 
 
-class Interval(NamedTuple):
+class ValueRange(NamedTuple):
     """Elementwise bounds low <= x <= high on every value x that is not NaN.
 
     Both ends are NaN if x is always NaN. For a boolean, `low` says that x is certainly true, and
@@ -101,8 +101,8 @@ class Enclosure:
         return self._values(self.pieces, [*parameters, *args])
 
     def __call__(
-        self, pieces: Sequence[Interval], parameters: Sequence[Array], *args: Array
-    ) -> Interval:
+        self, pieces: Sequence[ValueRange], parameters: Sequence[Array], *args: Array
+    ) -> ValueRange:
         """Bounds on the function, given bounds on its pieces. `args` may be those of any point."""
         fixed = self._values(self.fixed, [*parameters, *args])
         inputs = [*self.pieces, *self.fixed]
@@ -143,12 +143,12 @@ def _has_rule(equation: Any, varying: set[Any]) -> bool:
 # ---- Interval arithmetic ----
 
 
-def _point(x: Any) -> Interval:
+def _point(x: Any) -> ValueRange:
     """The interval that holds only x."""
-    return Interval(x, x, jnp.any(x != x))
+    return ValueRange(x, x, jnp.any(x != x))
 
 
-def _apply(equation: Any, args: list[Interval]) -> list[Interval]:
+def _apply(equation: Any, args: list[ValueRange]) -> list[ValueRange]:
     """Bounds on an equation's results. They may be NaN if any operand may be."""
     may_be_nan = functools.reduce(jnp.logical_or, (x.may_be_nan for x in args))
     args = [x._replace(may_be_nan=may_be_nan) for x in args]
@@ -156,7 +156,7 @@ def _apply(equation: Any, args: list[Interval]) -> list[Interval]:
     return [x._replace(may_be_nan=jnp.logical_or(x.may_be_nan, may_be_nan)) for x in results]
 
 
-def _hull(values: Sequence[Array], is_always_nan: Array) -> Interval:
+def _hull(values: Sequence[Array], is_always_nan: Array) -> ValueRange:
     """The least interval that holds some values, which an operation gave at the ends of intervals.
 
     A NaN from inf - inf or 0 * inf at an end says nothing about the inside. The bounds are then
@@ -164,62 +164,62 @@ def _hull(values: Sequence[Array], is_always_nan: Array) -> Interval:
     """
     low, high = functools.reduce(jnp.minimum, values), functools.reduce(jnp.maximum, values)
     is_unknown = jnp.isnan(low) & ~is_always_nan
-    return Interval(jnp.where(is_unknown, -jnp.inf, low), jnp.where(is_unknown, jnp.inf, high))
+    return ValueRange(jnp.where(is_unknown, -jnp.inf, low), jnp.where(is_unknown, jnp.inf, high))
 
 
-def _increasing(equation: Any, *args: Interval) -> list[Interval]:
+def _increasing(equation: Any, *args: ValueRange) -> list[ValueRange]:
     lows, highs = apply(equation, [x.low for x in args]), apply(equation, [x.high for x in args])
-    return list(map(Interval, lows, highs))
+    return list(map(ValueRange, lows, highs))
 
 
-def _decreasing(equation: Any, a: Interval) -> list[Interval]:
-    return _increasing(equation, Interval(a.high, a.low))
+def _decreasing(equation: Any, a: ValueRange) -> list[ValueRange]:
+    return _increasing(equation, ValueRange(a.high, a.low))
 
 
-def _sum(equation: Any, *args: Interval) -> list[Interval]:
+def _sum(equation: Any, *args: ValueRange) -> list[ValueRange]:
     (total,) = _increasing(equation, *args)
     return [_hull([total.low, total.high], jnp.isnan(total.low) & jnp.isnan(total.high))]
 
 
-def _at_corners(equation: Any, a: Interval, b: Interval) -> list[Interval]:
+def _at_corners(equation: Any, a: ValueRange, b: ValueRange) -> list[ValueRange]:
     """For an operation that is monotone in each operand, and so has its extremes at corners."""
     corners = [apply(equation, [x, y])[0] for x in (a.low, a.high) for y in (b.low, b.high)]
     return [_hull(corners, jnp.isnan(a.low) | jnp.isnan(b.low))]
 
 
-def _quotient(equation: Any, a: Interval, b: Interval) -> list[Interval]:
+def _quotient(equation: Any, a: ValueRange, b: ValueRange) -> list[ValueRange]:
     (result,) = _at_corners(equation, a, b)
     has_pole = (b.low <= 0) & (b.high >= 0)
     low, high = jnp.where(has_pole, -jnp.inf, result.low), jnp.where(has_pole, jnp.inf, result.high)
-    return [Interval(low, high)]
+    return [ValueRange(low, high)]
 
 
-def _power(equation: Any, a: Interval) -> list[Interval]:
+def _power(equation: Any, a: ValueRange) -> list[ValueRange]:
     """For a positive integer power or `abs`. An even function increases with |a|."""
     is_odd = equation.primitive.name == "integer_pow" and equation.params["y"] % 2 == 1
     if not is_odd:
-        a = Interval(jnp.maximum(jnp.maximum(a.low, -a.high), 0), jnp.maximum(-a.low, a.high))
+        a = ValueRange(jnp.maximum(jnp.maximum(a.low, -a.high), 0), jnp.maximum(-a.low, a.high))
     return _increasing(equation, a)
 
 
-def _on_domain(equation: Any, a: Interval) -> list[Interval]:
+def _on_domain(equation: Any, a: ValueRange) -> list[ValueRange]:
     """For a function of x >= 0. An interval that is wholly negative gives NaN at both ends."""
-    inside = Interval(jnp.where(a.high < 0, a.high, jnp.maximum(a.low, 0)), a.high)
+    inside = ValueRange(jnp.where(a.high < 0, a.high, jnp.maximum(a.low, 0)), a.high)
     rule = _decreasing if equation.primitive.name == "rsqrt" else _increasing
     (result,) = rule(equation, inside)
     return [result._replace(may_be_nan=jnp.any(a.low < 0))]
 
 
-def _comparison(equation: Any, a: Interval, b: Interval) -> list[Interval]:
+def _comparison(equation: Any, a: ValueRange, b: ValueRange) -> list[ValueRange]:
     """Certainly true if true at both extremes of a - b with no NaN, and possibly so if at one."""
     (at_least,) = apply(equation, [a.low, b.high])
     (at_most,) = apply(equation, [a.high, b.low])
-    return [Interval(at_least & at_most & jnp.logical_not(a.may_be_nan), at_least | at_most)]
+    return [ValueRange(at_least & at_most & jnp.logical_not(a.may_be_nan), at_least | at_most)]
 
 
 def _selection(
-    equation: Any, flag: Interval, if_false: Interval, if_true: Interval
-) -> list[Interval]:
+    equation: Any, flag: ValueRange, if_false: ValueRange, if_true: ValueRange
+) -> list[ValueRange]:
     """For `jnp.where`. If the flag is uncertain, the result covers both choices."""
 
     def end(outermost: Callable[..., Array], when_false: Array, when_true: Array) -> Array:
@@ -227,10 +227,10 @@ def _selection(
         return jnp.where(flag.low, when_true, unless_true)
 
     low, high = end(jnp.fmin, if_false.low, if_true.low), end(jnp.fmax, if_false.high, if_true.high)
-    return [Interval(low, high)]
+    return [ValueRange(low, high)]
 
 
-_RULES: dict[str, Callable[..., list[Interval]]] = {
+_RULES: dict[str, Callable[..., list[ValueRange]]] = {
     **dict.fromkeys(_INCREASING, _increasing),
     **dict.fromkeys(("add", "reduce_sum"), _sum),
     **dict.fromkeys(("neg", "not"), _decreasing),

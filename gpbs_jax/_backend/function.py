@@ -62,11 +62,11 @@ class Function:
 
     jaxpr: Any
     """A closed jaxpr that takes the function's own parameters and then its arguments."""
-    num_consts: int
+    num_parameters: int
     """The number of the function's own parameters."""
     audited_errors: frozenset[Any] = frozenset()
     """The kinds of `checkify` error that each call records. Empty except in an `Audit`."""
-    first: int = 0
+    first_parameter: int = 0
     """The index of the function's first parameter in the shared tuple."""
 
     @classmethod
@@ -96,11 +96,11 @@ class Function:
     def __call__(self, *inputs: Any) -> Array:
         """The result, given the arguments and then the tuple of parameters."""
         *args, parameters = inputs
-        return self._call(*self.own(parameters), *args)[0]
+        return self._call(*self.own_parameters(parameters), *args)[0]
 
-    def own(self, parameters: tuple[Array, ...]) -> tuple[Array, ...]:
+    def own_parameters(self, parameters: tuple[Array, ...]) -> tuple[Array, ...]:
         """This function's slice of the shared tuple of parameters."""
-        return parameters[self.first : self.first + self.num_consts]
+        return parameters[self.first_parameter : self.first_parameter + self.num_parameters]
 
     def __deepcopy__(self, memo: Any) -> Self:
         # A function is immutable, and is compared by identity.
@@ -126,12 +126,12 @@ class Function:
     @property
     def _argument_positions(self) -> range:
         """The positions of the arguments among the jaxpr's inputs."""
-        return range(self.num_consts, len(self.jaxpr.in_avals))
+        return range(self.num_parameters, len(self.jaxpr.in_avals))
 
     def _parameter_positions(self, indices: tuple[int, ...]) -> list[int]:
         """The positions among the jaxpr's inputs of those shared parameters that it takes."""
-        positions = (i - self.first for i in indices)
-        return [i for i in positions if 0 <= i < self.num_consts]
+        positions = (i - self.first_parameter for i in indices)
+        return [i for i in positions if 0 <= i < self.num_parameters]
 
     # ---- What the function computes ----
 
@@ -140,13 +140,13 @@ class Function:
         """The number of elements in the result."""
         return self.jaxpr.out_avals[0].size
 
-    def reads(self, argument: int) -> bool:
+    def depends_on_argument(self, argument: int) -> bool:
         """Whether the result may depend on the argument at this position: 0 for t in f(t, y)."""
         position = self._argument_positions[argument]
         flags = [i == position for i in range(len(self.jaxpr.in_avals))]
         return any(dependent_results(self.jaxpr, flags))
 
-    def holds_nan(self, parameters: tuple[Array, ...]) -> Array:
+    def has_nan_constant(self, parameters: tuple[Array, ...]) -> Array:
         """Whether there is a NaN among its parameters, or among the literal operands of + - * /.
 
         Any other literal NaN, as in `jnp.where(is_defined, x, jnp.nan)`, is taken to be intended.
@@ -158,7 +158,7 @@ class Function:
             for operand in equation.invars
             if isinstance(operand, Literal)
         ]
-        numbers += self.own(parameters)
+        numbers += self.own_parameters(parameters)
         floats = [x for x in numbers if jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
         return functools.reduce(jnp.logical_or, (jnp.any(x != x) for x in floats), jnp.bool_(False))
 
@@ -171,17 +171,17 @@ class Function:
     def enclosure(self) -> Enclosure | None:
         """Bounds on the function, if it is plain arithmetic with kinks. See `enclosure.py`."""
         is_arithmetic = self.can_be_mapped and self._mapping_mode is None
-        return Enclosure.of(self.jaxpr, self.num_consts) if is_arithmetic else None
+        return Enclosure.of(self.jaxpr, self.num_parameters) if is_arithmetic else None
 
     # ---- What a call costs ----
 
     @functools.cached_property
-    def length(self) -> int:
+    def num_equations(self) -> int:
         """The number of equations in the jaxpr, which governs the time to compile a call."""
         return sum(1 for _ in equations(self._unchecked))
 
     @functools.cached_property
-    def operations(self) -> float:
+    def cost_in_additions(self) -> float:
         """The rough cost of a call, in additions. It is infinite with a loop or a library call."""
         return sum(map(cost, equations(self._unchecked)))
 
@@ -195,21 +195,21 @@ class Function:
     @property
     def has_forward_derivative(self) -> bool:
         """Whether forward mode works in the arguments."""
-        return self.pushes(())
+        return self.supports_jvp(())
 
-    def pushes(self, indices: tuple[int, ...]) -> bool:
+    def supports_jvp(self, indices: tuple[int, ...]) -> bool:
         """Whether forward mode works in the arguments and the parameters with these indices."""
         positions = self._parameter_positions(indices)
         jvp = self._trace_jvp(positions) if positions else self._jvp_in_arguments
         # The JVP of a `custom_vjp` can be traced. It leaves a `custom_lin`, which cannot compile.
         return jvp is not None and all(x.primitive.name != "custom_lin" for x in equations(jvp))
 
-    def pulls(self, indices: tuple[int, ...]) -> bool:
+    def supports_vjp(self, indices: tuple[int, ...]) -> bool:
         """Whether reverse mode works in the parameters with these indices."""
         return self._can_trace_gradient(self._parameter_positions(indices))
 
     @functools.cached_property
-    def gradient(self) -> Callable[..., Any] | None:
+    def gradient_transform(self) -> Callable[..., Any] | None:
         """`jax.grad` if reverse mode works in the arguments, or else `jax.jacfwd`, or else None."""
         if self._can_trace_gradient(self._argument_positions):
             return jax.grad
@@ -264,7 +264,7 @@ class Function:
         if self._mapping_mode is not MappingMode.BY_VMAP:
             return True
         shapes = self._input_shapes
-        parameters, args = shapes[: self.num_consts], shapes[self.num_consts :]
+        parameters, args = shapes[: self.num_parameters], shapes[self.num_parameters :]
         batch = [jax.ShapeDtypeStruct((2, *x.shape), x.dtype) for x in args]
         try:
             jax.eval_shape(jax.vmap(lambda p, x: self._call(*p, *x), (None, 0)), parameters, batch)
@@ -330,7 +330,7 @@ def trace(
     """
     shapes = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((size,), dtype)
     function, parameters = Function.trace(fn, *shapes, is_exact=is_exact)
-    return dataclasses.replace(function, first=len(earlier)), (*earlier, *parameters)
+    return dataclasses.replace(function, first_parameter=len(earlier)), (*earlier, *parameters)
 
 
 def _is_branch_with_loop(equation: Any) -> bool:

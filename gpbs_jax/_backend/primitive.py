@@ -100,7 +100,7 @@ class DifferentiableJob(Job, Protocol):
     that `run` gave for them. JAX must be able to take JVPs of both methods in p.
     """
 
-    def refined(self, perturbed: tuple[int, ...], /) -> "DifferentiableJob":
+    def for_derivative(self, perturbed: tuple[int, ...], /) -> "DifferentiableJob":
         """The job to use once one more derivative is taken, in the leaves of p with these indices.
 
         It replaces this job, for values as well as derivatives. So its `run` can choose a mesh on
@@ -124,22 +124,22 @@ class DifferentiableJob(Job, Protocol):
         ...
 
 
-def bind(job: Job, inputs: PyTree, own: tuple[int, ...] = ()) -> Any:
+def bind(job: Job, inputs: PyTree, always_mapped: tuple[int, ...] = ()) -> Any:
     """The job's result for one member, as an operation that JAX can batch and differentiate.
 
     Args:
         job: The calculation. Unless it is a `DifferentiableJob`, stop the gradient of the inputs.
         inputs: The PyTree p for one member.
-        own: The indices of leaves of p that are to get an axis of members whenever any leaf does.
-            Calls that differ only in whether those leaves are batched then make the same program,
-            which is traced and compiled once.
+        always_mapped: The indices of leaves of p that get an axis of members whenever any leaf
+            does. Calls that differ only in whether those leaves are batched then make the same
+            program, which is traced and compiled once.
     """
     flags = []
     for audit in audits(job, inputs):
         failure = _bind_job(audit, jax.lax.stop_gradient(inputs))
         inputs, new_flags = audit.report(failure, inputs)
         flags += new_flags
-    (first, *rest), treedef = jax.tree.flatten(_bind_job(job, inputs, own))
+    (first, *rest), treedef = jax.tree.flatten(_bind_job(job, inputs, always_mapped))
     return treedef.unflatten([functools.reduce(keep_alive, flags, first), *rest])
 
 
@@ -286,7 +286,7 @@ def _jvp(args: Sequence[Array], tangents: Sequence[Any], *, form: Form) -> tuple
     ]
     perturbed = tuple(role.leaf for role, _ in varied if role.slot == _POINT)
     if perturbed:
-        form = dataclasses.replace(form, job=form.job.refined(perturbed))
+        form = dataclasses.replace(form, job=form.job.for_derivative(perturbed))
     if form.order == 0:
         results, form, operands = _run_for_derivative(args, form)
     else:

@@ -22,11 +22,11 @@ class Terms:
     def __call__(self, *inputs: Any) -> Array:
         return add_up(function(*inputs) for function in self.functions)
 
-    def pushes(self, indices: tuple[int, ...]) -> bool:
-        return all(function.pushes(indices) for function in self.functions)
+    def supports_jvp(self, indices: tuple[int, ...]) -> bool:
+        return all(function.supports_jvp(indices) for function in self.functions)
 
-    def pulls(self, indices: tuple[int, ...]) -> bool:
-        return all(function.pulls(indices) for function in self.functions)
+    def supports_vjp(self, indices: tuple[int, ...]) -> bool:
+        return all(function.supports_vjp(indices) for function in self.functions)
 
     def jacobian(self, fn: Callable[[Array], Array], y: Float[Array, " d"]) -> Float[Array, "d d"]:
         """Of a function that calls these, by whatever means they allow."""
@@ -40,12 +40,12 @@ class Terms:
         pull = jax.vjp(fn, y)[1]
         return each(lambda cotangent: pull(cotangent)[0])
 
-    def reads(self, argument: int) -> bool:
-        return any(function.reads(argument) for function in self.functions)
+    def depends_on_argument(self, argument: int) -> bool:
+        return any(function.depends_on_argument(argument) for function in self.functions)
 
     @property
     def has_forward_derivative(self) -> bool:
-        return self.pushes(())
+        return self.supports_jvp(())
 
     @property
     def can_be_mapped(self) -> bool:
@@ -64,13 +64,13 @@ class Terms:
         return self.functions[0].size
 
     @property
-    def num_consts(self) -> int:
-        return sum(function.num_consts for function in self.functions)
+    def num_parameters(self) -> int:
+        return sum(function.num_parameters for function in self.functions)
 
     @property
-    def length(self) -> int:
-        return sum(function.length for function in self.functions)
+    def num_equations(self) -> int:
+        return sum(function.num_equations for function in self.functions)
 
     @property
-    def operations(self) -> float:
-        return sum(function.operations for function in self.functions)
+    def cost_in_additions(self) -> float:
+        return sum(function.cost_in_additions for function in self.functions)

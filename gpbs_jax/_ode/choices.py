@@ -185,7 +185,7 @@ class _Tracer(NamedTuple):
         """The times are the user's own, which the march knows only as distances from t0."""
         layouts: list[Layout] = []
 
-        field, params = self.system.field, self.consts[0][: self.system.field.num_consts]
+        field, params = self.system.field, self.consts[0][: self.system.field.num_parameters]
 
         def saved(number: Array, y: Array) -> Array:
             t = times.at[number.astype(jnp.int32)].get(mode="promise_in_bounds")

@@ -64,7 +64,7 @@ class Equation(NamedTuple):
             size = self.rule.parts_read * position.size
             function, params = trace(term, size, position.dtype, params)
             functions.append(function)
-        if not self.rule.is_explicit and functions[0].gradient is None:
+        if not self.rule.is_explicit and functions[0].gradient_transform is None:
             raise TypeError(
                 "stiff=True needs the Jacobian of f, which JAX cannot differentiate (it may use a "
                 "callback). Give it a jax.custom_jvp."

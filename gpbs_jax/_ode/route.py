@@ -144,6 +144,6 @@ def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> In
         return None
     events = () if watcher is None else watcher.events
     watching = [x.function for x in events if x.reset is None] + [x.condition for x in events]
-    is_forward = all(x.pushes(params) for x in trajectory.functions if x not in watching)
+    is_forward = all(x.supports_jvp(params) for x in trajectory.functions if x not in watching)
     is_uniform = all(problem.params[i].dtype == system.dtype for i in params)
     return inputs if is_forward and is_uniform else None

@@ -76,7 +76,7 @@ class Trajectory:
     def is_dense(self) -> bool:
         return self.dense_knots > 0
 
-    def refined(self, perturbed: tuple[int, ...], /) -> "Trajectory":
+    def for_derivative(self, perturbed: tuple[int, ...], /) -> "Trajectory":
         return dataclasses.replace(
             self, order=self.order + 1, perturbed=self.perturbed | set(perturbed)
         )
@@ -144,11 +144,13 @@ class Trajectory:
         columns = {
             i for x in system.widenings if isinstance(x, Columns) for i, _ in x.inputs.params
         }
-        moved = (i for i in range(field.num_consts) if numbers[i] in self.perturbed or i in columns)
+        moved = (
+            i for i in range(field.num_parameters) if numbers[i] in self.perturbed or i in columns
+        )
         # The tangent of a narrower parameter would be rounded, and look like error.
         probed = tuple(i for i in moved if jnp.finfo(problem.params[i].dtype).eps <= eps)
-        if not field.pushes(probed):
-            probed = tuple(i for i in probed if field.pushes((i,)))
+        if not field.supports_jvp(probed):
+            probed = tuple(i for i in probed if field.supports_jvp((i,)))
         kind = SteadyStepper if scheme.is_stiff else ProbedStepper
         return kind(system, scheme, probed, self.order)
 

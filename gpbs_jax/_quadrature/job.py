@@ -104,7 +104,7 @@ class Quadrature:
     def functions(self) -> tuple[Any, ...]:
         return (self.integrand,)
 
-    def refined(self, perturbed: tuple[int, ...], /) -> "Quadrature":
+    def for_derivative(self, perturbed: tuple[int, ...], /) -> "Quadrature":
         leaves = tuple(sorted({*self.perturbed, *perturbed}))
         return dataclasses.replace(self, order=self.order + 1, perturbed=leaves)
 

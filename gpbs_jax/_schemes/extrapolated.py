@@ -145,7 +145,7 @@ class Extrapolated(Scheme):
         )
 
     def prefers_long_segments(self, system: System) -> bool:
-        is_cheap = system.field.operations <= _CHEAP_OPERATIONS * system.bare.size
+        is_cheap = system.field.cost_in_additions <= _CHEAP_OPERATIONS * system.bare.size
         return is_cheap and not self.is_stiff
 
     def num_terms(self, system: System) -> int:

@@ -128,4 +128,4 @@ class System:
     @property
     def is_short(self) -> bool:
         """Whether the field is quick enough to compile once for each turn of those loops."""
-        return self.field.length * 2**self.order <= _SHORT_FIELD
+        return self.field.num_equations * 2**self.order <= _SHORT_FIELD

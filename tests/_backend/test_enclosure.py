@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gpbs_jax._backend.enclosure import Interval
+from gpbs_jax._backend.enclosure import ValueRange
 from gpbs_jax._backend.function import trace
 
 PAIRS = np.array([0, 0, 1]), np.array([1, 2, 2])
@@ -24,17 +24,19 @@ FUNCTIONS = [
 
 @pytest.mark.parametrize("fn", FUNCTIONS)
 def test_it_holds_every_value(fn):
-    function, consts = trace(fn, 3, np.float64, is_exact=True)
+    function, parameters = trace(fn, 3, np.float64, is_exact=True)
     enclosure = function.enclosure
 
     @jax.jit
     @jax.vmap
     def on_a_line(start, step):
         points = start[None] + np.linspace(0, 1, 50)[:, None] * step[None]
-        pieces = jax.vmap(lambda x: enclosure.sample(consts, x[0], x[1:]))(points)
-        pieces = [Interval(jnp.nanmin(x, 0), jnp.nanmax(x, 0), jnp.isnan(x).any()) for x in pieces]
-        values = jax.vmap(lambda x: function(x[0], x[1:], consts))(points)
-        return values, *enclosure(pieces, consts, start[0], start[1:])[:2]
+        pieces = jax.vmap(lambda x: enclosure.sample(parameters, x[0], x[1:]))(points)
+        pieces = [
+            ValueRange(jnp.nanmin(x, 0), jnp.nanmax(x, 0), jnp.isnan(x).any()) for x in pieces
+        ]
+        values = jax.vmap(lambda x: function(x[0], x[1:], parameters))(points)
+        return values, *enclosure(pieces, parameters, start[0], start[1:])[:2]
 
     rng = np.random.default_rng(0)
     steps = rng.normal(size=(2000, 4)) * np.repeat([1, 1e-4], 1000)[:, None]

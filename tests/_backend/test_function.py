@@ -48,13 +48,13 @@ def test_a_field_means_what_it_does_in_plain_jax(name):
         return TABLE[name](*args)
 
     def ours(t, y, w):
-        function, consts = traced(TABLE[name], w)
-        return function(t, y, consts)
+        function, parameters = traced(TABLE[name], w)
+        return function(t, y, parameters)
 
     def in_lanes(ts, ys, w):
-        function, consts = traced(TABLE[name], w)
+        function, parameters = traced(TABLE[name], w)
         mapped = vectorise(function, (True, True, False), LANES, is_reversed=True)
-        return mapped(ts, ys, consts, active=jnp.ones(LANES, bool))
+        return mapped(ts, ys, parameters, active=jnp.ones(LANES, bool))
 
     def each(fn):
         return lax.map(lambda x: with_gradient(fn, name)(*x, W), (TS, YS.T))
@@ -113,8 +113,8 @@ def test_what_may_be_periodic(fn, expected):
 def test_small_products_are_written_out_unless_there_are_large_ones():
     def products(width):
         weights = jnp.ones((width, 3)), jnp.ones((width, width)), jnp.ones((3, width))
-        function, consts = traced(lambda t, y, w: weights[2] @ (weights[1] @ (weights[0] @ y)))
-        np.testing.assert_allclose(function(0.0, YS[:, 0], consts), width**2 * YS[:, 0].sum())
+        function, parameters = traced(lambda t, y, w: weights[2] @ (weights[1] @ (weights[0] @ y)))
+        np.testing.assert_allclose(function(0.0, YS[:, 0], parameters), width**2 * YS[:, 0].sum())
         return str(function.jaxpr).count("dot_general")
 
     assert products(16) == 0 and products(48) == 3
@@ -122,11 +122,15 @@ def test_small_products_are_written_out_unless_there_are_large_ones():
 
 def test_what_a_function_says_of_itself():
     function, _ = traced(TABLE["products"])
-    assert function.reads(1) and not function.reads(0) and not function.has_large_products
-    assert function.has_forward_derivative and function.pushes((0,))
+    assert (
+        function.depends_on_argument(1)
+        and not function.depends_on_argument(0)
+        and not function.has_large_products
+    )
+    assert function.has_forward_derivative and function.supports_jvp((0,))
     assert copy.deepcopy(function) is function
     assert traced(lambda t, y, w: jnp.outer(jnp.ones(99), y) @ w @ y)[0].has_large_products
     assert not traced(TABLE["custom_vjp"])[0].has_forward_derivative
 
     function, _ = traced(lambda t, y, w: reverse_only(jnp.tile(w, (9, 1))) @ y)
-    assert function.has_forward_derivative and not function.pushes((0,))
+    assert function.has_forward_derivative and not function.supports_jvp((0,))

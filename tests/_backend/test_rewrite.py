@@ -108,11 +108,11 @@ def test_narrow_floats_are_left_alone(dtype):
 
 def as_a_field(fn, x, is_exact=False):
     """The traced function's result at x: called directly, and in lanes as a job calls it."""
-    function, consts = trace(lambda t, y: fn(y), len(x), x.dtype, is_exact=is_exact)
+    function, parameters = trace(lambda t, y: fn(y), len(x), x.dtype, is_exact=is_exact)
 
     def run(y):
-        mapped = vectorise(lambda y: function(0.0, y, consts), True, 32)
-        return function(0.0, y, consts), mapped(jnp.tile(y[:, None], 32))[:, 0]
+        mapped = vectorise(lambda y: function(0.0, y, parameters), True, 32)
+        return function(0.0, y, parameters), mapped(jnp.tile(y[:, None], 32))[:, 0]
 
     return jax.jit(lambda y: in_kernels(run, y, spells_products=True))(x)
 

@@ -62,10 +62,10 @@ FRAGILE = {
 @pytest.mark.parametrize("field", FRAGILE)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_idle_lanes_do_not_reach_the_field(driver, field):
-    function, consts = trace(FRAGILE[field], 1, jnp.float64)
+    function, parameters = trace(FRAGILE[field], 1, jnp.float64)
 
     def drive(y):
-        return DRIVERS[driver](lambda y: function(0.0, y, consts), y)
+        return DRIVERS[driver](lambda y: function(0.0, y, parameters), y)
 
     ys = jnp.array([[-1.0, 3.5, 1.5]])
     found = jax.jit(vectorise(drive, True, 3))(ys).T
@@ -73,8 +73,8 @@ def test_idle_lanes_do_not_reach_the_field(driver, field):
 
 
 def test_an_active_lane_still_raises():
-    function, consts = trace(FRAGILE["error"], 1, jnp.float64)
-    mapped = eqx.filter_jit(vectorise(lambda y: function(0.0, y, consts), True, 3))
+    function, parameters = trace(FRAGILE["error"], 1, jnp.float64)
+    mapped = eqx.filter_jit(vectorise(lambda y: function(0.0, y, parameters), True, 3))
     ys = jnp.array([[1.0, -1.0, 2.0]])
     mapped(ys, active=jnp.array([True, False, True]))
     with pytest.raises(eqx.EquinoxRuntimeError, match="not positive"):
@@ -88,8 +88,8 @@ def test_a_callback_sees_each_active_lane_once():
         jax.debug.callback(lambda y: seen.append(float(y[0])), y, ordered=True)
         return y
 
-    function, consts = trace(field, 1, jnp.float64)
-    mapped = vectorise(lambda y: count_down(lambda y: function(0.0, y, consts), y), True, 3)
+    function, parameters = trace(field, 1, jnp.float64)
+    mapped = vectorise(lambda y: count_down(lambda y: function(0.0, y, parameters), y), True, 3)
     jax.jit(mapped)(jnp.array([[2.5, 0.25, 9.0]]), active=jnp.array([True, True, False]))
     jax.effects_barrier()
     assert seen == [2.5, 0.25, 1.5, 0.5]

@@ -72,7 +72,7 @@ class Directions:
         segment = self.stepper.segment(leg, node, _SAMPLE_SHARE * length)
         y = node.y + finite_or_zero(segment.length * self.system.rates(node.y, segment.slope))
         rate = self._rate(leg, node, segment.t + segment.length, y, length)
-        derivative = jax.grad if self.system.field.pulls(tuple(small)) else jax.jacfwd
+        derivative = jax.grad if self.system.field.supports_vjp(tuple(small)) else jax.jacfwd
         units = {i: _unless_zero(jnp.abs(p)) for i, p in small.items()}
         nudge = _nudge(leg)
 
@@ -92,7 +92,7 @@ class Directions:
             # Its variation stands for the size of terms that may have cancelled into noise.
             reach = 1 / (jnp.abs(g[0]) + jnp.abs(g[1] - g[0]) / nudge)
             # If it does not vary it is constant, or a step of rounding. Neither needs a reach.
-            varies = (g[1] != g[0]) | self.system.field.reads(0)
+            varies = (g[1] != g[0]) | self.system.field.depends_on_argument(0)
             limit = jnp.where(may_reach & varies, jnp.inf, units[i])
             reach = jnp.where(reach < jnp.inf, jnp.minimum(reach, limit), reach)
             if self.order > 1:

@@ -112,7 +112,7 @@ class Pullback:
         """Its `params` are only those of the saved function."""
         saving, system = self.saving, self.replay.stepper.system
         assert saving is not None
-        first, count = saving.function.first, saving.function.num_consts
+        first, count = saving.function.first_parameter, saving.function.num_parameters
         own = dataclasses.replace(
             self, wanted=tuple(i for i in self.wanted if 0 <= i - first < count)
         )

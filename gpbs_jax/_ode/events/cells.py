@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
 from ..._arrays import add_up
-from ..._backend.enclosure import Interval
+from ..._backend.enclosure import ValueRange
 from ..._backend.fusion import stored
 
 # Where a cell is sampled: Chebyshev points, skewed so that no period divides their spacing.
@@ -73,14 +73,14 @@ def is_plain(g: Float[Array, "9 n"], rounding: Array, ignored: Array) -> Bool[Ar
     return stored((is_resolved & is_simple | is_flat) & jnp.isfinite(rounding) | is_void)
 
 
-def bounds(g: Float[Array, "9 *n"], ignored: Array) -> Interval:
+def bounds(g: Float[Array, "9 *n"], ignored: Array) -> ValueRange:
     """On a piece of a function. They are infinite unless a polynomial explains it."""
     if g.dtype == bool:
-        return Interval(jnp.zeros_like(g[0]), jnp.ones_like(g[0]))
+        return ValueRange(jnp.zeros_like(g[0]), jnp.ones_like(g[0]))
     series = _Series.of(g)
     is_resolved = series.roughness <= _RESOLVED * series.variation
     is_resolved |= series.is_faint(series.rounding(), ignored.astype(g.dtype))
     reach = series.variation + _END_CLEARANCE * series.roughness + series.rounding()
     is_known = is_resolved & jnp.isfinite(reach)
     low, high = (jnp.where(is_known, series.mean + x * reach, x * jnp.inf) for x in (-1, 1))
-    return stored(Interval(low, high, ~jnp.all(jnp.isfinite(reach))))
+    return stored(ValueRange(low, high, ~jnp.all(jnp.isfinite(reach))))

@@ -217,7 +217,7 @@ class EventSearch:
         def is_enclosed(event: Watched) -> Array:
             if (enclosure := event.function.enclosure) is None:
                 return jnp.zeros(event.size, bool)
-            consts, times = event.function.own(event.consts(self.leg)), self.held(ts)
+            consts, times = event.function.own_parameters(event.consts(self.leg)), self.held(ts)
             pieces = jax.vmap(functools.partial(enclosure.sample, consts))(times, ys)
             pieces = [bounds(x[: len(SHARES)], ignored) for x in pieces]
             low, high, _ = enclosure(pieces, consts, times[0], ys[0])

@@ -96,7 +96,10 @@ class Plane(NamedTuple):
 def plane_of(event: Watched, index: Any, consts: tuple[Array, ...], t: Scalar, y: Vector) -> Plane:
     """That of one component."""
     t, y, consts = lax.stop_gradient((t, y, consts))
-    function, gradient = event.component(index, consts), event.function.gradient or _refuse
+    function, gradient = (
+        event.component(index, consts),
+        event.function.gradient_transform or _refuse,
+    )
     # In reverse, a NaN in another component would spoil this one's.
     gradient = jax.jacfwd if event.size > 1 and event.function.has_forward_derivative else gradient
     return Plane(t, function(t, y), *gradient(function, (0, 1))(t, y))

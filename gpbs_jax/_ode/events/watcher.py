@@ -96,7 +96,7 @@ class EventWatcher:
         watch = node.watch._replace(scan=search.start(velocity, state.lengths.next))
         # A function may be NaN where it does not apply, but not because of what it was given.
         holds_nan = jnp.concatenate(
-            [jnp.full(x.size, x.function.holds_nan(x.consts(leg))) for x in self.events]
+            [jnp.full(x.size, x.function.has_nan_constant(x.consts(leg))) for x in self.events]
         )
         is_void = jnp.any(holds_nan & jnp.isnan(watch.scan.values))
         status = jnp.where(is_void, jnp.int32(Status.NOT_FINITE), state.status)

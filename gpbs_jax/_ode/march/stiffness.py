@@ -62,7 +62,11 @@ def with_cause(
         stop = jnp.minimum(now.node.next_jump(leg.side), leg.side.end)
         earlier, latest = pace[1] - pace[0], t - pace[1]
         budget = leg.settings.max_steps.astype(t.dtype)
-        allowed = budget * jnp.clip(budget / (2 * steps), *_BUDGETS) * (1 + system.field.reads(0))
+        allowed = (
+            budget
+            * jnp.clip(budget / (2 * steps), *_BUDGETS)
+            * (1 + system.field.depends_on_argument(0))
+        )
         is_slow = _WINDOW * (stop - t) > allowed * latest
         # A rate that decays exponentially falls by as much in each window, until it is gone.
         is_slow &= (latest - earlier) * 2 * budget < _WINDOW * latest
