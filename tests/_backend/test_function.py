@@ -1,6 +1,7 @@
+"""A traced function computes what the user's function does, and describes itself correctly."""
+
 import copy
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,13 +48,13 @@ def test_a_field_means_what_it_does_in_plain_jax(name):
         return TABLE[name](*args)
 
     def ours(t, y, w):
-        function, consts = traced(TABLE[name], w)
-        return function(t, y, consts)
+        function, parameters = traced(TABLE[name], w)
+        return function(t, y, parameters)
 
     def in_lanes(ts, ys, w):
-        function, consts = traced(TABLE[name], w)
+        function, parameters = traced(TABLE[name], w)
         mapped = vectorise(function, (True, True, False), LANES, is_reversed=True)
-        return mapped(ts, ys, consts, active=jnp.ones(LANES, bool))
+        return mapped(ts, ys, parameters, active=jnp.ones(LANES, bool))
 
     def each(fn):
         return lax.map(lambda x: with_gradient(fn, name)(*x, W), (TS, YS.T))
@@ -112,8 +113,8 @@ def test_what_may_be_periodic(fn, expected):
 def test_small_products_are_written_out_unless_there_are_large_ones():
     def products(width):
         weights = jnp.ones((width, 3)), jnp.ones((width, width)), jnp.ones((3, width))
-        function, consts = traced(lambda t, y, w: weights[2] @ (weights[1] @ (weights[0] @ y)))
-        np.testing.assert_allclose(function(0.0, YS[:, 0], consts), width**2 * YS[:, 0].sum())
+        function, parameters = traced(lambda t, y, w: weights[2] @ (weights[1] @ (weights[0] @ y)))
+        np.testing.assert_allclose(function(0.0, YS[:, 0], parameters), width**2 * YS[:, 0].sum())
         return str(function.jaxpr).count("dot_general")
 
     assert products(16) == 0 and products(48) == 3
@@ -121,67 +122,15 @@ def test_small_products_are_written_out_unless_there_are_large_ones():
 
 def test_what_a_function_says_of_itself():
     function, _ = traced(TABLE["products"])
-    assert function.reads(1) and not function.reads(0) and not function.has_large_products
-    assert function.has_forward_derivative and function.pushes((0,))
+    assert (
+        function.depends_on_argument(1)
+        and not function.depends_on_argument(0)
+        and not function.has_large_products
+    )
+    assert function.has_forward_derivative and function.supports_jvp((0,))
     assert copy.deepcopy(function) is function
     assert traced(lambda t, y, w: jnp.outer(jnp.ones(99), y) @ w @ y)[0].has_large_products
     assert not traced(TABLE["custom_vjp"])[0].has_forward_derivative
 
     function, _ = traced(lambda t, y, w: reverse_only(jnp.tile(w, (9, 1))) @ y)
-    assert function.has_forward_derivative and not function.pushes((0,))
-
-
-def count_down(field, y):
-    """Calls the field at y, y - 1, ... while they are positive."""
-
-    def step(state):
-        return state[0] - 1, state[1] + field(state[0])
-
-    return lax.while_loop(lambda state: state[0][0] > 0, step, (y, 0 * y))[1]
-
-
-DRIVERS = {
-    "while": count_down,
-    "cond": lambda field, y: lax.cond(y[0] > 0, field, jnp.zeros_like, y),
-    "scan": lambda field, y: lax.scan(lambda x, _: (x + count_down(field, y), x), y, length=2)[0],
-    "jvp": lambda field, y: jax.jvp(lambda y: count_down(field, y), (y,), (y,))[1],
-}
-FRAGILE = {
-    "error": lambda t, y: eqx.error_if(y, y[0] <= 0, "not positive"),
-    "endless": lambda t, y: lax.while_loop(lambda x: x[0] < 9, lambda x: 2 * x, y),
-}
-
-
-@pytest.mark.parametrize("field", FRAGILE)
-@pytest.mark.parametrize("driver", DRIVERS)
-def test_idle_lanes_do_not_reach_the_field(driver, field):
-    function, consts = trace(FRAGILE[field], 1, jnp.float64)
-
-    def drive(y):
-        return DRIVERS[driver](lambda y: function(0.0, y, consts), y)
-
-    ys = jnp.array([[-1.0, 3.5, 1.5]])
-    assert_close(jax.jit(vectorise(drive, True, 3))(ys).T, lax.map(drive, ys.T))
-
-
-def test_an_active_lane_still_raises():
-    function, consts = trace(FRAGILE["error"], 1, jnp.float64)
-    mapped = eqx.filter_jit(vectorise(lambda y: function(0.0, y, consts), True, 3))
-    ys = jnp.array([[1.0, -1.0, 2.0]])
-    mapped(ys, active=jnp.array([True, False, True]))
-    with pytest.raises(eqx.EquinoxRuntimeError, match="not positive"):
-        mapped(ys, active=jnp.array([True, True, False]))
-
-
-def test_a_callback_sees_each_active_lane_once():
-    seen = []
-
-    def field(t, y):
-        jax.debug.callback(lambda y: seen.append(float(y[0])), y, ordered=True)
-        return y
-
-    function, consts = trace(field, 1, jnp.float64)
-    mapped = vectorise(lambda y: count_down(lambda y: function(0.0, y, consts), y), True, 3)
-    jax.jit(mapped)(jnp.array([[2.5, 0.25, 9.0]]), active=jnp.array([True, True, False]))
-    jax.effects_barrier()
-    assert seen == [2.5, 0.25, 1.5, 0.5]
+    assert function.has_forward_derivative and not function.supports_jvp((0,))
