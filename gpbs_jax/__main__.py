@@ -1,4 +1,8 @@
-"""Solve eccentric Kepler orbits and compare them with the exact solution."""
+"""Solve eccentric Kepler orbits and compare them with the exact solution.
+
+This demonstration solves one orbit with error bars, and then a batch of orbits under jax.vmap. It
+prints the errors, the numbers of steps and the times, and exits with status 1 if a solve fails.
+"""
 
 import argparse
 import importlib.util
@@ -21,7 +25,7 @@ from ._ode.solution import Solution
 from ._ode.solve import solve_second_order
 from ._status import describe_failure
 
-# Each with its default tolerance; the Matern prior cannot afford a tight one.
+# The class and the default tolerance for each --method. MaternGP is too slow for a tight tolerance.
 _METHODS = {
     "power-series": (PowerSeriesGP, 1e-10),
     "polynomial": (Polynomial, 1e-10),
@@ -31,7 +35,10 @@ _METHODS = {
 
 
 def _exact(e: Float[np.ndarray, "..."], periods: Any) -> Float[np.ndarray, "... 2"]:
-    """Positions on orbits that start at apocentre (1, 0), from Kepler's equation."""
+    """The position after a number of `periods`, on an orbit that starts at its apocentre (1, 0).
+
+    Newton's method solves Kepler's equation E - e sin E = M. From E = pi it converges for e < 1.
+    """
     mean_anomaly = 2 * np.pi * ((periods + 0.5) % 1)
     anomaly = np.pi + 0 * e * mean_anomaly
     for _ in range(60):
@@ -41,6 +48,7 @@ def _exact(e: Float[np.ndarray, "..."], periods: Any) -> Float[np.ndarray, "... 
 
 
 def _orbit(e: Array, periods: Array, options: argparse.Namespace, error_bars: bool) -> Solution:
+    """The solution of q'' = -q / |q|^3 at these `periods`. The semi-major axis is 1 / (1 + e)."""
     return solve_second_order(
         lambda t, q, args: -q / jnp.linalg.norm(q) ** 3,
         jnp.array([1.0, 0.0]),
@@ -54,6 +62,7 @@ def _orbit(e: Array, periods: Array, options: argparse.Namespace, error_bars: bo
 
 
 def _timed(fn: Any, *args: Any) -> tuple[Solution, str]:
+    """`fn(*args)` under `jit`, and a line of text with the times to run and to compile it."""
     start = time.perf_counter()
     compiled = jax.jit(fn).lower(*args).compile()
     middle = time.perf_counter()
@@ -63,15 +72,18 @@ def _timed(fn: Any, *args: Any) -> tuple[Solution, str]:
 
 
 def _report(title: str, solution: Solution, rows: dict[str, str]) -> bool:
+    """Print a table and any failure, and return whether the solve succeeded."""
     print(title)
     for name, value in rows.items():
         print(f"  {name:<15}{value}")
-    if failure := describe_failure(solution.status):
+    failure = describe_failure(solution.status)
+    if failure:
         print(failure, file=sys.stderr)
     return failure is None
 
 
 def _plot(path: Path, periods: np.ndarray, solution: Solution, error: np.ndarray) -> None:
+    """Save a picture of the orbit, and of its true error beside its error bar."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 3.6), layout="constrained")
@@ -88,6 +100,7 @@ def _plot(path: Path, periods: np.ndarray, solution: Solution, error: np.ndarray
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The checked options, with the defaults that depend on the method filled in."""
     parser = argparse.ArgumentParser(prog="python -m gpbs_jax", description=__doc__)
     add = parser.add_argument
     add("--eccentricity", type=float, default=0.99, help="of the single orbit (default 0.99)")
@@ -114,6 +127,7 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the demonstration, and return the exit status."""
     options = _parse(argv)
     jax.config.update("jax_enable_x64", True)
     print(f"Method {options.method}, tolerance {options.tolerance:g}, float64")

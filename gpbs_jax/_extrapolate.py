@@ -14,11 +14,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._backend.jit import cached_jit
 from ._flatten import Layout, stack_lists
+from ._inputs import as_numbers
 from ._methods.base import Method, Posterior
 from ._methods.mixture import MixturePosterior
 from ._methods.polynomial import Polynomial
 from ._methods.power_series import PowerSeriesGP
-from ._ode.inputs import as_numbers
 
 # A change beyond this share of the digits may be the table's own rounding: a finite difference with
 # a step of 1e-5 has no more.

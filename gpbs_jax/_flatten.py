@@ -1,4 +1,10 @@
-"""PyTrees of mixed numbers in, one real vector out, and back."""
+"""Convert between a user's PyTree of real or complex arrays and one flat real vector.
+
+The solvers and the quadrature work only on real vectors of one dtype. A `Layout` records the
+structure of the user's state or integrand, so that inputs can be flattened on the way in, and
+results rebuilt on the way out. Tolerances and deviations, called *sizes* here, are real even where
+the value is complex, and so have conversions of their own.
+"""
 
 import dataclasses
 import math
@@ -27,12 +33,19 @@ def stack_lists(tree: PyTree) -> PyTree:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each leaf of a PyTree sits in a real vector. A complex leaf takes two stretches."""
+    """Where each leaf of a PyTree lies in a real vector.
+
+    The leaves are ravelled and joined in JAX's order. A complex leaf gives all its real parts, and
+    then all its imaginary parts.
+    """
 
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
+    """The shape of each leaf."""
     is_complex: tuple[bool, ...]
+    """Whether each leaf is complex."""
     dtype: np.dtype
+    """The real dtype of the vector."""
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
@@ -50,11 +63,13 @@ class Layout:
 
     @property
     def size(self) -> int:
+        """The length of the vector."""
         return sum(
             math.prod(s) * (1 + c) for s, c in zip(self.shapes, self.is_complex, strict=True)
         )
 
     def flatten(self, tree: PyTree) -> Float[Array, " d"]:
+        """The vector for a tree with this layout. A real leaf may stand for a complex one."""
         parts = []
         for leaf, is_complex in zip(jax.tree.leaves(tree), self.is_complex, strict=True):
             leaf = jnp.ravel(jnp.asarray(leaf))
@@ -62,7 +77,11 @@ class Layout:
         return jnp.concatenate([part.astype(self.dtype) for part in parts])
 
     def flatten_sizes(self, tree: PyTree) -> Float[Array, " d"]:
-        """Flatten real sizes, such as tolerances, given for a prefix of the tree."""
+        """The vector of real sizes, such as tolerances, with one for each entry of `flatten`.
+
+        A size is broadcast over the subtree and the array that it stands for, so a single number
+        will do. The size of a complex number applies to both its parts.
+        """
         template = self.treedef.unflatten(range(len(self.shapes)))
         sizes = jax.tree.leaves(jax.tree.broadcast(tree, template))
         return jnp.concatenate(
@@ -73,10 +92,11 @@ class Layout:
         )
 
     def unflatten(self, flat: Float[Array, "*batch d"]) -> PyTree:
+        """The tree for a vector. Any leading axes of `flat` become leading axes of every leaf."""
         return self._unflatten(flat, jax.lax.complex)
 
     def unflatten_sizes(self, flat: Float[Array, "*batch d"]) -> PyTree:
-        """Unflatten real sizes, such as deviations: a complex entry gets its modulus."""
+        """The tree of real sizes, such as deviations. A complex entry gets hypot(real, imag)."""
         return self._unflatten(flat, jnp.hypot)
 
     def moduli(self, flat: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
@@ -89,6 +109,7 @@ class Layout:
         return jnp.abs(moduli(flat))
 
     def _unflatten(self, flat: Float[Array, "*batch d"], join: Any) -> PyTree:
+        """The tree for a vector, with `join(real parts, imaginary parts)` for a complex leaf."""
         leaves, start = [], 0
         for shape, is_complex in zip(self.shapes, self.is_complex, strict=True):
             n = math.prod(shape)

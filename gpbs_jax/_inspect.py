@@ -1,4 +1,9 @@
-"""Show what a method makes of one segment, by the same rules and tests that the drivers use."""
+"""Show the levels and the extrapolation on a single segment of an integral or an ODE.
+
+The solvers keep only the outcome of each segment. `inspect_segment` treats a whole interval as one
+segment, with the same base rule, method and acceptance test as a solver, and returns every level.
+The result can be refitted with `Inspection.estimate`, or drawn with `gpbs_jax.plot.extrapolation`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,33 +12,32 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ._backend.jit import cached_jit, with_floats_traced
 from ._extrapolate import Estimate, extrapolate
 from ._flatten import Layout
+from ._inputs import as_numbers
 from ._methods.base import Attempt, Method, Rule
 from ._methods.power_series import PowerSeriesGP
 from ._ode import inputs as ode_inputs
 from ._ode.equation import Equation, first_order, second_order
 from ._ode.solve import solve, solve_second_order
-from ._quadrature import arms, panel
-from ._quadrature import inputs as quadrature_inputs
-from ._quadrature.goal import tolerance
-from ._quadrature.integrate import integrate
-from ._quadrature.trial import trapezoid, try_segment
+from ._quadrature.integrate import QuadRequest, check_request, integrate, try_as_one_segment
 from ._rules.base import Segment
 from ._schemes import extrapolated
 from ._schemes.system import Params
 from ._schemes.tolerance import SegmentTolerance
 
-# More than the default method uses on an ODE, whose levels are 1, 2, 3, ... strides.
+# The rows of an inspection if the method does not list its levels, which then have 1, 2, 3, ...
+# times the base rule's fewest substeps. The default method never takes as many on an ODE.
 _HARMONIC_LEVELS = 12
 
 
 class Inspection(eqx.Module):
-    """One trial of one segment. For an ODE, values are changes of the state over the segment."""
+    """The result of `inspect_segment`. For an ODE, each value is a change of the state."""
 
     levels: Int[Array, ""]
     """How many levels were computed. Later rows of `counts` hold 0, and of `values` NaN."""
@@ -42,14 +46,18 @@ class Inspection(eqx.Module):
     values: PyTree
     """The base rule's result at each level."""
     mean: PyTree
+    """The levels extrapolated to h = 0."""
     std: PyTree
+    """The standard deviation of the error in `mean`."""
     accepted: Bool[Array, ""]
+    """Whether the segment meets the tolerance. If not, a solver would halve it."""
     method: Method
 
     def estimate(self, levels: int | None = None) -> Estimate:
         """The posterior and hyperparameters after the first `levels` levels, by default all.
 
-        Its steps h are shares of the segment. Inside `jit`, `levels` must be given.
+        The estimate's step sizes h are fractions of the segment's length. Inside `jit`, `levels`
+        must be given.
         """
         if not isinstance(self.levels, jax.core.Tracer):
             levels = int(self.levels) if levels is None else levels
@@ -73,11 +81,11 @@ def inspect_segment(
 
     Args:
         solver: `integrate`, `solve` or `solve_second_order`.
-        arguments: Its own leading arguments: `f, a, b`, or `f, y0, (t0, t1)`, or
+        arguments: The solver's leading arguments: `f, a, b`, or `f, y0, (t0, t1)`, or
             `accel, q0, v0, (t0, t1)`. An integrand must be finite at both limits.
         args: Passed to the function.
-        rtol: With `atol`, the tolerance for this segment.
-        atol: A number or a PyTree.
+        rtol: The relative tolerance for this segment.
+        atol: The absolute tolerance for this segment: a number or a PyTree.
         method: `PowerSeriesGP()` by default.
     """
     expected = {integrate: 3, solve: 3, solve_second_order: 4}.get(solver)
@@ -92,11 +100,11 @@ def inspect_segment(
     method = PowerSeriesGP() if method is None else method
     f, *state, ts = arguments
     if solver is integrate:
-        request = quadrature_inputs.check(
-            f, state[0], ts, args, rtol=rtol, atol=atol, method=method
-        )
-        if any(not isinstance(x, jax.core.Tracer) and jnp.isinf(x) for x in (request.a, request.b)):
+        _, a, b = arguments
+        limits = as_numbers("a", a), as_numbers("b", b)
+        if any(isinstance(x, np.ndarray) and np.any(np.isinf(x)) for x in limits):
             raise ValueError("a and b must be finite to be one segment.")
+        request = check_request(QuadRequest(f, a, b, args, rtol, atol, method))
         return with_floats_traced(lambda x: _inspect_integral(request._replace(args=x)), args)
 
     equation, y0 = (first_order if solver is solve else second_order)(f, *state)
@@ -109,30 +117,8 @@ def inspect_segment(
 
 
 @cached_jit
-def _inspect_integral(request: quadrature_inputs.Request) -> Inspection:
-    integrand, layout, problem = quadrature_inputs.flatten(request)
-    # The outer half of an arm twice as long: a segment like any in the interior.
-    a, b = (jnp.full(2, x, layout.dtype) for x in (request.a, request.b))
-    problem = problem._replace(arms=arms.Arms(a - (b - a), 2 * (b - a), b, 0 * a, jnp.isinf(a)))
-    one = jnp.ones((), layout.dtype)
-    segment = arms.Span(jnp.int32(0), one, one / 2, 0 * one)
-    trial = try_segment(
-        integrand.sample,
-        request.method,
-        problem,
-        segment,
-        lambda measured: tolerance(layout, problem, measured.mean),
-        skip_hopeless=False,
-    )
-    rule = trapezoid(integrand.sample, problem, segment, trial.panel)
-    if trial.attempt is not None:
-        return _record(trial.attempt, rule, layout, request.method)
-    counts = jnp.asarray(panel.COUNTS, jnp.int32)
-    error = jnp.where(trial.has_converged(segment), 0, jnp.inf)
-    attempt = Attempt(
-        trial.mean, trial.std, error, one, counts.sum(), jnp.int32(len(counts)), counts
-    )
-    return _record(attempt, rule, layout, request.method)
+def _inspect_integral(request: QuadRequest) -> Inspection:
+    return _record(*try_as_one_segment(request), request.method)
 
 
 @cached_jit
@@ -153,6 +139,7 @@ def _inspect_ode(
 
 
 def _record(attempt: Attempt, rule: Rule, layout: Layout, method: Method) -> Inspection:
+    """The inspection of a method's `attempt`. Methods keep no levels, so `rule` recomputes them."""
     counts = attempt.counts
     if counts is None:
         counts = rule.stride * jnp.arange(1, _HARMONIC_LEVELS + 1, dtype=jnp.int32)

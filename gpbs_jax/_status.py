@@ -1,12 +1,32 @@
-"""Status codes, their messages, and how a failure reaches the user."""
+"""How a solve or an integral ended, how much work it took, and how a failure reaches the user.
+
+Compiled code cannot raise an exception for one member of a batch, so every result carries a
+`Status` code and its `Stats`. Outside `jit` and `vmap` the code is concrete, and the entry points
+turn a failure into a warning. A result's `raise_on_failure()` turns it into an exception.
+"""
 
 import enum
 import warnings
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Int
+
+
+class Stats(eqx.Module):
+    """The work done on one problem. Read a count as an attribute or as `stats["num_steps"]`."""
+
+    num_steps: Int[Array, ""]
+    """The segments that were tried, including rejected ones. `max_steps` limits this count."""
+    num_rejected: Int[Array, ""]
+    """The segments that were tried and not accepted."""
+    num_evaluations: Int[Array, ""]
+    """The calls of the user's function, without those made for error bars or to repeat steps."""
+
+    def __getitem__(self, name: str) -> Int[Array, ""]:
+        return vars(self)[name]
 
 
 class Status(enum.IntEnum):
@@ -23,7 +43,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The likely cause, and a remedy."""
+        """A few sentences that give the likely cause of this status, and a remedy."""
         return _MESSAGES[self]
 
 
@@ -75,8 +95,8 @@ def describe_failure(status: Int[Array, "*batch"]) -> str | None:
     codes = np.asarray(status)
     lines = []
     for code in np.unique(codes[codes != Status.SUCCESS]):
-        share = f" in {np.sum(codes == code)} of {codes.size} members" if codes.ndim else ""
-        lines.append(f"{Status(code).name}{share}: {Status(code).message}")
+        how_many = f" in {np.sum(codes == code)} of {codes.size} members" if codes.ndim else ""
+        lines.append(f"{Status(code).name}{how_many}: {Status(code).message}")
     return "\n".join(lines) or None
 
 
@@ -87,16 +107,19 @@ def raise_on_failure(status: Int[Array, "*batch"]) -> None:
             "raise_on_failure() needs a concrete status. Return the result from jit or vmap and "
             "call it there, or branch on `success` inside."
         )
-    if failure := describe_failure(status):
+    failure = describe_failure(status)
+    if failure:
         raise RuntimeError(failure)
 
 
 def warn_on_failure(status: Int[Array, "*batch"], stacklevel: int = 3) -> None:
-    """Warn of a failure whose status is concrete. The default points at an entry point's caller.
+    """Give a RuntimeWarning if a concrete `status` holds a failure. A traced status is ignored.
 
-    Under `jax.debug_nans`, one that comes from a NaN is raised.
+    Under `jax.debug_nans`, NOT_FINITE raises FloatingPointError instead. The default `stacklevel`
+    attributes the warning to the user's line, if an entry point calls this function directly.
     """
-    if not isinstance(status, Tracer) and (failure := describe_failure(status)):
+    failure = None if isinstance(status, Tracer) else describe_failure(status)
+    if failure:
         looks_for_nans = jax.config.jax_debug_nans  # pyright: ignore[reportAttributeAccessIssue]
         if looks_for_nans and np.any(np.asarray(status) == Status.NOT_FINITE):
             raise FloatingPointError(failure)
@@ -104,7 +127,10 @@ def warn_on_failure(status: Int[Array, "*batch"], stacklevel: int = 3) -> None:
 
 
 def warn_beyond_precision(rtol: float, dtype: np.dtype, stacklevel: int = 3) -> None:
-    """Explain that a concrete `rtol` asks float32 for the accuracy of float64."""
+    """Warn if `rtol` is so far below float32's precision that the user must expect float64.
+
+    JAX uses float32 unless float64 is turned on, which is easy to forget.
+    """
     if dtype == np.float32 and 0 < rtol < np.finfo(dtype).eps / 16:
         warnings.warn(
             f"rtol={rtol:g} is beyond the precision of float32, so the result is the best that "

@@ -1,4 +1,8 @@
-"""Pictures of extrapolations and trajectories. Needs matplotlib: `pip install gpbs_jax[plot]`."""
+"""Plot an extrapolation to h = 0, or the solution of an ODE, with a band for its uncertainty.
+
+This module needs matplotlib (`pip install "gpbs_jax[plot]"`), so `import gpbs_jax` does not load
+it. Each function draws one result, not a batch, and returns the axes on which it drew.
+"""
 
 from collections.abc import Sequence
 
@@ -18,6 +22,7 @@ except ImportError as error:
 
 __all__ = ["extrapolation", "trajectory"]
 
+# The number of values of h at which the posterior is drawn, enough for a smooth curve.
 _CURVE_POINTS = 400
 
 
@@ -35,8 +40,8 @@ def extrapolation(
         source: The result of `extrapolate` or of `inspect_segment`.
         component: Which number to draw, counting through the flattened leaves. Of a complex number
             the real part is drawn.
-        deviations: The half-width of the band.
-        label: For the legend. By default it gives the hyperparameters.
+        deviations: The half-width of the band, in standard deviations.
+        label: The text for the legend. By default it gives the estimate and the hyperparameters.
         ax: Where to draw; by default a new figure.
     """
     estimate = source.estimate() if isinstance(source, Inspection) else source
@@ -77,7 +82,8 @@ def trajectory(
         solution: The result of one solve.
         components: Which numbers to draw, counting through the flattened leaves; by default all. Of
             a complex number the real part is drawn.
-        deviations: The half-width of the band. At tight tolerances it takes a large one to show.
+        deviations: The half-width of the band, in standard deviations. At a tight tolerance the
+            band is visible only if this number is large.
         ax: Where to draw; by default a new figure.
     """
     if np.ndim(solution.status):
@@ -102,6 +108,7 @@ def trajectory(
 
 
 def _columns(tree: PyTree) -> Float[np.ndarray, "rows d"]:
+    """The real parts of leaves that share a first axis, with one column for each component."""
     return np.hstack([np.real(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)])
 
 
@@ -114,6 +121,7 @@ def _check_components(components: Sequence[int], tree: PyTree) -> None:
 def _draw_band(
     ax: Axes, x: np.ndarray, mean: np.ndarray, width: np.ndarray | None, label: str
 ) -> object:
+    """Draw `mean` as a line and shade `width` on each side of it. Returns the line's colour."""
     (line,) = ax.plot(x, mean, label=label)
     if width is not None:
         ax.fill_between(x, mean - width, mean + width, color=line.get_color(), alpha=0.2, lw=0)

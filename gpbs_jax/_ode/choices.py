@@ -12,17 +12,18 @@ from jaxtyping import Array, PyTree
 
 from .._backend.function import Function, trace
 from .._flatten import Layout
+from .._inputs import check_numbers, check_signature
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._schemes.base import Scheme
 from .._schemes.extended import Extended, ExtendedField
 from .._schemes.fixed import Fixed
 from .._schemes.system import System
-from .equation import Equation, check_signature
+from .equation import Equation
 from .events.event import Event
 from .events.watched import Watched
 from .events.watcher import EventWatcher
-from .inputs import Controls, check_numbers
+from .inputs import Controls
 from .march.saving import Saving
 from .march.times import Times
 from .plan import Plan

@@ -1,7 +1,6 @@
 """A user's equation, and its flat form."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from .._backend.function import trace
 from .._backend.terms import Terms
 from .._flatten import Layout
+from .._inputs import check_signature, check_state, conform
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._rules.auxiliary import AuxiliaryVelocity
@@ -21,7 +21,6 @@ from .._schemes.extrapolated import Extrapolated
 from .._schemes.regularised import Regularised
 from .._schemes.stiff import StiffExtrapolated
 from .._schemes.system import System
-from .inputs import check_state, conform
 from .regularisation import LogHamiltonian, extended_system
 
 # At this size a Jacobian takes 134 MB, and a segment several seconds.
@@ -149,17 +148,3 @@ def second_order(
     rule = Leapfrog() if velocity_force is None else AuxiliaryVelocity()
     options = velocity_force, regularisation
     return Equation(accel, rule, position, pair, ("accel", "q0"), *options), (q0, v0)
-
-
-def check_signature(name: str, fn: Any, usage: str, count: int = 3) -> None:
-    """Refuse a function that cannot take so many arguments, where its signature shows that."""
-    if not callable(fn):
-        raise TypeError(f"{name} must be callable; got {fn!r}.")
-    try:
-        signature = inspect.signature(fn, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(*[None] * count)
-    except TypeError:
-        raise TypeError(f"{name} takes {signature}, but is called as {usage}.") from None

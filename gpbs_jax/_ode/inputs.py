@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, PyTree
 
-from .._flatten import Layout, stack_lists
+from .._flatten import stack_lists
+from .._inputs import as_numbers
 from .._status import warn_beyond_precision
 from .march.problem import MOST_STEPS, horizon
 from .march.times import Times
@@ -51,19 +51,6 @@ _RULES: dict[str, tuple[Callable[[Any], Any], str]] = {
     "step_size": (lambda x: x > 0, "positive, whichever way the solve runs"),
     "max_steps": (lambda x: x >= 1, "at least 1"),
 }
-
-
-def as_numbers(name: str, value: Any) -> np.ndarray | Array:
-    """Real numbers: a NumPy array if they are concrete, which keeps their full precision."""
-    is_traced = any(isinstance(x, Tracer) for x in jax.tree.leaves(value))
-    try:
-        array = jnp.asarray(value) if is_traced else np.asarray(value)
-    except (TypeError, ValueError) as error:
-        _refuse_units(name, value)
-        raise TypeError(f"{name} must be a real number or an array of them.") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
-        raise TypeError(f"{name} must hold real numbers; got {value!r}.")
-    return array if is_traced else array.astype(np.float64)
 
 
 def _checked(name: str, value: Any, ndim: int | None) -> np.ndarray | Array:
@@ -132,55 +119,3 @@ def _within_horizon(ts: np.ndarray | Array, dtype: np.dtype, has_t0: bool) -> np
     xp: Any = np if isinstance(ts, np.ndarray) else jnp
     is_endless = xp.isinf(ts) & ((np.arange(len(ts)) > 0) | has_t0)
     return xp.where(is_endless, xp.sign(ts).astype(dtype) * horizon(dtype), ts)
-
-
-def check_state(name: str, state: PyTree) -> PyTree:
-    return check_numbers(name, state, stack_lists)
-
-
-def check_numbers(name: str, tree: PyTree, read: Callable[[Any], Any] = lambda x: x) -> PyTree:
-    """The tree with an array at every leaf."""
-    try:
-        tree = jax.tree.map(jnp.asarray, read(tree))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers, or a PyTree of them.") from error
-    if not sum(leaf.size for leaf in jax.tree.leaves(tree)):
-        raise ValueError(f"{name} must hold at least one number.")
-    return tree
-
-
-def conform(name: str, value: PyTree, like: str, layout: Layout) -> PyTree:
-    """`value` in the structure of the state, or an error that says how it differs."""
-    if jax.tree.structure(value) != layout.treedef and isinstance(value, list | tuple):
-        is_array = jax.tree_util.treedef_is_leaf(layout.treedef)
-        value = jnp.asarray(value) if is_array else tuple(value)
-    leaves, treedef = jax.tree.flatten(
-        value if jax.tree.structure(value) == layout.treedef else stack_lists(value)
-    )
-    if treedef != layout.treedef:
-        _refuse_units(name, (value, layout.treedef.unflatten(map(np.zeros, layout.shapes))))
-        raise ValueError(
-            f"{name} must have the structure of {like}, {layout.treedef}; got {treedef}."
-        )
-    for leaf, shape, is_complex in zip(leaves, layout.shapes, layout.is_complex, strict=True):
-        if np.shape(leaf) != shape:
-            raise ValueError(
-                f"{name} must have the shape of {like}, {shape}; got {np.shape(leaf)}."
-            )
-        if jnp.iscomplexobj(leaf) and not is_complex:
-            raise TypeError(f"{name} is complex where {like} is real. Make {like} complex: add 0j.")
-    return treedef.unflatten(leaves)
-
-
-def _refuse_units(name: str, tree: PyTree) -> None:
-    """Explain an argument that could not be used, if the likely cause is that it carries a unit."""
-
-    def has_unit(node: Any) -> bool:
-        return hasattr(node, "unit") or hasattr(node, "units")
-
-    if any(map(has_unit, jax.tree.leaves(tree, is_leaf=has_unit))):
-        raise ValueError(
-            f"{name} involves a quantity with a unit, which the solver cannot carry: a state and "
-            "its derivative differ in unit. Convert the state and the times to plain numbers in "
-            "one system of units (in unxt, with ustrip), and have the field return plain numbers."
-        )

@@ -15,8 +15,7 @@ from .._schemes.base import Scheme
 from .._schemes.extended import Extended, ExtendedField
 from .._schemes.system import System
 from .._schemes.tolerance import rtol_for_levels
-from .._stats import Stats
-from .._status import Status
+from .._status import Stats, Status
 from .dense import KNOTS, Dense
 from .ending import End, at_events, have_stopped, last_output, reached
 from .events.event import EventRecord

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._arrays import add_up
 from .._backend.jit import cached_jit, with_floats_traced
+from .._inputs import as_numbers
 from .._methods.base import Method
 from .._schemes.runge_kutta import Tsit5
 from .._status import warn_on_failure
@@ -17,7 +18,7 @@ from .choices import Choices
 from .equation import Equation, UserField, VelocityForce, first_order, second_order
 from .events.event import Event
 from .global_control import GlobalControl
-from .inputs import Controls, as_numbers, check_controls, is_sorted
+from .inputs import Controls, check_controls, is_sorted
 from .plan import Inputs
 from .regularisation import LogHamiltonian
 from .solution import Solution

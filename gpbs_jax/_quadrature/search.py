@@ -1,126 +1,193 @@
-"""Look for what a blank pass may have stepped over, at every distance from every anchor.
+"""Search for a peak that fell between the samples, if the integrand seemed to be zero.
 
-To *scout* an arm is to sample it with narrow segments, and then logarithmically for as long as
-floats last. Scouting adds nothing to the sums and ignores NaN, so it cannot fail. A survey scouts
-every arm, and if it finds nothing the blank result stands. Otherwise each arm is scouted for the
-depth of its last find, and then integrated with narrow segments down to that depth.
+A density of width 1e-10 on [0, inf) is zero at every sample of an ordinary pass, whose error
+estimates are then zero too. So if a pass finds a component's magnitude negligible, the loop looks
+for the missing mass at every distance from every endpoint, and from zero.
+
+To *scan* a half-interval is to sample it with narrow segments, and then with logarithmic ones for
+as far as floats go. Scanning adds nothing to the sums and ignores NaN, so it cannot fail. A search
+has these stages:
+
+    _OFF        There has been no search.
+    _DETECT     Scan every half-interval. If nothing is found, the first result stands. At the first
+                find, the integral starts again, with the next two stages on each half-interval.
+    _LOCATE     Scan the half-interval to the end, for the find that is nearest to its endpoint.
+    _RESOLVE    Integrate the half-interval, with narrow segments as far as that find.
 """
 
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import select
 from .._backend.fusion import stored
 from . import mesh
-from .arms import Setup, Span
-from .trial import Trial
+from .integrand import Integrand
+from .mesh import HalfInterval, QuadProblem, QuadSegment
+from .rule import SegmentEstimate
 
-_OFF, _SURVEY, _SCOUT, _FOLLOW = range(4)
+_OFF, _DETECT, _LOCATE, _RESOLVE = range(4)
 
-# The widest linear segment. The first gives 8,000 samples to a piece, in about a millisecond. The
-# second leaves the search to the logarithmic zones, and serves where some components were seen.
-_FINE, _COARSE = 2.0**-6, 2.0**-2
-# Beyond this many arms, the fine segments widen so that their number stays the same.
-_MOST_FINE_ARMS = 32
-# Past this many e-folds, which hold all of float32 and any physical unit, strides are longer. Their
-# samples are 30% apart, which still finds a Gaussian whose width is 1% of its distance.
-_REMOTE, _REMOTE_STRIDE = 96.0, 16.0
-# A budget of up to this many steps, which a fine survey would dwarf, asks for little work. Then all
-# strides of the survey are this many times longer, and ten segments cover an arm.
-_SMALL_BUDGET, _HASTE = 512, 8.0
-# A find is followed to this many times the least u, which leaves an anchored segment room to halve.
-_DEPTH_MARGIN = 4
-# The halvings that scouting one arm may spend on spikes. A peak takes about five.
-_MOST_CHASES = 256
+# If every component was negligible, linear segments are at most _FINE_WIDTH wide in u. That gives
+# a piece 8,000 samples, in about a millisecond.
+_FINE_WIDTH = 2.0**-6
+# Otherwise the limit is _COARSE_WIDTH, which leaves the search to the logarithmic segments.
+_COARSE_WIDTH = 2.0**-2
+# With n > _MOST_FINE_HALVES half-intervals, the fine width grows by about n / _MOST_FINE_HALVES, so
+# that the number of fine segments stays the same.
+_MOST_FINE_HALVES = 32
+# The range t > -_REMOTE holds all of float32 and any physical unit.
+_REMOTE = 96.0
+# Beyond that range a segment is _REMOTE_LOG_STEP wide. Its samples are 30% apart, which still finds
+# a Gaussian whose width is 1% of its distance from the endpoint.
+_REMOTE_LOG_STEP = 16.0
+# max_steps <= _SMALL_BUDGET is taken as a request for little work, which a fine search would dwarf.
+_SMALL_BUDGET = 512
+# The _DETECT stage then takes only logarithmic segments, _QUICK_FACTOR times as wide as usual, so
+# that ten of them cover a half-interval.
+_QUICK_FACTOR = 8.0
+# A find is recorded at u >= _FIND_MARGIN * least_u, so that the segment between the find and the
+# endpoint can still be halved.
+_FIND_MARGIN = 4
+# A scan of one half-interval halves at most _MOST_HALVINGS times for spikes. A peak takes about 5.
+_MOST_HALVINGS = 256
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     stage: Int[Array, ""]
-    faint: Float[Array, " d"]
-    """Half a segment with half of this is a find. Infinite for components that were not blank."""
+    threshold: Float[Array, " d"]
+    """The magnitude up to which a component is negligible. Infinite for those not searched for."""
     widest: Float[Array, ""]
-    depth: Float[Array, ""]
-    """u at the last find on this arm, or 1."""
-    chases: Int[Array, ""]
+    """The greatest width of a linear segment."""
+    u_found: Float[Array, ""]
+    """u at the innermost find so far on this half-interval, or 1 if there is none."""
+    num_halvings: Int[Array, ""]
+    """The halvings that the scan of this half-interval has spent on spikes."""
 
     @property
     def has_begun(self) -> Bool[Array, ""]:
         return self.stage != _OFF
 
     @property
-    def is_surveying(self) -> Bool[Array, ""]:
-        return self.stage == _SURVEY
+    def is_detecting(self) -> Bool[Array, ""]:
+        return self.stage == _DETECT
 
     @property
-    def is_scouting(self) -> Bool[Array, ""]:
-        return (self.stage == _SURVEY) | (self.stage == _SCOUT)
+    def is_scanning(self) -> Bool[Array, ""]:
+        return (self.stage == _DETECT) | (self.stage == _LOCATE)
 
     @property
-    def has_found(self) -> Bool[Array, ""]:
-        return self.depth < 1
+    def has_detected(self) -> Bool[Array, ""]:
+        """Whether the _DETECT stage has just made its find."""
+        return self.is_detecting & (self.u_found < 1)
 
-    def for_next_arm(self, is_integrating: Bool[Array, ""]) -> "Search":
-        stage = jnp.where(is_integrating & self.has_begun, _SCOUT, self.stage)
-        return self._replace(stage=stage, depth=jnp.ones_like(self.depth), chases=0 * self.chases)
-
-
-def off(like: Float[Array, " d"]) -> Search:
-    one = jnp.ones((), like.dtype)
-    return Search(jnp.int32(_OFF), jnp.full_like(like, jnp.inf), one, one, jnp.int32(0))
-
-
-def survey(problem: Setup, faint: Float[Array, " d"], saw_nothing: Bool[Array, ""]) -> Search:
-    crowding = max(1, 2 ** math.ceil(math.log2(problem.second_list / _MOST_FINE_ARMS)))
-    is_fine = saw_nothing & (problem.max_steps > _SMALL_BUDGET)
-    widest = jnp.where(is_fine, min(_FINE * crowding, _COARSE), _COARSE).astype(faint.dtype)
-    return off(faint)._replace(stage=jnp.int32(_SURVEY), faint=faint, widest=widest)
+    def for_next_half(self) -> "SearchState":
+        """The state in which to start on another half-interval."""
+        locates = self.has_begun & (~self.is_detecting | self.has_detected)
+        return self._replace(
+            stage=jnp.where(locates, _LOCATE, self.stage),
+            u_found=jnp.ones_like(self.u_found),
+            num_halvings=0 * self.num_halvings,
+        )
 
 
-def scout(
-    problem: Setup, search: Search, segment: Span, trial: Trial
-) -> tuple[Search, Span, Bool[Array, ""]]:
-    """The search and the segment after one step of scouting, and whether to leave the arm."""
-    arm = problem.arm(segment.arm)
-    least = mesh.least_u(arm)
-    inner, outer = (jnp.any(jnp.isfinite(x) & (2 * x > search.faint)) for x in trial.panel.halves)
-    is_find = inner | outer
-    depth = jnp.where(inner, segment.bottom, segment.u_at(segment.top - segment.width / 2))
-    chases = jnp.any(trial.is_suspect(segment) & jnp.isfinite(search.faint))
-    chases &= ~is_find & (search.chases < _MOST_CHASES)
-    is_done = ~chases & ~(segment.bottom > least)
-    is_find, chases, is_done = stored((is_find, chases, is_done))
-    follows = is_done & ~search.is_surveying
+def no_search(zeros: Float[Array, " d"]) -> SearchState:
+    one = jnp.ones((), zeros.dtype)
+    return SearchState(jnp.int32(_OFF), jnp.full_like(zeros, jnp.inf), one, one, jnp.int32(0))
+
+
+def propose(
+    integrand: Integrand, problem: QuadProblem, magnitude: Array, allowed: Array
+) -> tuple[Bool[Array, ""], SearchState]:
+    """Whether a pass left some component negligible, and the state in which to search for it.
+
+    A component of f is negligible if its `magnitude` is within the error that is `allowed` for the
+    whole integral. A derivative has no absolute tolerance, so its magnitude must all but underflow.
+    """
+    info, size = jnp.finfo(magnitude.dtype), integrand.layout.size
+    threshold = jnp.maximum(jnp.where(integrand.orders == 0, allowed, 0), info.tiny / info.eps)
+    is_small = (integrand.moduli(magnitude) <= threshold).reshape(-1, size)
+    is_sought = is_small[0]
+    if integrand.derivatives:
+        # A parameter often leaves some components of f alone. So derivatives are searched for only
+        # if a parameter's control tangent has no effect on any component, at any order.
+        tangents = range(integrand.moves_limits, integrand.num_tangents)
+        involves = np.array([[i in x for x in integrand.derivatives] for i in tangents], bool)
+        involves = involves.reshape(len(tangents), len(integrand.derivatives))
+        has_no_effect = jnp.all(~involves | jnp.all(is_small[1:], axis=1)[None], axis=1)
+        of_derivatives = jnp.any(involves & has_no_effect[:, None], axis=0)
+        is_sought = jnp.append(is_sought, jnp.repeat(of_derivatives, size))
+    threshold = jnp.where(is_sought, threshold, jnp.inf)
+    is_sought = jnp.isfinite(threshold)
+
+    is_fine = jnp.all(is_sought | integrand.is_in_limits) & (problem.max_steps > _SMALL_BUDGET)
+    widening = max(1, 2 ** math.ceil(math.log2(problem.second_list / _MOST_FINE_HALVES)))
+    fine_width = min(_FINE_WIDTH * widening, _COARSE_WIDTH)
+    widest = jnp.where(is_fine, fine_width, _COARSE_WIDTH).astype(magnitude.dtype)
+    state = no_search(magnitude)._replace(
+        stage=jnp.int32(_DETECT), threshold=threshold, widest=widest
+    )
+    return jnp.any(is_sought) & jnp.any(problem.halves.length != 0), state
+
+
+def scan(
+    problem: QuadProblem,
+    state: SearchState,
+    half: HalfInterval,
+    segment: QuadSegment,
+    estimate: SegmentEstimate,
+) -> tuple[SearchState, QuadSegment, Bool[Array, ""]]:
+    """One step of a scan: the new state, the next segment, and whether the half-interval ends."""
+
+    def holds_find(half_magnitude: Float[Array, " d"]) -> Bool[Array, ""]:
+        return jnp.any(jnp.isfinite(half_magnitude) & (2 * half_magnitude > state.threshold))
+
+    in_inner_half = holds_find(estimate.inner_magnitude)
+    is_find = in_inner_half | holds_find(estimate.outer_magnitude)
+    u_find = jnp.where(
+        in_inner_half, segment.u_inner, segment.u_at(segment.top - segment.width / 2)
+    )
+    # A spike that is too small to be a find may be the flank of one, so its segment is halved.
+    halves = jnp.any(estimate.may_hide_peak(segment) & jnp.isfinite(state.threshold))
+    halves &= ~is_find & (state.num_halvings < _MOST_HALVINGS)
+    least_u = mesh.least_u(half)
+    is_done = ~halves & ~(segment.u_inner > least_u)
+    is_find, halves, is_done = stored((is_find, halves, is_done))
 
     is_remote = segment.top - segment.width <= -_REMOTE
-    stride = jnp.where(is_remote, _REMOTE_STRIDE, mesh.STRIDE).astype(least.dtype)
-    stride = jnp.where(_is_hasty(problem, search), _HASTE * stride, stride)
-    half = segment._replace(width=segment.width / 2)
-    onward = select(chases, half, mesh.following(segment, stride))
-    search = search._replace(
-        stage=jnp.where(follows, _FOLLOW, search.stage),
-        depth=jnp.where(is_find, jnp.maximum(depth, _DEPTH_MARGIN * least), search.depth),
-        chases=search.chases + chases.astype(jnp.int32),
+    widest = jnp.where(is_remote, _REMOTE_LOG_STEP, mesh.LOG_STEP).astype(least_u.dtype)
+    widest = jnp.where(_is_quick(problem, state), _QUICK_FACTOR * widest, widest)
+    outer_half = segment._replace(width=segment.width / 2)
+    following = select(halves, outer_half, mesh.next_dyadic(segment, widest))
+
+    # At the end of the _LOCATE stage, return to the start of the half-interval to integrate it.
+    resolves = is_done & ~state.is_detecting
+    following = select(resolves, mesh.first_segment(segment.half_index, least_u.dtype), following)
+    state = state._replace(
+        stage=jnp.where(resolves, _RESOLVE, state.stage),
+        u_found=jnp.where(is_find, jnp.maximum(u_find, _FIND_MARGIN * least_u), state.u_found),
+        num_halvings=state.num_halvings + halves.astype(jnp.int32),
     )
-    again = mesh.opening(segment.arm, least.dtype)
-    return search, select(follows, again, onward), is_done & ~follows
+    return state, following, is_done & ~resolves
 
 
-def narrow(problem: Setup, search: Search, segment: Span) -> Span:
-    """A segment that cannot step over what is sought, in place of one that the mesh proposes."""
-    applies = ~segment.is_logarithmic & (search.is_scouting | (segment.top > search.depth))
-    arm = problem.arm(segment.arm)
-    narrowed = segment._replace(width=jnp.minimum(segment.width, search.widest))
-    # A zone moves with a finite anchor, and would take any jump in it along. So a find near such an
-    # anchor is approached by halves.
-    half = segment._replace(width=segment.top / 2)
-    inward = select(search.is_scouting | arm.is_infinite, mesh.logarithmic(segment, 1), half)
-    narrowed = select(narrowed.is_anchored, inward, narrowed)
-    hasty = mesh.logarithmic(segment, _HASTE * mesh.STRIDE)
-    return select(applies, select(_is_hasty(problem, search), hasty, narrowed), segment)
+def restrict(problem: QuadProblem, state: SearchState, segment: QuadSegment) -> QuadSegment:
+    """`segment`, narrowed if need be so that it cannot step over what the search is looking for."""
+    applies = ~segment.is_logarithmic & (state.is_scanning | (segment.top > state.u_found))
+    narrowed = segment._replace(width=jnp.minimum(segment.width, state.widest))
+    # Next to the endpoint, go on with logarithmic segments. But in a derivative the logarithmic
+    # zone moves with a finite endpoint, and would carry along any jump in it. So when integrating,
+    # approach a finite endpoint by halving the distance.
+    uses_log = state.is_scanning | problem.half_interval(segment).is_infinite
+    outer_half = segment._replace(width=segment.top / 2)
+    inward = select(uses_log, mesh.start_log_zone(segment, 1), outer_half)
+    narrowed = select(narrowed.touches_endpoint, inward, narrowed)
+    quick = mesh.start_log_zone(segment, _QUICK_FACTOR * mesh.LOG_STEP)
+    return select(applies, select(_is_quick(problem, state), quick, narrowed), segment)
 
 
-def _is_hasty(problem: Setup, search: Search) -> Bool[Array, ""]:
-    return search.is_surveying & (problem.max_steps <= _SMALL_BUDGET)
+def _is_quick(problem: QuadProblem, state: SearchState) -> Bool[Array, ""]:
+    return state.is_detecting & (problem.max_steps <= _SMALL_BUDGET)

@@ -1,8 +1,10 @@
+"""The trapezoid rules that the quadrature extrapolates."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gpbs_jax._rules.trapezoid import Trapezoid, shared_weights
+from gpbs_jax._quadrature.rule import Trapezoid, trapezoid_weights
 
 
 def reference(n):
@@ -12,7 +14,7 @@ def reference(n):
 
 def test_shared_samples_hold_every_rule():
     counts = (1, 4, 5, 12, 60)
-    levels = shared_weights(60, counts) @ np.exp(np.linspace(0, 1, 61))
+    levels = trapezoid_weights(60, counts) @ np.exp(np.linspace(0, 1, 61))
     np.testing.assert_allclose(levels, [reference(n) for n in counts], rtol=1e-15)
 
 
