@@ -34,18 +34,20 @@ from .._backend.function import Function
 from .._backend.fusion import stored
 from .._flatten import Layout
 from .mesh import QuadProblem, QuadSegment, first_segment, sample_points
-from .rule import NODES
 
 # Each of n real parameters has its own control tangent if n <= _MOST_TANGENTS and n^order <=
 # _MOST_DERIVATIVES. Every derivative costs an evaluation of f, so beyond these limits it is cheaper
 # to spend a pass on measuring the parameters' effects, and to combine the tangents.
 _MOST_TANGENTS = 12
 _MOST_DERIVATIVES = 256
+# Effects are measured at _EFFECT_POINTS points of a segment, with three samples for each, so that a
+# measurement costs about as much as the rule's 64 samples.
+_EFFECT_POINTS = 21
 # A parameter's effect counts as at least (its rounding error) / (_COMBINED_NOISE * eps). Otherwise
 # a parameter whose effect is only rounding error would be magnified until it hid all the others.
 _COMBINED_NOISE = 1e3
-# That rounding error is the second difference of samples eps^_NOISE_SPACING apart in s. The
-# exponent is over 1/2, so a smooth function's second difference is below eps.
+# A parameter's rounding error is the second difference of samples eps^_NOISE_SPACING apart in s.
+# The exponent is over 1/2, so the second difference of a smooth function is below eps.
 _NOISE_SPACING = 0.55
 # A derivative's tolerance is at least _CANCELLATION * eps * magnitude, which is just above the
 # rounding error in a smooth one. This floor applies if the derivative's integral cancels.
@@ -279,7 +281,7 @@ class Integrand:
         dtype, random = self.layout.dtype, np.random.default_rng(0)
         eps = float(jnp.finfo(dtype).eps)
         # Each random point is sampled at three places close together, for a second difference.
-        points = random.uniform(0.01, 0.99, len(NODES) // 3)
+        points = random.uniform(0.01, 0.99, _EFFECT_POINTS)
         s = np.add.outer(eps**_NOISE_SPACING * np.arange(3), points).astype(dtype).ravel()
         leaves, rebuild = self._split_parameters(problem)
         _, pullback = jax.vjp(lambda x: self.sample_f(rebuild(x), segment, jnp.asarray(s)), leaves)

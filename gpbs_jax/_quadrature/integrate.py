@@ -127,8 +127,9 @@ class QuadRequest(NamedTuple):
 
 @cached_jit
 def _integrate(request: QuadRequest) -> Integral:
-    function, layout, problem = _flatten(request)
-    value, (std, status, stats) = bind(Quadrature(function, layout, request.method), problem)
+    integrand, problem = _flatten(request)
+    value, (std, status, stats) = bind(Quadrature(integrand, request.method), problem)
+    layout = integrand.layout
     return Integral(layout.unflatten(value), layout.unflatten_sizes(std), status, stats)
 
 
@@ -168,13 +169,13 @@ def check_request(request: QuadRequest) -> QuadRequest:
     if not isinstance(max_steps, Tracer):
         max_steps = min(max_steps, np.iinfo(np.int32).max)
 
-    points = () if request.breakpoints is None else request.breakpoints
-    if isinstance(points, list | tuple):
-        points = (
-            jnp.stack([_as_float(x) for x in points]) if points else jnp.broadcast_to(0.0, (0,))
-        )
-    else:
+    points = request.breakpoints
+    if not isinstance(points, list | tuple | None):
         points = jnp.atleast_1d(_as_float(points))
+    elif points:
+        points = jnp.stack([_as_float(x) for x in points])
+    else:
+        points = jnp.broadcast_to(0.0, (0,))
     if points.ndim != 1:
         raise ValueError(f"breakpoints must be a vector, but has shape {points.shape}.")
     return request._replace(
@@ -192,8 +193,8 @@ def _as_float(x: Any) -> Array:
     return jnp.asarray(float(x)) if isinstance(x, int | float) else jnp.asarray(x) * 1.0
 
 
-def _flatten(request: QuadRequest) -> tuple[Function, Layout, QuadProblem]:
-    """The traced `f`, the layout of its result, and the problem, all in that result's precision."""
+def _flatten(request: QuadRequest) -> tuple[Integrand, QuadProblem]:
+    """The traced `f` and the problem, both in the precision of the result of `f`."""
     with jax.numpy_dtype_promotion("standard"):
         x = request.a + request.b
         x = x if x.dtype.itemsize >= 4 else x.astype(jnp.float32)
@@ -223,7 +224,8 @@ def _flatten(request: QuadRequest) -> tuple[Function, Layout, QuadProblem]:
         raise ValueError(f"atol must be a number or be shaped like f's result: {error}") from None
     rtol, atol = lax.stop_gradient((rtol, atol))
     halves = mesh.cut(*(x.astype(dtype) for x in (request.a, request.b, request.breakpoints)))
-    return function, layout, QuadProblem(halves, parameters, rtol, atol, request.max_steps)
+    problem = QuadProblem(halves, parameters, rtol, atol, request.max_steps)
+    return Integrand(function, layout), problem
 
 
 # The integral and its derivatives, as the back end sees them.
@@ -239,8 +241,8 @@ class Quadrature:
     the default method. Each segment that it accepts adds the derivative of `_segment_integral`.
     """
 
-    function: Function
-    layout: Layout
+    integrand: Integrand
+    """The user's function alone, without derivatives."""
     method: Method
     order: int = 0
     """The order of the highest derivative that is being taken."""
@@ -249,7 +251,7 @@ class Quadrature:
 
     @property
     def functions(self) -> tuple[Function, ...]:
-        return (self.function,)
+        return (self.integrand.function,)
 
     def refined(self, perturbed: tuple[int, ...], /) -> "Quadrature":
         """The operation to use once the leaves in `perturbed` are differentiated one more time."""
@@ -258,13 +260,13 @@ class Quadrature:
 
     def result_shapes(self, problem: QuadProblem, /) -> tuple[Any, QuadSummary]:
         """The shapes of one member's part of the result of `run`."""
-        vector: Any = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
+        vector: Any = jax.ShapeDtypeStruct((self.integrand.size,), self.integrand.layout.dtype)
         count: Any = jax.ShapeDtypeStruct((), jnp.int32)
         return vector, QuadSummary(vector, count, Stats(count, count, count))
 
     def run(self, members: Members[QuadProblem], /) -> tuple[Array, QuadSummary]:
         """Each member's integral and summary. A component with no finite std is NaN."""
-        loop = QuadLoop(Integrand(self.function, self.layout), self.method)
+        loop = QuadLoop(self.integrand, self.method)
         value, summary, _ = self._run_loop(loop, members.rearrange(QuadInputs))
         is_known = jnp.isfinite(summary.std)
         std = jnp.where(is_known, summary.std, jnp.nan)
@@ -295,7 +297,7 @@ class Quadrature:
             )
             (gradients,) = pullback(inputs.cotangent)
             # Terms may cancel, so they are summed in at least the precision of the integral.
-            return [x.astype(jnp.promote_types(x.dtype, self.layout.dtype)) for x in gradients]
+            return [x.astype(jnp.promote_types(x.dtype, cotangent.dtype)) for x in gradients]
 
         cotangents = members.holding(cotangent, varies=True)
         inputs = members.rearrange(lambda x, c: QuadInputs(*x, cotangent=c), cotangents)
@@ -317,25 +319,25 @@ class Quadrature:
         self, term: Callable[..., PyTree], members: Members[QuadInputs]
     ) -> tuple[PyTree, Bool[Array, " members"]]:
         """The sum of `term` over a mesh that resolves the derivatives, and where that succeeded."""
-        integrand = plain = Integrand(self.function, self.layout)
+        integrand = self.integrand
         # Control tangents need forward mode. With a custom_vjp, f alone determines the mesh.
-        if all(x.primitive.name != "custom_vjp_call" for x in equations(self.function.jaxpr)):
+        if all(x.primitive.name != "custom_vjp_call" for x in equations(integrand.function.jaxpr)):
             one_problem = jax.tree.map(
                 lambda x, varies: jax.ShapeDtypeStruct(x.shape[1:] if varies else x.shape, x.dtype),
                 members.tree.problem,
                 members.flags.problem,
             )
-            integrand = plain.for_derivatives(self.perturbed, self.order, one_problem)
+            integrand = integrand.for_derivatives(self.perturbed, self.order, one_problem)
 
         if integrand.is_weighted:
             # An extra run, on the mesh of f, measures the effect of each parameter.
             def effects(inputs: Any, segment: QuadSegment, tail: Tail) -> tuple[Array, ...]:
                 # The tolerance is the one size that each component is sure to have in its own unit.
                 size = jnp.fmax(inputs.problem.atol, inputs.summary.std)
-                unit = size / jnp.finfo(self.layout.dtype).eps
+                unit = size / jnp.finfo(size.dtype).eps
                 return integrand.effects(inputs.problem, segment, unit)
 
-            loop = QuadLoop(plain, PowerSeriesGP(), effects)
+            loop = QuadLoop(self.integrand, PowerSeriesGP(), effects)
             _, _, measured = self._run_loop(loop, lax.stop_gradient(members))
             members = members.rearrange(
                 lambda inputs, x: inputs._replace(problem=inputs.problem._replace(effects=x)),
@@ -381,8 +383,8 @@ def _has_finished(summary: Any) -> Bool[Array, "*members"]:
 
 def try_as_one_segment(request: QuadRequest) -> tuple[Attempt, rule.Trapezoid, Layout]:
     """The method's attempt on the whole of a finite [a, b], with the base rule and its layout."""
-    function, layout, problem = _flatten(request)
-    integrand = Integrand(function, layout)
+    integrand, problem = _flatten(request)
+    layout = integrand.layout
     # [a, b] is made the outer half of a half-interval, so that it is like any interior segment.
     a, b = (jnp.full(2, x, layout.dtype) for x in (request.a, request.b))
     halves = mesh.HalfInterval(a - (b - a), 2 * (b - a), b, inset=0 * a, is_infinite=jnp.isinf(a))
@@ -390,22 +392,19 @@ def try_as_one_segment(request: QuadRequest) -> tuple[Attempt, rule.Trapezoid, L
     segment = mesh.first_segment(jnp.int32(0), layout.dtype)
     segment = segment._replace(width=segment.width / 2)
 
-    sample = functools.partial(integrand.sample, problem, segment)
-    samples = sample(jnp.asarray(rule.NODES, layout.dtype))
     tolerance = functools.partial(integrand.tolerance, problem)
-    estimate = rule.apply_rule(samples, problem.half_interval(segment), segment, tolerance)
-    trapezoid = rule.Trapezoid(sample, estimate.ends)
+    estimate = rule.apply_rule(integrand, problem, segment, tolerance)
     if not isinstance(request.method, PowerSeriesGP):
-        _, attempt = rule.apply_method(request.method, trapezoid, problem, segment, estimate, True)
-        return attempt, trapezoid, layout
+        _, attempt = rule.apply_method(request.method, problem, estimate, is_needed=True)
+        return attempt, estimate.trapezoid, layout
     counts = jnp.asarray(rule.COUNTS, jnp.int32)
     attempt = Attempt(
         mean=estimate.mean,
         std=estimate.std,
-        error=jnp.where(estimate.has_converged(segment), 0, jnp.inf),
+        error=jnp.where(estimate.has_converged, 0, jnp.inf),
         order=jnp.ones((), layout.dtype),
         substeps=counts.sum(),
         levels=jnp.int32(len(counts)),
         counts=counts,
     )
-    return attempt, trapezoid, layout
+    return attempt, estimate.trapezoid, layout

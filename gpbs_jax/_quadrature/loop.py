@@ -15,7 +15,6 @@ that it is compiled once: each step works out all three outcomes, and selects th
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -32,7 +31,7 @@ from .._status import Stats, Status
 from . import mesh, noise, rule, search
 from . import tail as tails
 from .integrand import Integrand
-from .mesh import HalfInterval, QuadProblem, QuadSegment
+from .mesh import QuadProblem, QuadSegment
 from .rule import SegmentEstimate
 from .tail import Lookahead, Tail
 
@@ -45,20 +44,25 @@ _SAFETY = 2
 # error is then noise.
 _STALLED = 0.8
 
-# An error that halving cannot remove is blamed on a singularity, and not on rounding, if it is over
-# both _SINGULAR * eps * (magnitude so far) and (the segment's magnitude) / _SINGULAR.
+# The next three constants choose between STEP_TOO_SMALL and PRECISION for a failed integral. An
+# error that halving cannot remove is blamed on a singularity, and not on rounding, if it is over
+# both _SINGULAR * eps * (magnitude so far) and (the segment's magnitude) / _SINGULAR. Chosen by
+# trial.
 _SINGULAR = 1e3
-# The exception is noise that has been measured, or a tail with error <= _TAIL_ROUNDING * noise.
+# Measured noise is blamed on rounding instead, and so is the error of a tail if error <=
+# _TAIL_ROUNDING * (the tail's noise). Chosen by trial.
 _TAIL_ROUNDING = 64
-# Even that error is blamed on a singularity above _UNCERTAIN_TAIL * (magnitude so far). Rounding
-# can make the integral of 1/x seem to converge, but leaves it far more uncertain than this.
+# Measured noise or a tail's error is still blamed on a singularity if it is over _UNCERTAIN_TAIL *
+# (magnitude so far). Rounding can make the integral of 1/x seem to converge, but leaves it far more
+# uncertain than that bound.
 _UNCERTAIN_TAIL = 0.1
 
 # A derivative that misses its tolerance is still returned if std <= eps^_ROUGH_EXPONENT * |value|,
-# which is four digits in float64. One whose samples have fewer digits than that is all rounding.
+# which is four digits in float64. A derivative whose samples have fewer correct digits counts as
+# pure rounding error.
 _ROUGH_EXPONENT = 1 / 4
-# It is also returned if std <= eps^_ZERO_EXPONENT * magnitude, since it may well be zero. In
-# float64 the factor is 4e-10, the noise of a peak that only just meets the default tolerance.
+# A derivative is also returned if std <= eps^_ZERO_EXPONENT * magnitude, since it may well be zero.
+# In float64 the factor is 4e-10, the noise of a peak that only just meets the default tolerance.
 _ZERO_EXPONENT = 0.6
 # If the limits are differentiated, the integral of f needs std <= eps^_MOVING_EXPONENT * magnitude.
 # Where a singularity moves with its limit only that error can be estimated, and the error of the
@@ -154,42 +158,30 @@ class QuadLoop:
     def step(self, inputs: QuadInputs, old: _QuadState, /) -> _QuadState:
         """The state after sampling one segment. A state that has stopped comes back unchanged."""
         integrand, problem, segment = self.integrand, lax.stop_gradient(inputs.problem), old.segment
-        half = problem.half_interval(segment)
         is_scanning = old.search.is_scanning
         is_measuring = old.noise.is_due & ~is_scanning
         is_integrating = ~is_scanning & ~is_measuring
-
-        # 1. Sample the segment, or a window in it if this step measures noise, and apply the rule.
-        sampled = select(is_measuring, noise.window(integrand, half, segment), segment)
-        sampled = sampled._replace(top=stored(sampled.top), width=stored(sampled.width))
-        sample = functools.partial(integrand.sample, problem, sampled)
 
         def allowed_error(mean: Array, magnitude: Array) -> Array:
             allowed = _allowed_error(integrand, problem, old, mean, magnitude)
             return jnp.where(is_integrating, allowed, jnp.inf)
 
-        samples = sample(jnp.asarray(rule.NODES, integrand.layout.dtype))
-        estimate = rule.apply_rule(samples, half, sampled, allowed_error, old.noise.error)
+        # 1. Apply the rule to the segment, or to a window in it if this step measures noise.
+        window = noise.window(integrand, problem.half_interval(segment), segment)
+        sampled = select(is_measuring, window, segment)
+        sampled = sampled._replace(top=stored(sampled.top), width=stored(sampled.width))
+        estimate = rule.apply_rule(integrand, problem, sampled, allowed_error, old.noise.error)
         num_evaluations, attempt = old.num_evaluations + len(rule.NODES), None
         if not isinstance(self.method, PowerSeriesGP):
-            # A segment that the default rule rejects is rejected whatever another method finds.
-            is_needed = estimate.has_converged(sampled)
-            trapezoid = rule.Trapezoid(sample, estimate.ends)
-            estimate, attempt = rule.apply_method(
-                self.method, trapezoid, problem, sampled, estimate, is_needed
-            )
+            # A segment that the default method rejects is rejected whatever another method finds.
+            is_needed = estimate.has_converged
+            estimate, attempt = rule.apply_method(self.method, problem, estimate, is_needed)
             num_evaluations += attempt.substeps - attempt.levels
-        estimate = estimate._replace(
-            std=stored(estimate.std),
-            error=stored(estimate.error),
-            allowed=stored(estimate.allowed),
-            expected_noise=stored(estimate.expected_noise),
-        )
 
         # 2. Accept or halve the segment. The other kinds of step update only their own state.
-        integrated, is_added, tail, ends_half = _accept_or_halve(integrand, half, old, estimate)
-        scanned, following, ends_scan = search.scan(problem, old.search, half, segment, estimate)
-        measured = noise.measure(integrand, old.noise, estimate, segment.width / sampled.width)
+        integrated, is_added, tail, ends_half = _accept_or_halve(integrand, old, estimate)
+        scanned, following, ends_scan = search.scan(problem, old.search, estimate)
+        measured = noise.measure(integrand, old.noise, segment, estimate)
         state = select(is_measuring, old._replace(noise=measured), old)
         state = select(is_scanning, state._replace(search=scanned, segment=following), state)
         state = select(is_integrating, integrated, state)
@@ -256,28 +248,27 @@ def _allowed_error(
 
 
 def _accept_or_halve(
-    integrand: Integrand, half: HalfInterval, state: _QuadState, estimate: SegmentEstimate
+    integrand: Integrand, state: _QuadState, estimate: SegmentEstimate
 ) -> tuple[_QuadState, Bool[Array, ""], Tail, Bool[Array, ""]]:
     """The new state, whether the segment was added, its tail, and whether the half-interval ends.
 
     A segment is added if it has converged, or if it is finite and too narrow to halve. On an empty
     half-interval it is accepted even if it is NaN. The tail is zero unless a logarithmic zone ends.
     """
-    segment, lookahead, scatter = state.segment, state.lookahead, state.noise.scatter
+    half, segment = estimate.half, estimate.segment
+    lookahead, scatter = state.lookahead, state.noise.scatter
     is_narrow = mesh.is_too_narrow(half, segment)
-    is_added = estimate.is_finite & (estimate.has_converged(segment) | is_narrow)
+    is_added = estimate.is_finite & (estimate.has_converged | is_narrow)
     is_added, is_narrow = stored((is_added, is_narrow))
     is_accepted = is_added | (half.length == 0)
 
     has_tail, tail, is_left_out = tails.decide(
-        integrand, half, segment, estimate, lookahead, scatter, state.search.u_found
+        integrand, estimate, lookahead, scatter, state.search.u_found
     )
     has_tail = stored(has_tail & is_added)
     tail = stored(select(has_tail, tail, tails.no_tail(jnp.zeros_like(scatter))))
-    counted = (
-        _discount(integrand, estimate, scatter, is_left_out) if integrand.derivatives else estimate
-    )
-    sums = _add(state.sums, counted, tail, is_narrow, _underflow_error(half, segment, estimate))
+    counted = _discount(integrand, estimate, scatter, is_left_out)
+    sums = _add(state.sums, counted, tail, is_narrow, _underflow_error(estimate))
 
     is_unknown = ~jnp.all(jnp.isfinite(estimate.inner_sample))
     retry = mesh.after_rejection(half, segment, estimate.grows_inward, is_unknown)
@@ -292,7 +283,7 @@ def _accept_or_halve(
             at_endpoint=jnp.where(segment.touches_endpoint, at_inner_end, lookahead.at_endpoint),
             has_nan=jnp.where(is_accepted, lookahead.has_nan, ~estimate.is_finite),
         ),
-        noise=noise.update(integrand, state.noise, segment, estimate, following),
+        noise=noise.update(integrand, state.noise, estimate, following),
     )
     state = _fail_if(is_narrow & ~is_accepted, Status.NOT_FINITE, state)
     return state, is_added, tail, has_tail | (is_accepted & segment.touches_endpoint)
@@ -303,9 +294,11 @@ def _discount(
 ) -> SegmentEstimate:
     """The estimate without the errors that should not make the derivatives fail.
 
-    Those are the components that `tail.decide` leaves out, and the measured noise of a derivative
+    It drops the components that `tail.decide` leaves out, and the measured noise of a derivative
     that is all rounding error, as the derivative of sin(p)^2 + cos(p)^2 is.
     """
+    if not integrand.derivatives:
+        return estimate
     fraction = float(jnp.finfo(scatter.dtype).eps) ** _ROUGH_EXPONENT
     is_rounding = (integrand.orders > 0) & (scatter > fraction * estimate.magnitude)
     std = jnp.where(is_rounding, jnp.minimum(estimate.std, estimate.expected_noise), estimate.std)
@@ -317,14 +310,14 @@ def _discount(
     )
 
 
-def _underflow_error(half: HalfInterval, segment: QuadSegment, estimate: SegmentEstimate) -> Array:
+def _underflow_error(estimate: SegmentEstimate) -> Array:
     """What may be lost if the samples drop to zero in this segment, as they do below tiny.
 
     If 1 / x^2 underflows at a distance x, it loses x * tiny. A steeper integrand loses less.
     """
-    at_start, at_end = estimate.ends
+    at_start, at_end = estimate.trapezoid.ends
     drops = (estimate.magnitude > 0) & ((at_start == 0) | (at_end == 0))
-    u = segment.u_outer
+    half, u = estimate.half, estimate.segment.u_outer
     distance = jnp.abs(half.length) * jnp.where(half.is_infinite, 1 / u, u)
     return jnp.where(drops, distance * jnp.finfo(u.dtype).tiny, 0)
 

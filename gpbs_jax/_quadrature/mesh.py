@@ -45,13 +45,13 @@ _MOST_SELECTED = 6
 # A rejected segment [0, u0] becomes a logarithmic zone if the endpoint is infinite or looks
 # singular, and u0 <= _LOG_ZONE. Chosen by trial.
 _LOG_ZONE = 1 / 8
-# If the integrand is merely NaN at the endpoint, the condition is u0 <= _LATE_LOG_ZONE. The change
-# is put off because a formula such as (1 - cos x) / x^2 has no digits left close to the endpoint.
+# If the integrand is merely NaN at the endpoint, the zone starts only once u0 <= _LATE_LOG_ZONE,
+# because a formula such as (1 - cos x) / x^2 has no digits left close to the endpoint.
 _LATE_LOG_ZONE = 2.0**-8
 # The greatest width in t of a segment, called a *log step*. In float32 about three log steps fit
 # between the start of the zone and an endpoint other than zero.
 LOG_STEP = 4.0
-# Two points count as distinct if they are over _FEWEST_FLOATS * eps * |x| apart.
+# Two points count as distinct if they are over _FEWEST_FLOATS * eps * |x| apart. Chosen by trial.
 _FEWEST_FLOATS = 8
 # No segment is narrower than _LEAST_WIDTH * tiny, or its samples would underflow.
 _LEAST_WIDTH = 2.0**11

@@ -21,8 +21,9 @@ from .rule import SegmentEstimate
 # The window's width is at least _WINDOW times the segment's. A faint oscillation then passes for
 # noise only above 15,000 periods per segment, which the default `max_steps` could not resolve.
 _WINDOW = 2.0**-10
-# With derivatives that fraction is min(_WINDOW, eps^_WINDOW_EXPONENT). A derivative may be nothing
-# but noise, so even a large oscillation could pass for noise; in float64 it now takes 1e7 periods.
+# With derivatives, _WINDOW is lowered to eps^_WINDOW_EXPONENT if that is less. A derivative may be
+# nothing but noise, so even a large oscillation could pass for noise. In float64 the narrower
+# window prevents that up to 1e7 periods per segment.
 _WINDOW_EXPONENT = 0.4
 # The window spans _WINDOW_FLOATS values of x if it can, since a flat formula takes many of them to
 # change its last bit.
@@ -79,30 +80,25 @@ def window(integrand: Integrand, half: HalfInterval, segment: QuadSegment) -> Qu
 
 
 def measure(
-    integrand: Integrand, state: NoiseState, estimate: SegmentEstimate, width_ratio: Array
+    integrand: Integrand, state: NoiseState, segment: QuadSegment, estimate: SegmentEstimate
 ) -> NoiseState:
-    """The state with the scatter from a window's `estimate`.
-
-    Samples include dx/ds, so they are rescaled by `width_ratio`, the segment's over the window's.
-    """
+    """The state with the scatter of the samples of `segment`, from the `estimate` on its window."""
     # Noise may be a few isolated values among zeros, which the roughness misses. Such values rise
     # and fall again, as a jump does not, so they show in the variation beyond the net change.
-    at_start, at_end = estimate.ends
+    at_start, at_end = estimate.trapezoid.ends
     isolated = (estimate.variation - jnp.abs(at_end - at_start)) / 2
     scatter = jnp.maximum(estimate.roughness, jnp.minimum(isolated, estimate.rule_error))
     is_noise = jnp.isfinite(scatter) & _is_small_enough(integrand, scatter, estimate)
-    return NoiseState(jnp.where(is_noise, scatter * width_ratio, 0), jnp.int32(0), state.is_noisy)
+    # A sample includes dx/ds, which is proportional to the width.
+    scatter *= segment.width / estimate.segment.width
+    return NoiseState(jnp.where(is_noise, scatter, 0), jnp.int32(0), state.is_noisy)
 
 
 def update(
-    integrand: Integrand,
-    state: NoiseState,
-    segment: QuadSegment,
-    estimate: SegmentEstimate,
-    following: QuadSegment,
+    integrand: Integrand, state: NoiseState, estimate: SegmentEstimate, following: QuadSegment
 ) -> NoiseState:
     """The state after an ordinary step. It says whether to measure on the `following` segment."""
-    error, is_log = estimate.rule_error, segment.is_logarithmic
+    error, is_log = estimate.rule_error, estimate.segment.is_logarithmic
     matters = jnp.where(is_log, _TAIL_AMPLIFICATION * error, error) > estimate.allowed
     is_unexplained = matters & (error > estimate.expected_noise)
     is_rough = error <= _ERROR_PER_ROUGHNESS * estimate.roughness

@@ -12,10 +12,11 @@ the polynomial in h^2 through those nine levels. The error estimate is the large
 
 All but the GP's deviation is linear in the samples, so `apply_rule` needs one matrix product. It
 also gathers what the other modules need to know of the samples. If the user has chosen another
-method, `apply_method` then lets that method pick its own levels, and checks it against the above.
+method, `apply_method` then lets that method pick its own levels, and checks it against the samples.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -28,8 +29,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpy.polynomial.chebyshev import chebvander
 
 from .._arrays import column_norms
+from .._backend.fusion import stored
 from .._gp import power_series as gp
 from .._methods.base import Attempt, Method
+from .integrand import Integrand
 from .mesh import HalfInterval, QuadProblem, QuadSegment, position_error
 
 # The grid's number of steps, and the levels, which are its divisors. No smaller grid holds as many
@@ -50,8 +53,8 @@ _NULL_DEGREE = 25
 # The error estimate is at least _NULL_WEIGHT * |null rules|. That exceeds the true error of a jump,
 # a kink or a logarithmic singularity at 99% of its possible positions.
 _NULL_WEIGHT = 0.25
-# If the sample at s = 0 is not finite, that bound is multiplied by _UNKNOWN_END_FACTOR. The true
-# error of x^-0.9 is four to nine times the plain bound.
+# If the sample at s = 0 is not finite, the null rules are also multiplied by _UNKNOWN_END_FACTOR.
+# The true error of x^-0.9 is four to nine times _NULL_WEIGHT * |null rules|.
 _UNKNOWN_END_FACTOR = 8.0
 # A jump between an endpoint and the first grid point costs up to _MISMATCH_WEIGHT * |f0 - g0|,
 # where f0 is the sample at the endpoint and g0 is extrapolated from the other samples.
@@ -78,6 +81,9 @@ _VALUE_NOISE = 8.0
 class SegmentEstimate(NamedTuple):
     """The integral over one segment, its error, and what the samples say of the integrand."""
 
+    segment: QuadSegment
+    half: HalfInterval
+    """The half-interval on which the segment lies."""
     mean: Float[Array, " d"]
     std: Float[Array, " d"]
     """The deviation of `mean`, which goes into the integral's error bar."""
@@ -100,8 +106,8 @@ class SegmentEstimate(NamedTuple):
     outer_magnitude: Float[Array, " d"]
     inner_sample: Float[Array, " d"]
     """The sample at s = 0, which may be NaN or infinite at an endpoint."""
-    ends: tuple[Float[Array, " d"], Float[Array, " d"]]
-    """The values that the rule used at s = 0 and s = 1. At an endpoint, one is extrapolated."""
+    trapezoid: "Trapezoid"
+    """The base rule on this segment, which can compute further levels."""
     variation: Float[Array, " d"]
     """The total variation of the samples on the grid: the sum of their rises and falls."""
     roughness: Float[Array, " d"]
@@ -118,29 +124,34 @@ class SegmentEstimate(NamedTuple):
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.all(jnp.isfinite(self.mean) & jnp.isfinite(self.error))
 
-    def may_hide_peak(self, segment: QuadSegment) -> Bool[Array, " d"]:
+    @property
+    def may_hide_peak(self) -> Bool[Array, " d"]:
         """Whether there is a spike that calls for halving. One within measured noise does not."""
+        segment = self.segment
         distance = jnp.where(segment.is_logarithmic | segment.touches_endpoint, 1, segment.top)
         is_noise = (self.expected_noise < self.error) & (self.error <= self.noise)
         return self.has_spike & ~is_noise & (segment.width > _NARROWEST_SPIKE * distance)
 
-    def has_converged(self, segment: QuadSegment) -> Bool[Array, ""]:
+    @property
+    def has_converged(self) -> Bool[Array, ""]:
         """The acceptance test: every error is within the tolerance or the noise, with no spike."""
         is_accurate = self.error <= jnp.maximum(self.allowed, self.noise)
-        return jnp.all(is_accurate & ~self.may_hide_peak(segment))
+        return jnp.all(is_accurate & ~self.may_hide_peak)
 
 
 def apply_rule(
-    samples: Float[Array, "64 d"],
-    half: HalfInterval,
+    integrand: Integrand,
+    problem: QuadProblem,
     segment: QuadSegment,
     allowed_error: Callable[[Array, Array], Float[Array, " d"]],
     measured_noise: Float[Array, " d"] | float = 0.0,
 ) -> SegmentEstimate:
-    """The default method's estimate, from the samples at `NODES`.
+    """The default method's estimate for a segment, from samples at `NODES`.
 
     `allowed_error(mean, magnitude)` gives the segment's tolerance from its own integrals.
     """
+    sample = functools.partial(integrand.sample, problem, segment)
+    samples = sample(jnp.asarray(NODES, integrand.layout.dtype))
     rows, first = _weighted_sums(_WEIGHTS, samples, segment)
     lengths = [1, _BLOCKS, len(COUNTS) - 1, _BLOCKS]
     (mean,), blocks, corrections, differences, nulls = jnp.split(rows, np.cumsum(lengths))
@@ -164,14 +175,16 @@ def apply_rule(
 
     # In the logarithmic zone dx/ds can cancel the slope of f, so its own variation is added.
     slope = variation + jnp.where(segment.is_logarithmic, segment.width, 0) * magnitude
-    eps = jnp.finfo(samples.dtype).eps
+    eps, half = jnp.finfo(samples.dtype).eps, problem.half_interval(segment)
     expected_noise = eps * (_VALUE_NOISE * magnitude + position_error(half, segment) * slope)
     return SegmentEstimate(
+        segment=segment,
+        half=half,
         mean=mean,
-        std=std,
-        error=error,
-        allowed=allowed_error(mean, magnitude),
-        expected_noise=expected_noise,
+        std=stored(std),
+        error=stored(error),
+        allowed=stored(allowed_error(mean, magnitude)),
+        expected_noise=stored(expected_noise),
         noise=jnp.maximum(expected_noise, measured_noise),
         rule_std=std,
         rule_error=error,
@@ -179,7 +192,7 @@ def apply_rule(
         inner_magnitude=inner / _GRID,
         outer_magnitude=outer / _GRID,
         inner_sample=samples[0],
-        ends=(first, samples[_GRID]),
+        trapezoid=Trapezoid(sample, ends=(first, samples[_GRID])),
         variation=variation,
         roughness=jnp.minimum(*(jnp.abs(part).max(0) for part in jnp.split(differences, 2))),
         has_spike=(peak > _SPIKE_FRACTION * (inner + outer)) & (peak > 2 * at_ends),
@@ -284,7 +297,7 @@ class Trapezoid:
 
     sample: Callable[[Float[Array, " m"]], Float[Array, "m d"]]
     ends: tuple[Float[Array, " d"], Float[Array, " d"]]
-    """The values at 0 and 1, which are known already."""
+    """The values at 0 and 1. At an endpoint, the value at 0 is extrapolated from other samples."""
     stride: int = 1
     exponent: int = 2
 
@@ -318,24 +331,19 @@ class _FixedTolerance:
 
 
 def apply_method(
-    method: Method,
-    trapezoid: Trapezoid,
-    problem: QuadProblem,
-    segment: QuadSegment,
-    estimate: SegmentEstimate,
-    is_needed: Bool[ArrayLike, ""],
+    method: Method, problem: QuadProblem, estimate: SegmentEstimate, is_needed: Bool[ArrayLike, ""]
 ) -> tuple[SegmentEstimate, Attempt]:
     """The `estimate` of `apply_rule` with `method`'s mean and errors, and the method's own record.
 
     Unless `is_needed`, the method gets an infinite tolerance, and so takes its fewest levels.
     """
     target = jnp.maximum(estimate.allowed, estimate.noise)
-    size = jnp.fmax(estimate.magnitude / jnp.minimum(segment.width, 1), target)
+    size = jnp.fmax(estimate.magnitude / jnp.minimum(estimate.segment.width, 1), target)
     relative = jnp.fmax(problem.rtol, jnp.min(problem.atol / size))
     target = jnp.where(is_needed, target, jnp.inf)
-    attempt = method.converge(trapezoid, _FixedTolerance(target, relative, relative))
+    attempt = method.converge(estimate.trapezoid, _FixedTolerance(target, relative, relative))
     # Coarse levels can alias and agree with each other, but not with the 64 samples as well.
     std = jnp.maximum(jnp.maximum(attempt.std, estimate.std), jnp.abs(attempt.mean - estimate.mean))
     method_error = jnp.where(attempt.error > 1, attempt.error * target, 0)
     error = jnp.maximum(jnp.maximum(std, estimate.error), method_error)
-    return estimate._replace(mean=attempt.mean, std=std, error=error), attempt
+    return estimate._replace(mean=attempt.mean, std=stored(std), error=stored(error)), attempt

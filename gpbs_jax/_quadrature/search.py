@@ -26,7 +26,7 @@ from .._arrays import select
 from .._backend.fusion import stored
 from . import mesh
 from .integrand import Integrand
-from .mesh import HalfInterval, QuadProblem, QuadSegment
+from .mesh import QuadProblem, QuadSegment
 from .rule import SegmentEstimate
 
 _OFF, _DETECT, _LOCATE, _RESOLVE = range(4)
@@ -34,20 +34,21 @@ _OFF, _DETECT, _LOCATE, _RESOLVE = range(4)
 # If every component was negligible, linear segments are at most _FINE_WIDTH wide in u. That gives
 # a piece 8,000 samples, in about a millisecond.
 _FINE_WIDTH = 2.0**-6
-# Otherwise the limit is _COARSE_WIDTH, which leaves the search to the logarithmic segments.
+# If some component was not negligible, linear segments are at most _COARSE_WIDTH wide, which leaves
+# the search to the logarithmic segments.
 _COARSE_WIDTH = 2.0**-2
 # With n > _MOST_FINE_HALVES half-intervals, the fine width grows by about n / _MOST_FINE_HALVES, so
 # that the number of fine segments stays the same.
 _MOST_FINE_HALVES = 32
 # The range t > -_REMOTE holds all of float32 and any physical unit.
 _REMOTE = 96.0
-# Beyond that range a segment is _REMOTE_LOG_STEP wide. Its samples are 30% apart, which still finds
-# a Gaussian whose width is 1% of its distance from the endpoint.
+# For t <= -_REMOTE a segment is _REMOTE_LOG_STEP wide. The samples are then 30% apart, which still
+# finds a Gaussian whose width is 1% of its distance from the endpoint.
 _REMOTE_LOG_STEP = 16.0
 # max_steps <= _SMALL_BUDGET is taken as a request for little work, which a fine search would dwarf.
 _SMALL_BUDGET = 512
-# The _DETECT stage then takes only logarithmic segments, _QUICK_FACTOR times as wide as usual, so
-# that ten of them cover a half-interval.
+# With a small budget the _DETECT stage takes only logarithmic segments, _QUICK_FACTOR times as wide
+# as usual, so that ten of them cover a half-interval.
 _QUICK_FACTOR = 8.0
 # A find is recorded at u >= _FIND_MARGIN * least_u, so that the segment between the find and the
 # endpoint can still be halved.
@@ -134,13 +135,10 @@ def propose(
 
 
 def scan(
-    problem: QuadProblem,
-    state: SearchState,
-    half: HalfInterval,
-    segment: QuadSegment,
-    estimate: SegmentEstimate,
+    problem: QuadProblem, state: SearchState, estimate: SegmentEstimate
 ) -> tuple[SearchState, QuadSegment, Bool[Array, ""]]:
     """One step of a scan: the new state, the next segment, and whether the half-interval ends."""
+    segment = estimate.segment
 
     def holds_find(half_magnitude: Float[Array, " d"]) -> Bool[Array, ""]:
         return jnp.any(jnp.isfinite(half_magnitude) & (2 * half_magnitude > state.threshold))
@@ -151,17 +149,17 @@ def scan(
         in_inner_half, segment.u_inner, segment.u_at(segment.top - segment.width / 2)
     )
     # A spike that is too small to be a find may be the flank of one, so its segment is halved.
-    halves = jnp.any(estimate.may_hide_peak(segment) & jnp.isfinite(state.threshold))
-    halves &= ~is_find & (state.num_halvings < _MOST_HALVINGS)
-    least_u = mesh.least_u(half)
-    is_done = ~halves & ~(segment.u_inner > least_u)
-    is_find, halves, is_done = stored((is_find, halves, is_done))
+    is_halved = jnp.any(estimate.may_hide_peak & jnp.isfinite(state.threshold))
+    is_halved &= ~is_find & (state.num_halvings < _MOST_HALVINGS)
+    least_u = mesh.least_u(estimate.half)
+    is_done = ~is_halved & ~(segment.u_inner > least_u)
+    is_find, is_halved, is_done = stored((is_find, is_halved, is_done))
 
     is_remote = segment.top - segment.width <= -_REMOTE
     widest = jnp.where(is_remote, _REMOTE_LOG_STEP, mesh.LOG_STEP).astype(least_u.dtype)
     widest = jnp.where(_is_quick(problem, state), _QUICK_FACTOR * widest, widest)
     outer_half = segment._replace(width=segment.width / 2)
-    following = select(halves, outer_half, mesh.next_dyadic(segment, widest))
+    following = select(is_halved, outer_half, mesh.next_dyadic(segment, widest))
 
     # At the end of the _LOCATE stage, return to the start of the half-interval to integrate it.
     resolves = is_done & ~state.is_detecting
@@ -169,7 +167,7 @@ def scan(
     state = state._replace(
         stage=jnp.where(resolves, _RESOLVE, state.stage),
         u_found=jnp.where(is_find, jnp.maximum(u_find, _FIND_MARGIN * least_u), state.u_found),
-        num_halvings=state.num_halvings + halves.astype(jnp.int32),
+        num_halvings=state.num_halvings + is_halved.astype(jnp.int32),
     )
     return state, following, is_done & ~resolves
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import select
 from .integrand import Integrand
-from .mesh import HalfInterval, QuadSegment, can_take_log_step, position_error
+from .mesh import can_take_log_step, position_error
 from .noise import CANCELLATION_FACTOR
 from .rule import SegmentEstimate
 
@@ -35,8 +35,10 @@ _SLOWEST_DECAY = 0.999
 # A derivative counts as divergent if decay > _DIVERGENT_DECAY, which is about that of x^-0.9.
 _DIVERGENT_DECAY = 0.8
 # Rounding leaves a relative error of eps * (_BLOCK_NOISE * position error + 1) in the last block.
+# Chosen by trial.
 _BLOCK_NOISE = 0.5
-# That estimate is rough, so a tail's error counts as rounding if error <= _NOISE_SPREAD * noise.
+# A tail's noise is estimated only roughly, so its error counts as rounding if error <=
+# _NOISE_SPREAD * noise. Chosen by trial.
 _NOISE_SPREAD = 8
 # Where noise grows along a segment, the innermost samples scatter by _INNER_SCATTER * std.
 _INNER_SCATTER = 3
@@ -78,19 +80,18 @@ class Lookahead(NamedTuple):
 
 def decide(
     integrand: Integrand,
-    half: HalfInterval,
-    segment: QuadSegment,
     estimate: SegmentEstimate,
     lookahead: Lookahead,
-    scatter: Float[Array, " d"],
-    u_found: Float[Array, ""],
+    scatter: Array,
+    u_found: Array,
 ) -> tuple[Bool[Array, ""], Tail, Bool[Array, " d"]]:
-    """Whether to stop after this segment, the tail beyond it, and the components to leave out.
+    """Whether to stop after a segment, the tail beyond it, and the components to leave out.
 
     `scatter` is the measured rounding error of a sample. `u_found` is where a search found the
     integrand to matter, which must be reached first. The components to leave out of the sums are
     the derivatives that diverge as a steady power, for the reason in `_may_cancel`.
     """
+    half, segment = estimate.half, estimate.segment
     u, allowed = segment.u_inner, estimate.allowed
     inner, outer = estimate.inner_magnitude, estimate.outer_magnitude
     # The geometric series of the magnitudes bounds the tail, whatever its sign.
@@ -113,11 +114,12 @@ def decide(
     constant = jnp.where(jnp.isfinite(lookahead.at_endpoint), jnp.abs(lookahead.at_endpoint) * u, 0)
     is_negligible = (bound + constant <= allowed) & (segment.width >= 1)
 
-    # Nor does it need more if rounding will soon spoil some tail, and its own is as good as it can
-    # be. Rounding grows toward an endpoint other than zero, and in a formula that cancels.
+    # Once rounding is about to spoil any tail, a component also needs no more segments if the error
+    # of its tail is within the tolerance or is noise. Rounding grows toward an endpoint other than
+    # zero, and in a formula that cancels.
     x_is_coarse = ~half.is_infinite & (jnp.abs(half.length) * u < jnp.abs(half.origin))
     cancels = estimate.noise > CANCELLATION_FACTOR * estimate.expected_noise
-    noise_grows = x_is_coarse | cancels & (integrand.orders == 0)
+    noise_grows = x_is_coarse | (cancels & (integrand.orders == 0))
     will_be_spoiled = jnp.any(noise_grows & (_NOISE_GROWTH * tail.noise >= allowed))
     is_at_best = will_be_spoiled & ((tail.error <= allowed) | tail.is_noise)
 
