@@ -25,11 +25,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._backend.jit import cached_jit
 from ._flatten import Layout, stack_lists
+from ._inputs import as_numbers
 from ._methods.base import Method, Posterior
 from ._methods.mixture import MixturePosterior
 from ._methods.power_series import PowerSeriesGP
 from ._methods.tableau import Polynomial
-from ._ode.inputs import as_numbers
 
 # These constants belong to `_widening_factor`. There `last` is the change that the finest row made
 # to the polynomial extrapolation, and `previous` is the change that the row before it made.
