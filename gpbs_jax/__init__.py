@@ -13,7 +13,7 @@ from ._ode.regularisation import LogHamiltonian
 from ._ode.solution import Solution
 from ._ode.solve import solve, solve_second_order
 from ._quadrature.integrate import Integral, integrate
-from ._schemes.runge_kutta import Tsit5
+from ._schemes.tsit5 import Tsit5
 from ._status import Status
 
 __all__ = [

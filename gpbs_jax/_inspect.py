@@ -22,14 +22,13 @@ from ._flatten import Layout
 from ._inputs import as_numbers
 from ._methods.base import Attempt, Method, Rule
 from ._methods.power_series import PowerSeriesGP
-from ._ode import inputs as ode_inputs
-from ._ode.equation import Equation, first_order, second_order
+from ._ode.build import choose_scheme, trace_system
+from ._ode.inputs import Controls, Equation, check_controls, first_order, second_order
 from ._ode.solve import solve, solve_second_order
 from ._quadrature.integrate import QuadRequest, check_request, integrate, try_as_one_segment
-from ._rules.base import Segment
-from ._schemes import extrapolated
+from ._schemes.extrapolated import Extrapolated, extrapolate_levels
 from ._schemes.system import Params
-from ._schemes.tolerance import SegmentTolerance
+from ._schemes.tolerance import SegmentTolerance, rtol_for_levels
 
 # The rows of an inspection if the method does not list its levels, which then have 1, 2, 3, ...
 # times the base rule's fewest substeps. The default method never takes as many on an ODE.
@@ -108,9 +107,7 @@ def inspect_segment(
         return with_floats_traced(lambda x: _inspect_integral(request._replace(args=x)), args)
 
     equation, y0 = (first_order if solver is solve else second_order)(f, *state)
-    no_jumps: Any = None
-    given = ode_inputs.Controls(ts, None, no_jumps, rtol, atol, None, None, 1)
-    controls = ode_inputs.check_controls(equation.state.dtype, given)
+    controls = check_controls(equation.state.dtype, Controls(ts, rtol=rtol, atol=atol))
     if len(controls.ts.high) != 2:
         raise ValueError("ts must hold the two ends of the segment.")
     return with_floats_traced(lambda x: _inspect_ode(equation, y0, x, controls, method), args)
@@ -125,17 +122,17 @@ def _inspect_integral(request: QuadRequest) -> Inspection:
 def _inspect_ode(
     equation: Equation, y0: PyTree, args: PyTree, controls: Any, method: Method
 ) -> Inspection:
-    (system, params), y = equation.system(args), equation.state.flatten(y0)
-    start, end = controls.ts.part(0), controls.ts.part(1)
-    params = Params(jnp.sort(controls.ts.high), params)
-    scheme, slope = (
-        extrapolated.Extrapolated(equation.rule, method),
-        system(start.high, system.position(y), params),
-    )
-    levels = scheme.levels(system, Segment(start.high, end.since(start), y, slope, params))
-    tolerance = SegmentTolerance(y, controls.rtol, equation.flat_atol(controls.atol))
-    tried = extrapolated.try_segment(levels, method, scheme.with_levels(system, tolerance))
-    return _record(tried.attempt, levels, equation.state, method)
+    (system, arrays), y = trace_system(equation, args), equation.state.flatten(y0)
+    params = Params(jnp.sort(controls.ts.high), arrays)
+    segment = system.segment(controls.start.high, controls.ts.since(controls.start)[1], y, params)
+    atol = equation.flat_atol(controls.atol)
+    tolerance = SegmentTolerance(y, controls.rtol, atol, rtol_for_levels(controls.rtol))
+
+    scheme = choose_scheme(equation, method)
+    assert isinstance(scheme, Extrapolated)
+    levels = scheme.levels(system, segment)
+    found = extrapolate_levels(levels, method, scheme.with_order(system, tolerance))
+    return _record(found.attempt._replace(error=found.error), levels, equation.state, method)
 
 
 def _record(attempt: Attempt, rule: Rule, layout: Layout, method: Method) -> Inspection:

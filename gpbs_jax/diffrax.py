@@ -184,13 +184,14 @@ def _step(levels: Levels, method: FixedLevels) -> tuple[Float[Array, " d"], Floa
     atol = jnp.full_like(size, rtol * jnp.mean(size))
     tolerance = SegmentTolerance(segment.y, rtol + 0 * segment.t, atol, rtol + 0 * segment.t)
     extrapolation = extrapolate_levels(levels, method, tolerance)
-    attempt, guard, samples = lax.stop_gradient(extrapolation)
-    assert samples is not None
+    attempt, guard = lax.stop_gradient(extrapolation)
     unit = tolerance(attempt.mean)
     error = attempt.std * jnp.nan_to_num(attempt.error / rms(attempt.std / unit), nan=1)
     error = jnp.maximum(error, jnp.where(guard > _GUARD_MARGIN * attempt.error, guard * unit, 0))
     # Steps that diffrax chooses may be whole periods of the field, which every level would miss.
-    defect = jnp.abs(lax.stop_gradient(Picard(levels, method, attempt.levels).defect(samples)))
+    defect = jnp.abs(
+        lax.stop_gradient(Picard(levels, method, attempt.levels).defect(attempt.samples))
+    )
     error = jnp.fmax(error, defect * jnp.fmax(_DEFECT_FRACTION, defect / (size + defect)))
     return extrapolation.attempt.mean, jnp.where(jnp.isnan(attempt.std), jnp.inf, error)
 

@@ -88,7 +88,7 @@ def by_columns(fn):
 
 def by_replay(fn):
     """Send the solves inside `fn` by the route of a derivative in many inputs."""
-    return mock.patch("gpbs_jax._ode.route.MOST_INPUTS", 0)(fn)
+    return mock.patch("gpbs_jax._ode.derivatives.route.MAX_INPUTS", 0)(fn)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -36,7 +36,7 @@ from .jaxprs import (
     plain_shapes,
     varies_between_devices,
 )
-from .members import Members
+from .lanes import Members
 
 
 def without_checks(closed: Any) -> Any:

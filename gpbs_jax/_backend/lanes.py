@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .._arrays import select
 from .fusion import IS_RECENT, in_loop, stored
-from .jaxprs import reaches, replay
+from .jaxprs import dependent_results, interpret
 from .loops import Loops
 from .packing import Stacking
 from .vectorise import vectorise
@@ -75,9 +75,9 @@ class Members(eqx.Module, Generic[T]):
             for x, flag in zip(leaves, varies, strict=True)
         ]
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*treedef.unflatten(one_member))
-        results_vary = reaches(closed.jaxpr, varies)
+        results_vary = dependent_results(closed, varies)
         in_axes, out_axes = ([0 if x else None for x in flags] for flags in (varies, results_vary))
-        mapped = jax.vmap(lambda x: replay(closed, *x), (in_axes,), out_axes, axis_size=self.size)
+        mapped = jax.vmap(lambda x: interpret(closed, x), (in_axes,), out_axes, axis_size=self.size)
         results = jax.tree.structure(shapes).unflatten(map(jnp.asarray, mapped(leaves)))
         return Members(results, tuple(results_vary), self.size, self.on_cpu)
 

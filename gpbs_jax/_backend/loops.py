@@ -85,7 +85,7 @@ class Loops:
         """The schedule for a field that is made of some traced functions."""
         can_be_mapped = all(x.can_be_mapped for x in functions)
         has_constant_lengths = can_be_mapped and not on_cpu
-        operations = sum(x.length for x in functions) * 2**derivative_order
+        operations = sum(x.num_equations for x in functions) * 2**derivative_order
         # A large matrix times many vectors costs little more than the matrix times one.
         has_large_products = any(x.has_large_products for x in functions)
         return cls(

@@ -69,7 +69,7 @@ from .checks import audits, keep_alive
 from .function import Function
 from .jaxprs import needs_x64, restricted, varies_between_devices
 from .kernels import in_kernels
-from .members import Members
+from .lanes import Members
 
 # A batch whose size is symbolic, under `jax.export`, is run _SYMBOLIC_CHUNK members at a time. That
 # is enough to fill the lanes a few times over, and the last chunk needs little padding.

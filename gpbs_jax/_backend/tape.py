@@ -106,7 +106,9 @@ class Batch:
 
     def _leaves(self, numbers: Iterable[int]) -> Gradient:
         leaves = jax.tree.leaves(self.inputs)
-        return {i: leaves[i].astype(jnp.promote_types(leaves[i].dtype, self.dtype)) for i in numbers}
+        return {
+            i: leaves[i].astype(jnp.promote_types(leaves[i].dtype, self.dtype)) for i in numbers
+        }
 
     def _without_idle_values(self, where: Flags, values: T) -> tuple["Batch", T]:
         """This batch and some values, with an active lane's numbers copied to the idle lanes.

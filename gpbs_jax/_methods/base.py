@@ -24,16 +24,12 @@ In the shapes of this package, k is the number of levels and d the number of com
 """
 
 import abc
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
-
-from .._backend.loops import reversible_loop
 
 # Let c_j be the change that level j makes to the extrapolated value. A table of k levels has
 # *stalled*, or stopped converging, if |c_(k-1)| > STALLED_RATIO * |c_(k-2)|. The ratio of the two
@@ -80,34 +76,6 @@ class SampledRule(Rule, Protocol):
         The first `levels` rows hold I(H / n), coarsest first. The other rows are finite padding.
         """
         ...
-
-
-def tabulate(
-    sample: Callable[[Int[Array, ""], PyTree], tuple[Float[Array, " d"], PyTree]],
-    levels: Int[ArrayLike, ""],
-    blank: tuple[Float[Array, "max_levels d"], PyTree],
-    max_levels: int | None = None,
-) -> tuple[Float[Array, "max_levels d"], PyTree]:
-    """Compute levels one after another, and return their table and samples.
-
-    Args:
-        sample: `sample(j, samples)` returns the result of level j, counted from 0, and `samples`
-            with the samples of that level written in.
-        levels: The number of levels to compute. It may be traced.
-        blank: The table and the samples before any level is written.
-        max_levels: A static bound on `levels`. Reverse-mode differentiation needs one if `levels`
-            is traced.
-    """
-
-    def add_level(j: Int[Array, ""], carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        table, samples = carry
-        value, samples = sample(jnp.asarray(j, jnp.int32), samples)
-        table = lax.dynamic_update_index_in_dim(table, value, j, 0, allow_negative_indices=False)
-        return table, samples
-
-    if max_levels is None or isinstance(levels, int):
-        return lax.fori_loop(0, levels, add_level, blank)
-    return reversible_loop(add_level, levels, max_levels, blank)
 
 
 class Tolerance(Protocol):
@@ -158,6 +126,8 @@ class Attempt(NamedTuple):
     has_stalled: Bool[ArrayLike, ""] | None = None
     """Whether the table has stopped converging (see `STALLED_RATIO`), which is a sign of noise or
     of a jump in the segment. None if the method cannot tell."""
+    samples: PyTree = None
+    """The rule's samples, if the method is a `LinearMethod`. An interpolant can use no others."""
 
 
 class Posterior(eqx.Module):
@@ -179,15 +149,6 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
         """Choose the levels, compute them with `rule`, extrapolate, and estimate the error."""
-
-    def converge_with_samples(
-        self, rule: SampledRule, tolerance: Tolerance
-    ) -> tuple[Attempt, PyTree | None]:
-        """The result of `converge`, and the rule's samples if an interpolant can use them.
-
-        The interpolant needs the levels of a `LinearMethod`, so other methods return None.
-        """
-        return self.converge(rule, tolerance), None
 
     @abc.abstractmethod
     def fit(

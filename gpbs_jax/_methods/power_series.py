@@ -73,10 +73,8 @@ from .base import (
     Attempt,
     LinearMethod,
     Posterior,
-    Rule,
     SampledRule,
     Tolerance,
-    tabulate,
 )
 
 # A segment's deviation is std = _CALIBRATION * k * sigma. With k levels sigma is smaller than the
@@ -186,21 +184,13 @@ class PowerSeriesGP(LinearMethod):
     def weights(self, dtype: np.dtype) -> Float[np.ndarray, "max_levels max_levels"]:
         return _mean_weights(self._sequence.nodes(self._max_levels(dtype)))
 
-    def converge(self, rule: Rule, tolerance: Tolerance) -> Attempt:
-        levels = jnp.asarray(self.count_levels(tolerance.relative), jnp.int32)
-        counts = self._sequence.substeps(rule.stride)
-        result = jax.eval_shape(rule, jnp.int32(0))
-        blank = jnp.zeros((self._max_levels(result.dtype), result.size), result.dtype)
-        values, _ = tabulate(lambda j, _: (rule(row(counts, j)), None), levels, (blank, None))
-        return assess(values, levels, rule.stride, tolerance, self._sequence)
-
-    def converge_with_samples(
-        self, rule: SampledRule, tolerance: Tolerance
-    ) -> tuple[Attempt, PyTree]:
+    def converge(self, rule: Any, tolerance: Tolerance) -> Attempt:
+        """The rule must be a `SampledRule`."""
         levels = self.count_levels(tolerance.relative)
         values, samples = rule.table(levels, self._max_levels(tolerance.relative.dtype))
         levels, noise = jnp.asarray(levels, jnp.int32), tolerance.level_noise()
-        return assess(values, levels, rule.stride, tolerance, self._sequence, noise), samples
+        attempt = assess(values, levels, rule.stride, tolerance, self._sequence, noise)
+        return attempt._replace(samples=samples)
 
     def extrapolate(
         self, rule: SampledRule, levels: Int[ArrayLike, ""], dtype: np.dtype

@@ -109,7 +109,9 @@ def choose_scheme(equation: Equation, method: Any) -> Scheme:
         return StiffExtrapolated(rule, rule.method if type(method) is PowerSeriesGP else method)
     if equation.position is None:
         return Extrapolated(ModifiedMidpoint(), method)
-    return Extrapolated(Leapfrog() if equation.velocity_force is None else AuxiliaryVelocity(), method)
+    return Extrapolated(
+        Leapfrog() if equation.velocity_force is None else AuxiliaryVelocity(), method
+    )
 
 
 def _choose_controller(equation: Equation, controls: Controls, setup: Setup) -> Controller:
@@ -152,7 +154,9 @@ def trace_system(equation: Equation, args: PyTree) -> tuple[System, Arrays]:
     name, num_parts = ("f", 1) if equation.position is None else ("accel", 2)
 
     def field(t: Array, x: Array) -> Array:
-        return equation.flat_slope(name, equation.field(t, layout.unflatten(x[: layout.size]), args))
+        return equation.flat_slope(
+            name, equation.field(t, layout.unflatten(x[: layout.size]), args)
+        )
 
     def force(t: Array, y: Array) -> Array:
         assert equation.velocity_force is not None
@@ -166,7 +170,7 @@ def trace_system(equation: Equation, args: PyTree) -> tuple[System, Arrays]:
     for term in terms:
         function, params = trace(term, parts_read * layout.size, state.dtype, params)
         functions.append(function)
-    if equation.is_stiff and functions[0].gradient is None:
+    if equation.is_stiff and functions[0].gradient_transform is None:
         raise TypeError(
             "stiff=True needs the Jacobian of f, which JAX cannot differentiate (it may use a "
             "callback). Give it a jax.custom_jvp."
@@ -235,7 +239,9 @@ class _Tracer:
 
         def at(i: Any, y: Array) -> Array:
             t = jump_ts.at[i].get(mode="promise_in_bounds")
-            return self._replaced(y, "impulse", fn(i, t, self.equation.state.unflatten(y), self.args))
+            return self._replaced(
+                y, "impulse", fn(i, t, self.equation.state.unflatten(y), self.args)
+            )
 
         try:
             return self._trace(lambda number, y: at(number.astype(jnp.int32), y))
@@ -248,7 +254,7 @@ class _Tracer:
     def save(self, fn: Callable[..., PyTree], times: Array) -> Save:
         """`fn` gets the user's own `times`, which the loop knows only as distances from t0."""
         state, layouts = self.equation.state, []
-        field_params = self.params[: sum(x.num_consts for x in self.system.functions)]
+        field_params = self.params[: sum(x.num_parameters for x in self.system.functions)]
 
         def saved(number: Array, y: Array) -> Array:
             t = times.at[number.astype(jnp.int32)].get(mode="promise_in_bounds")

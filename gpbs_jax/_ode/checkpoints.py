@@ -53,7 +53,9 @@ class SegmentRecord(NamedTuple):
         if segment.interpolant is not None:
             iterations = jnp.where(segment.has_interpolant, segment.interpolant.iterations, 0)
         node = state.node._replace(memory=None, detector=None)
-        return cls(node, trial.length, trial.is_exact, segment.ends_on_jump, iterations, segment.change)
+        return cls(
+            node, trial.length, trial.is_exact, segment.ends_on_jump, iterations, segment.change
+        )
 
     def precedes(self, target: Target) -> Bool[Array, "*n"]:
         """Whether a target lies in this segment or a later one.
@@ -134,4 +136,5 @@ class Checkpoints(NamedTuple):
     def at(self, number: Int[Array, ""]) -> Checkpoint:
         tables = self.records, self.rest, self.memories
         record, rest, memory = jax.tree.map(lambda rows: row(rows, number), tables)
-        return Checkpoint(record.unpack(), *rest.unpack(), memory)
+        lengths, carry, detector = rest.unpack()
+        return Checkpoint(record.unpack(), lengths, carry, detector, memory)

@@ -150,7 +150,10 @@ class Dense(Continuous):
             index = jnp.maximum(jnp.sum(is_before) - 1, 0)
             tables = checkpoints._replace(stride=None)
             start = jax.tree.map(lambda x: x[number, index][None], tables).at(jnp.int32(0))
-            direction, node = jax.tree.map(lambda x: x[number], problem.direction), start.record.node
+            direction, node = (
+                jax.tree.map(lambda x: x[number], problem.direction),
+                start.record.node,
+            )
             moving = node._replace(t=direction.moving(node.t, node.jumps_passed))
             own = problem._replace(
                 y0=node.y if states is None else states[number, index],
@@ -173,7 +176,9 @@ class Dense(Continuous):
     def __reduce__(self) -> Any:
         """Pickle a `Sampled` table, whose size can be chosen now that the solve is over."""
         stride = int(np.max(self.checkpoints.stride, initial=1))
-        sample = functools.partial(Dense._sampled, num_rows=(DENSE_CHECKPOINTS + _SPARE_ROWS) * stride | 1)
+        sample = functools.partial(
+            Dense._sampled, num_rows=(DENSE_CHECKPOINTS + _SPARE_ROWS) * stride | 1
+        )
         for _ in self.extent.shape[:-1]:
             sample = jax.vmap(sample)
         table = jax.jit(sample)(self)

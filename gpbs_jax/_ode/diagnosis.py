@@ -62,7 +62,9 @@ class StiffnessTest:
     ) -> State:
         """The state, marked `STIFF` if that is why it has just run out of steps or surely will."""
         problem, now = lax.stop_gradient((problem, state))
-        is_suspected = (now.status == Status.MAX_STEPS) & (now.node.t <= problem.limits.max_distance)
+        is_suspected = (now.status == Status.MAX_STEPS) & (
+            now.node.t <= problem.limits.max_distance
+        )
         if self.may_stop_early:
             trials = now.stats.num_steps - problem.earlier.stats.num_steps
             ends_window = is_trial & (trials & (_WINDOW - 1) == 0)
@@ -78,7 +80,9 @@ class StiffnessTest:
             is_stiff &= found.decay > _MIN_DECAY
             return jnp.where(is_stiff, jnp.int32(Status.STIFF), now.status)
 
-        return state._replace(status=system.loops.rarely(is_trial & is_suspected, tested, now.status))
+        return state._replace(
+            status=system.loops.rarely(is_trial & is_suspected, tested, now.status)
+        )
 
 
 def final_status(system: System, problem: Problem, state: State) -> Int[Array, ""]:

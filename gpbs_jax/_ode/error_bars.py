@@ -168,7 +168,9 @@ def solve_with_references(trajectory: Trajectory, problem: Problem) -> tuple[Res
         sigma *= _STIFF_FACTOR
     else:
         sigma *= jnp.where(plan.needs_all, _SCATTERED_FACTOR, _SINGLE_FACTOR)
-    return own, References(tables, summaries, ErrorModel(settings, plan.limits, plan.needs_all, sigma))
+    return own, References(
+        tables, summaries, ErrorModel(settings, plan.limits, plan.needs_all, sigma)
+    )
 
 
 class _Plan(NamedTuple):
@@ -221,7 +223,9 @@ def _plan(trajectory: Trajectory, problem: Problem, result: Result) -> _Plan:
 
     stats = summary.totals.stats
     accepted = jnp.maximum(stats.num_steps - stats.num_rejected, 1).astype(sizes.dtype)
-    relative_error = jnp.sqrt(jnp.sum(summary.errors.variance) / accepted) * (settings.rtol + 1 / largest)
+    relative_error = jnp.sqrt(jnp.sum(summary.errors.variance) / accepted) * (
+        settings.rtol + 1 / largest
+    )
     has_save = trajectory.integrator.save is not None
     return _Plan(limits, needs_all=(relative_error < _NEAR_ROUNDING * eps) | has_save)
 
@@ -233,7 +237,10 @@ def _atol_factor(wanted: Array) -> Array:
 
 def _reference_settings(own: Settings, trajectory: Trajectory) -> Settings:
     dtype, info = own.rtol.dtype, jnp.finfo(own.rtol.dtype)
-    factors, target_error = _TOLERANCE_FACTORS.astype(dtype), trajectory.integrator.stepper.setup.target_error
+    factors, target_error = (
+        jnp.asarray(_TOLERANCE_FACTORS, dtype),
+        trajectory.integrator.stepper.setup.target_error,
+    )
     level_rtol = factors * own.level_rtol
 
     def each(values: np.ndarray | float) -> Array:
@@ -242,7 +249,9 @@ def _reference_settings(own: Settings, trajectory: Trajectory) -> Settings:
     return Settings(
         rtol=factors * own.rtol,
         atol=jnp.maximum(factors[:, None] * own.atol[None], info.tiny / info.eps),
-        level_rtol=jnp.maximum(level_rtol, _FOUR_LEVELS_RTOL) if dtype == np.float32 else level_rtol,
+        level_rtol=jnp.maximum(level_rtol, _FOUR_LEVELS_RTOL)
+        if dtype == np.float32
+        else level_rtol,
         first_step=jnp.full(3, own.first_step),
         max_step=jnp.full(3, own.max_step),
         max_steps=jnp.full(3, own.ample_steps),

@@ -79,7 +79,9 @@ class GlobalControl:
         one = jnp.ones((), self.state.dtype)
         shapes = jax.eval_shape(self.solve, inputs, one)
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        relative = inputs.controls.rtol + jnp.max(inputs.controls.atol) / jnp.max(jnp.abs(inputs.y0))
+        relative = inputs.controls.rtol + jnp.max(inputs.controls.atol) / jnp.max(
+            jnp.abs(inputs.y0)
+        )
         factor = jnp.fmax(jnp.minimum(_LOOSEST / relative, _FIRST_FACTOR), 1)
         first = _Search(blank, one, one, factor, jnp.int32(0), jnp.bool_(True))
         return lax.while_loop(lambda x: x.goes_on, solve_again, vary_together((first, inputs))[0])
@@ -146,7 +148,9 @@ class GlobalControl:
         goes_on = has_ended & (worst > 1) & (old.next_factor > least) & (num_solves < _MAX_SOLVES)
 
         best = best._replace(
-            status=jnp.where(goes_on, best.status, self.judged(inputs, best, outcome.status).status),
+            status=jnp.where(
+                goes_on, best.status, self.judged(inputs, best, outcome.status).status
+            ),
             stats=jax.tree.map(jnp.add, old.best.stats, outcome.stats),
         )
         factor = jnp.maximum(factor, least / 2)

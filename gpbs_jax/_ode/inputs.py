@@ -115,7 +115,10 @@ def second_order(
     position = Layout.of(q0)
     all_complex = dataclasses.replace(position, is_complex=(True,) * len(position.shapes))
     v0 = conform("v0", v0, "q0", all_complex)
-    pair, flags = Layout.of((q0, v0)), zip(position.is_complex, Layout.of(v0).is_complex, strict=True)
+    pair, flags = (
+        Layout.of((q0, v0)),
+        zip(position.is_complex, Layout.of(v0).is_complex, strict=True),
+    )
     is_complex = tuple(q or v for q, v in flags)
     position = dataclasses.replace(position, is_complex=is_complex, dtype=pair.dtype)
     pair = dataclasses.replace(pair, is_complex=2 * is_complex)

@@ -35,8 +35,7 @@ from .._methods.base import NOTABLE_ERROR
 from .._schemes.base import Step
 from .._schemes.interpolant import Interpolant
 from .._schemes.system import Scalar, Vector
-from .._stats import Stats
-from .._status import Status
+from .._status import Stats, Status
 from .checkpoints import Checkpoint, Spacing, Trial, checkpoint_row
 from .control import Controller, Proposal, Verdict
 from .diagnosis import StiffnessTest, final_status
@@ -44,7 +43,7 @@ from .events.detector import Detector
 from .outputs import Extremes, OutputMode, Save, read_outputs
 from .problem import Problem, Totals
 from .state import Accepted, Errors, Lengths, Node, State, Tally
-from .stepper import StepPlan, Stepper, Taken
+from .stepper import Stepper, StepPlan, Taken
 
 # An endless solve is given up at _LAST_FRACTION of the horizon, which no segment from there can
 # reach.
@@ -147,13 +146,17 @@ class Integrator:
         may_hold_target = target.since(node) <= self.controller.max_stretch * length
         wants_interpolant = self._wants_interpolant(state, is_trial, may_hold_target)
         change = state.accepted.change
-        plan = StepPlan(length, proposal.is_exact, stop.is_jump & is_trial, wants_interpolant, change)
+        plan = StepPlan(
+            length, proposal.is_exact, stop.is_jump & is_trial, wants_interpolant, change
+        )
         carry = select(is_trial, state.carry, self.stepper.setup.carry)
         taken = self.stepper.step(problem, node, plan, carry)
         step, taken_length = taken.step, problem.direction.sign * taken.step.length
 
         # Accept it and choose the next length, or halve this one.
-        is_finite = stored(jnp.all(jnp.isfinite(self.stepper.system.state(node.y + step.increment))))
+        is_finite = stored(
+            jnp.all(jnp.isfinite(self.stepper.system.state(node.y + step.increment)))
+        )
         is_usable = is_finite
         if self.output_mode is OutputMode.EVERY_SEGMENT:
             is_usable &= step.has_interpolant
@@ -182,7 +185,9 @@ class Integrator:
             return moved
         # The detector also adjusts the next length near the surface of a reset.
         changed = self.detector.advance(self.stepper, problem, state, moved, moves)
-        return changed if self.controller.controls_error else changed._replace(lengths=state.lengths)
+        return (
+            changed if self.controller.controls_error else changed._replace(lengths=state.lengths)
+        )
 
     def propose(self, problem: Problem, state: State) -> tuple[Proposal, Stop]:
         """The next trial, which stops at the next jump or at the end if it would pass either."""
@@ -263,7 +268,9 @@ class Integrator:
         horizon = jnp.where(direction.is_endless, _LAST_FRACTION * direction.end, jnp.inf)
         # A segment may yet be cut short, so only its start is compared with the limits.
         is_too_far = (state.node.t > horizon) | (state.node.t > problem.limits.max_distance)
-        is_spent = ((state.stats.num_steps >= budget) | is_too_far) & (state.status == Status.SUCCESS)
+        is_spent = ((state.stats.num_steps >= budget) | is_too_far) & (
+            state.status == Status.SUCCESS
+        )
         return state._replace(status=jnp.where(is_spent, jnp.int32(Status.MAX_STEPS), state.status))
 
     # What is read from an accepted segment.
@@ -302,7 +309,9 @@ class Integrator:
         state, read, ys = read_outputs(self.stepper.scheme, problem, state, is_searched, end)
         values, system, num_outputs = ys, self.stepper.system, len(problem.elapsed)
         if len(problem.targets.rows) > num_outputs:
-            numbers = numbers._replace(states=jnp.where(read < num_outputs, NO_ROW, read - num_outputs))
+            numbers = numbers._replace(
+                states=jnp.where(read < num_outputs, NO_ROW, read - num_outputs)
+            )
             rows = rows._replace(states=ys)
         if self.save is not None:
             values, is_last = self.save.rows(system, problem, read, ys), read == problem.last_output
@@ -313,7 +322,10 @@ class Integrator:
             state = state._replace(extremes=select(read[0] < NO_ROW, extremes, state.extremes))
         change = state.accepted.change
         arcs = None if change is None else jnp.full(len(read), change.arc, values.dtype)
-        numbers, rows = numbers._replace(outputs=read), rows._replace(outputs=pack((values, arcs), 1))
+        numbers, rows = (
+            numbers._replace(outputs=read),
+            rows._replace(outputs=pack((values, arcs), 1)),
+        )
 
         targets = problem.targets
         has_targets = (state.next_target < targets.count) & (targets.at(state.next_target).t <= end)
@@ -418,7 +430,8 @@ class Integrator:
             is_on_target=no,
             last_increment=zeros,
             uncounted_steps=zero if self.stepper.has_uncounted_steps else None,
-            tally=detector and Tally(jnp.zeros(self.num_events, jnp.int32), zero + jnp.inf, success),
+            tally=detector
+            and Tally(jnp.zeros(self.num_events, jnp.int32), zero + jnp.inf, success),
             last_trial=Trial(zero, no, Lengths(zero, zero), carry) if keeps_trials else None,
             spacing=Spacing.start() if self.num_checkpoints else None,
             progress=self.stiffness_test and self.stiffness_test.start(zero),
@@ -432,7 +445,11 @@ class Integrator:
 
     def summary(self, problem: Problem, state: State, /) -> Summary:
         system, segment, earlier = self.stepper.system, state.accepted, problem.earlier
-        has_ended, end, status = ~state.has_targets, problem.direction.end, jnp.int32(Status.SUCCESS)
+        has_ended, end, status = (
+            ~state.has_targets,
+            problem.direction.end,
+            jnp.int32(Status.SUCCESS),
+        )
         crossings, is_passed = earlier.crossings, segment.exists
         if self.detector is not None:
             is_stopped = jnp.isfinite(state.tally.end)

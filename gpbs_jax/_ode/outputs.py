@@ -84,7 +84,9 @@ class Save:
     layout: Layout
     """The structure of its result."""
 
-    def __call__(self, system: System, problem: Problem, number: Int[Array, ""], y: Vector) -> Array:
+    def __call__(
+        self, system: System, problem: Problem, number: Int[Array, ""], y: Vector
+    ) -> Array:
         """The row for one output: the saved value, and then its tangents if the system has any."""
         number = jnp.minimum(number, len(problem.elapsed) - 1).astype(y.dtype)
         augmented = system.augment(lambda _, y, params: self.function(number, y, params.arrays))

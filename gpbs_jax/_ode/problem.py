@@ -21,7 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._arrays import row, with_tangent
 from .._schemes.system import Params, Scalar, Vector
 from .._schemes.tolerance import natural_size
-from .._stats import Stats
+from .._status import Stats
 
 MAX_STEPS = 2**28
 """The greatest budget of steps. Several times this still fits in an int32."""
@@ -105,7 +105,9 @@ class Direction(NamedTuple):
         bounds = sign * jnp.clip(jnp.stack([starts, ends], axis=1), first, last)
         windows = jnp.where(sign > 0, bounds, bounds[:, ::-1])
         impulses = order.astype(jnp.int32) if has_impulses else None
-        return cls(sign, lax.stop_gradient(end), has_t0, jumps, lax.stop_gradient(windows), impulses)
+        return cls(
+            sign, lax.stop_gradient(end), has_t0, jumps, lax.stop_gradient(windows), impulses
+        )
 
     @property
     def is_endless(self) -> Bool[Array, ""]:
@@ -120,7 +122,7 @@ class Direction(NamedTuple):
         along = self.sign * elapsed
         return jnp.where((along > 0) | (along == 0) & self.has_t0, along, jnp.inf)
 
-    def jump(self, number: Int[ArrayLike, ""], otherwise: float = np.inf) -> Scalar:
+    def jump(self, number: Int[Array, ""], otherwise: float = np.inf) -> Scalar:
         """The distance of a jump, counted from 0, or `otherwise` if there is no such jump."""
         if not len(self.jumps):
             return jnp.asarray(otherwise, self.jumps.dtype)

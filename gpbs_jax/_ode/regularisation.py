@@ -108,7 +108,9 @@ def extended_system(
     return ExtendedSystem((first, second), num_parts=1, parts_read=1, dtype=dtype), params
 
 
-def solve_extended(system: System, run: Callable[[Inputs], Outcome], has_save: bool, inputs: Inputs) -> Outcome:
+def solve_extended(
+    system: System, run: Callable[[Inputs], Outcome], has_save: bool, inputs: Inputs
+) -> Outcome:
     """`run` a solve of the extended state, given inputs and giving results for the user's own."""
     assert isinstance(system, ExtendedSystem)
     controls, t0 = inputs.controls, inputs.controls.start.high
@@ -131,7 +133,8 @@ def solve_extended(system: System, run: Callable[[Inputs], Outcome], has_save: b
     t_end, y_end = outcome.last_reached
     return outcome._replace(
         events=tuple(
-            dataclasses.replace(x, ts=real_time(x.ts, x.ys), ys=x.ys[:, :-2]) for x in outcome.events
+            dataclasses.replace(x, ts=real_time(x.ts, x.ys), ys=x.ys[:, :-2])
+            for x in outcome.events
         ),
         crossing_std=None if outcome.crossing_std is None else outcome.crossing_std[:, :-2],
         dense=outcome.dense and _RegularisedDense(**vars(outcome.dense)),
@@ -229,13 +232,15 @@ class TransformedController(Adaptive):
             (proposal.length, jnp.abs(step.length), step.details.rescaling)
         )
         room = lax.stop_gradient(jnp.where(proposal.is_exact, jnp.inf, proposal.max_length))
-        has_overshot = ~proposal.is_exact & ~(taken <= room)
+        has_overshot = jnp.logical_not(proposal.is_exact | (taken <= room))
         is_accepted = is_usable & ~has_overshot & (step.error <= 1)
         lengths = self.next_lengths(lengths, proposal, step, is_accepted, problem.settings.max_step)
 
         # The real length is a curved function of the asked one. Whichever way it is curved, either
         # its secant or its tangent gives a length that falls short of the room.
-        fitting = _RETRY_FRACTION * jnp.minimum(asked * room / taken, asked - (taken - room) / rescaling)
+        fitting = _RETRY_FRACTION * jnp.minimum(
+            asked * room / taken, asked - (taken - room) / rescaling
+        )
         retry = jnp.where((taken > room) & (fitting > _MIN_RETRY * asked), fitting, lengths.next)
         lengths = Lengths(
             next=jnp.where(is_accepted, rescaling * lengths.next, retry),
@@ -244,4 +249,6 @@ class TransformedController(Adaptive):
 
         status = self.status(problem, node, lengths, proposal, step, is_accepted)
         is_invalid = (status != Status.SUCCESS) & step.details.is_potential_zero
-        return Verdict(is_accepted, lengths, jnp.where(is_invalid, jnp.int32(Status.INVALID_INPUT), status))
+        return Verdict(
+            is_accepted, lengths, jnp.where(is_invalid, jnp.int32(Status.INVALID_INPUT), status)
+        )

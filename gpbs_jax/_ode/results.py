@@ -17,8 +17,7 @@ from .._arrays import GOLDEN, moving_as, row, select
 from .._backend.primitive import vary_together
 from .._schemes.system import Scalar, Vector
 from .._schemes.tolerance import rtol_for_levels
-from .._stats import Stats
-from .._status import Status
+from .._status import Stats, Status
 from .dense import Dense
 from .derivatives.route import solved
 from .error_bars import References, solve_with_references
@@ -130,7 +129,12 @@ def run(trajectory: Trajectory, num_skipped: int, has_error_bars: bool, inputs: 
 
 
 def _problem(trajectory: Trajectory, inputs: Inputs, elapsed: Float[Array, " n"]) -> Problem:
-    y0, controls, loop, system = inputs.y0, inputs.controls, trajectory.integrator, trajectory.system
+    y0, controls, loop, system = (
+        inputs.y0,
+        inputs.controls,
+        trajectory.integrator,
+        trajectory.system,
+    )
     signs = jnp.array([1, -1], y0.dtype)
     if len(elapsed) == 1 or trajectory.is_sorted:
         signs = jnp.where(elapsed[-1:] < 0, signs[1], signs[0])
@@ -154,8 +158,8 @@ def _problem(trajectory: Trajectory, inputs: Inputs, elapsed: Float[Array, " n"]
         rtol=fixed.rtol,
         atol=fixed.atol,
         level_rtol=rtol_for_levels(level_rtol),
-        first_step=0.0 if first_step is None else first_step,
-        max_step=np.inf if max_step is None else max_step,
+        first_step=jnp.asarray(0 if first_step is None else first_step, y0.dtype),
+        max_step=jnp.asarray(np.inf if max_step is None else max_step, y0.dtype),
         max_steps=fixed.max_steps,
         first_fraction=GOLDEN if avoids_aliasing else 1.0,
     )
@@ -165,7 +169,9 @@ def _problem(trajectory: Trajectory, inputs: Inputs, elapsed: Float[Array, " n"]
     atol_factors = jnp.ones((len(signs), len(y0) if system.is_stiff else 1), y0.dtype)
     limits = Limits(zeros, zeros + jnp.inf, atol_factors)
     t0 = controls.start.high
-    return Problem(y0, t0, inputs.params, elapsed, directions, limits, settings, inputs.event_params)
+    return Problem(
+        y0, t0, inputs.params, elapsed, directions, limits, settings, inputs.event_params
+    )
 
 
 def _outputs(
@@ -204,7 +210,9 @@ def _outputs(
     if references is None:
         return ys, None, None
     finer = references.tables.outputs
-    own_std = jnp.zeros_like(outputs) if save else references.model.own_std(outputs, problem.elapsed)
+    own_std = (
+        jnp.zeros_like(outputs) if save else references.model.own_std(outputs, problem.elapsed)
+    )
     std = references.model.std(outputs, finer, own_std)
     std = jnp.pad(std, ((num_skipped, 0), (0, 0)), constant_values=jnp.nan)
     refined = jnp.where(jnp.isnan(lax.stop_gradient(ys)), jnp.nan, with_start(finer[0]))
@@ -224,7 +232,11 @@ def _records(
     trajectory: Trajectory, problem: Problem, summary: Summary, ys: States, ts_std: Array | None
 ) -> tuple[tuple[EventRecord, ...], tuple[Array | None, ...]]:
     """Each event's record, and whether it ended the direction on the later side of t0."""
-    detector, crossings, signs = trajectory.integrator.detector, summary.crossings.unpack(), problem.direction.sign
+    detector, crossings, signs = (
+        trajectory.integrator.detector,
+        summary.crossings.unpack(),
+        problem.direction.sign,
+    )
     assert detector is not None
     moving = moving_crossings(trajectory.system, detector.events, problem, crossings, ys)
     components = jnp.nan_to_num(crossings.component, nan=-1).astype(jnp.int32)

@@ -13,11 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._backend.jit import cached_jit
 from .._flatten import Layout
-from .._stats import Stats
-from .._status import Status, raise_on_failure
+from .._inputs import as_numbers
+from .._status import Stats, Status, raise_on_failure
 from .dense import Continuous
 from .events.event import EventRecord
-from .._inputs import as_numbers
 from .problem import Times
 
 

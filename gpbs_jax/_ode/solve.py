@@ -175,7 +175,11 @@ def _compiled(
     equation: Equation, y0: PyTree, args: PyTree, ts: Any, controls: Controls, options: Options
 ) -> Solution:
     trajectory, params, event_params, num_skipped = build(equation, options, controls, args)
-    state, save, detector = equation.state, trajectory.integrator.save, trajectory.integrator.detector
+    state, save, detector = (
+        equation.state,
+        trajectory.integrator.save,
+        trajectory.integrator.detector,
+    )
 
     run = functools.partial(results.run, trajectory, num_skipped, options.error_bars)
     if equation.regularisation is not None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._arrays import compensated_add, select
 from .._schemes.system import Scalar, Vector
-from .._stats import Stats
+from .._status import Stats
 from .problem import Direction, Problem, Target
 
 

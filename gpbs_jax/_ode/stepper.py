@@ -54,14 +54,20 @@ class Stepper:
     def step(self, problem: Problem, node: Node, plan: StepPlan, carry: PyTree, /) -> Taken:
         return Taken(self.scheme.step(self.system, self.request(problem, node, plan), carry))
 
-    def request(self, problem: Problem, node: Node, plan: StepPlan) -> Request:
+    def request(
+        self,
+        problem: Problem,
+        node: Node,
+        plan: StepPlan,
+        tolerance: SegmentTolerance | None = None,
+    ) -> Request:
         """The step from a node, in the user's own time."""
         direction, params = problem.direction, problem.params_after(node.jumps_passed)
         t, length = problem.clock(node.t), direction.sign * plan.length
         is_restart = (node.t == node.last_jump(direction)) & (node.t_low == 0)
         return Request(
             self.system.segment(t, length, node.y, params),
-            self.tolerance(problem, node.y),
+            tolerance or self.tolerance(problem, node.y),
             plan.wants_interpolant,
             plan.is_exact,
             is_restart if plan.change is None else is_restart | plan.change.starts_arc,

@@ -92,7 +92,11 @@ class Trajectory:
 
         The `states` are those at the crossings and then, for dense output, at the checkpoints.
         """
-        width, size, has_last = self.output_width, self.system.size, self.integrator.save is not None
+        width, size, has_last = (
+            self.output_width,
+            self.system.size,
+            self.integrator.save is not None,
+        )
         cuts = problem.elapsed.shape[-1] * width + np.array([0, size * has_last])
         outputs, last, states = jnp.split(flat, cuts, axis=-1)
         return Tables(
@@ -109,7 +113,7 @@ class Trajectory:
         own = self.system.functions + (() if save is None else (save.function,))
         return own if detector is None else (*own, *detector.functions)
 
-    def refined(self, perturbed: tuple[int, ...], /) -> "Trajectory":
+    def for_derivative(self, perturbed: tuple[int, ...], /) -> "Trajectory":
         """The job once JAX takes one more derivative, in these leaves of the problem."""
         perturbed_leaves = self.perturbed | set(perturbed)
         return dataclasses.replace(self, order=self.order + 1, perturbed=perturbed_leaves)
@@ -122,7 +126,9 @@ class Trajectory:
             state = integrator.blank_state()
             zero, y = state.node.t, self.system.state(state.node.y)
             totals = Totals.zero(integrator.num_events)
-            one = Summary(state.status, totals, zero, state.errors, zero, y, state.extremes, state.spacing)
+            one = Summary(
+                state.status, totals, zero, state.errors, zero, y, state.extremes, state.spacing
+            )
             summaries = jax.tree.map(lambda x: jnp.stack([x] * problem.num_directions)[None], one)
             tables = self._blank_tables(integrator, 1, problem, problem.elapsed.shape[-1])
             return jax.tree.map(lambda x: x[0], self._results(integrator, tables, summaries))
@@ -200,7 +206,9 @@ class Trajectory:
             return 0
         wanted = _COSTLY_CHECKPOINTS if self.system.has_large_products else _CHECKPOINTS
         wanted += 2 * problem.direction.jumps.shape[-1]
-        return max(min(wanted, _MAX_CHECKPOINTS, _MAX_NUMBERS // self.system.size), _CHECKPOINTS) | 1
+        return (
+            max(min(wanted, _MAX_CHECKPOINTS, _MAX_NUMBERS // self.system.size), _CHECKPOINTS) | 1
+        )
 
     # Running it.
 

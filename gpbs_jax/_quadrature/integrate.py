@@ -22,8 +22,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from .._backend.function import Function
 from .._backend.jaxprs import equations
 from .._backend.jit import cached_jit, with_floats_traced
-from .._backend.lanes import run_lanes
-from .._backend.members import Members
+from .._backend.lanes import Members, run_lanes
 from .._backend.primitive import bind
 from .._flatten import Layout, stack_lists
 from .._inputs import as_numbers, check_signature
@@ -41,9 +40,9 @@ from .tail import Tail
 _DEFAULT_TOLERANCES = {np.dtype(np.float32): (1e-5, 1e-5), np.dtype(np.float64): (1e-10, 1e-12)}
 # Enough for about 5,000 periods, or 80 undeclared jumps, at the default tolerance.
 _DEFAULT_MAX_STEPS = 8192
-# The back end is advised to step _COMPONENTS_AT_ONCE / (number of components) members together.
-# With fewer a step is mostly overhead, and with more their samples do not fit in the cache.
-_COMPONENTS_AT_ONCE = 64
+# A step keeps about _NUMBERS_PER_COMPONENT at work for each component of the integrand: its samples,
+# and the sums of them. The back end chooses from that how many members to step together.
+_NUMBERS_PER_COMPONENT = 256
 
 
 class Integral(eqx.Module):
@@ -253,7 +252,7 @@ class Quadrature:
     def functions(self) -> tuple[Function, ...]:
         return (self.integrand.function,)
 
-    def refined(self, perturbed: tuple[int, ...], /) -> "Quadrature":
+    def for_derivative(self, perturbed: tuple[int, ...], /) -> "Quadrature":
         """The operation to use once the leaves in `perturbed` are differentiated one more time."""
         leaves = tuple(sorted({*self.perturbed, *perturbed}))
         return dataclasses.replace(self, order=self.order + 1, perturbed=leaves)
@@ -267,7 +266,7 @@ class Quadrature:
     def run(self, members: Members[QuadProblem], /) -> tuple[Array, QuadSummary]:
         """Each member's integral and summary. A component with no finite std is NaN."""
         loop = QuadLoop(self.integrand, self.method)
-        value, summary, _ = self._run_loop(loop, members.rearrange(QuadInputs))
+        value, summary, _ = self._run_loop(loop, members.map(QuadInputs))
         is_known = jnp.isfinite(summary.std)
         std = jnp.where(is_known, summary.std, jnp.nan)
         return jnp.where(is_known, value, jnp.nan), summary._replace(std=std)
@@ -281,7 +280,7 @@ class Quadrature:
         def term(integrand: Integrand, inputs: QuadInputs, segment: QuadSegment, tail: Tail) -> Any:
             return _segment_integral(integrand, inputs.problem, segment, tail)
 
-        total, is_usable = self._sum_over_mesh(term, members.rearrange(lambda x: QuadInputs(*x)))
+        total, is_usable = self._sum_over_mesh(term, members.map(lambda x: QuadInputs(*x)))
         # A product with NaN, unlike a selection of NaN, reaches the tangents too.
         return total * jnp.where(is_usable, 1, jnp.nan).astype(total.dtype)[:, None]
 
@@ -300,7 +299,7 @@ class Quadrature:
             return [x.astype(jnp.promote_types(x.dtype, cotangent.dtype)) for x in gradients]
 
         cotangents = members.holding(cotangent, varies=True)
-        inputs = members.rearrange(lambda x, c: QuadInputs(*x, cotangent=c), cotangents)
+        inputs = members.map(lambda x, c: QuadInputs(*x, cotangent=c), cotangents)
         totals, is_usable = self._sum_over_mesh(term, inputs)
         # A failed member gives NaN if the loss uses it, and zero if its cotangent is zero.
         on_failure = jnp.where(jnp.any(cotangent != 0, axis=1), jnp.nan, 0)
@@ -339,7 +338,7 @@ class Quadrature:
 
             loop = QuadLoop(self.integrand, PowerSeriesGP(), effects)
             _, _, measured = self._run_loop(loop, lax.stop_gradient(members))
-            members = members.rearrange(
+            members = members.map(
                 lambda inputs, x: inputs._replace(problem=inputs.problem._replace(effects=x)),
                 members.holding(measured, varies=True),
             )
@@ -351,8 +350,7 @@ class Quadrature:
     @staticmethod
     def _run_loop(loop: QuadLoop, members: Members[Any]) -> tuple[Array, QuadSummary, PyTree]:
         """`QuadLoop.summary` of every member, once its loop has stopped."""
-        width = members.width(_COMPONENTS_AT_ONCE // loop.integrand.size)
-        _, summaries = run_lanes(loop, members, width)
+        _, summaries = run_lanes(loop, members, _NUMBERS_PER_COMPONENT * loop.integrand.size)
         return summaries
 
 

@@ -30,8 +30,8 @@ from numpy.polynomial.chebyshev import chebvander
 
 from .._arrays import column_norms
 from .._backend.fusion import stored
-from .._gp import power_series as gp
 from .._methods.base import Attempt, Method
+from .._methods.power_series import fit_log_rate
 from .integrand import Integrand
 from .mesh import HalfInterval, QuadProblem, QuadSegment, position_error
 
@@ -222,7 +222,7 @@ def _weighted_sums(
 
 
 def _gp_deviation(corrections: Float[Array, "k-1 d"]) -> Float[Array, " d"]:
-    """The calibrated deviation s rho^k h_1^2 ... h_k^2 of the GP in `_gp/power_series.py`.
+    """The calibrated deviation s rho^k h_1^2 ... h_k^2 of the GP in `_methods/power_series.py`.
 
     Correction j is the change in the extrapolated value from adding level j + 1, which is the
     divided difference d_j times h_1^2 ... h_j^2. Each component has its own rate rho, so that a
@@ -233,7 +233,7 @@ def _gp_deviation(corrections: Float[Array, "k-1 d"]) -> Float[Array, " d"]:
     unit = jnp.max(differences, axis=0) + jnp.finfo(dtype).tiny
     # The rate needs few digits, and logarithms are vectorised only in float32.
     power = ((differences / unit[None]) ** 2).astype(jnp.float32)
-    log_rate = jax.vmap(lambda one: gp.fit_log_rate(one, count, _ASCENT_STEPS), 1)(power)
+    log_rate = jax.vmap(lambda one: fit_log_rate(one, count, _ASCENT_STEPS), 1)(power)
     # (s rho^k)^2 is the mean over j of d_j^2 rho^(2 (k - j)), in which no power of rho overflows.
     exponents = np.arange(count, 0, -1, dtype=np.float32)[:, None]
     spread = jnp.sqrt(jnp.mean(power * jnp.exp(2 * exponents * log_rate[None]), axis=0))
@@ -321,7 +321,7 @@ class _FixedTolerance:
 
     allowed: Float[Array, " d"]
     relative: Float[Array, ""]
-    tightest: Float[Array, ""]
+    requested_rtol: Float[Array, ""]
 
     def level_noise(self) -> None:
         return None

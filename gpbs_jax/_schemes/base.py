@@ -64,7 +64,7 @@ class Roughness(NamedTuple):
 
     has_stalled: Flag = False
     """Whether a higher order stopped reducing the error, as it does at a kink or under noise."""
-    noise: Vector | None = None
+    noise: Any = None
     """The rounding in the increment if that was measured, and otherwise zero."""
     max_growth: Float[ArrayLike, ""] = float("inf")
     """A bound on (next length) / (this length). It is finite only while noise sets the error."""

@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._backend.loops import Samples
 from .._methods.base import Attempt, Method, rms
 from .base import Request, Scheme, Setup, Step
 from .interpolant import Interpolant
@@ -48,7 +47,6 @@ class Extrapolation(NamedTuple):
     """The method's estimate and error, which know nothing of the guard."""
     guard: Scalar
     """The size of the rule's guard at h = 0."""
-    samples: Samples | None
 
     @property
     def error(self) -> Scalar:
@@ -63,10 +61,10 @@ def extrapolate_levels(
     segment, size = levels.segment, len(levels.segment.y)
     levels = dataclasses.replace(levels, allowed=tolerance(segment.length * segment.rate))
     tolerance = dataclasses.replace(tolerance, num_guards=levels.rule.num_guards)
-    attempt, samples = method.survey(levels, tolerance)
+    attempt = method.converge(levels, tolerance)
     guard = jnp.max(jnp.abs(lax.stop_gradient(attempt.mean[size:])), initial=0)
     attempt = attempt._replace(mean=attempt.mean[:size], std=attempt.std[:size])
-    return Extrapolation(attempt, guard, samples)
+    return Extrapolation(attempt, guard)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +123,7 @@ class Extrapolated(Scheme):
             carry=next_suspicion(carry, error, has_passed, looks_rough, roughness),
             roughness=roughness._replace(
                 has_stalled=False if has_stalled is None else has_stalled,
-                noise=jnp.where(is_suspected, tolerance.noise, 0),
+                noise=jnp.where(is_suspected, roughness.noise, 0),
             ),
             is_declined=attempt.levels == 0,
         )
@@ -151,7 +149,7 @@ class Extrapolated(Scheme):
         return Picard(levels, self.rule.method, num_levels)
 
     def prefers_long_segments(self, system: System) -> bool:
-        operations = sum(function.operations for function in system.functions)
+        operations = sum(function.cost_in_additions for function in system.functions)
         return operations <= _CHEAP_OPERATIONS * system.bare.size
 
     def with_order(self, system: System, tolerance: SegmentTolerance) -> SegmentTolerance:
@@ -176,7 +174,7 @@ class Extrapolated(Scheme):
         is_wanted: Bool[Array, ""],
     ) -> tuple[Interpolant, Bool[Array, ""], Count]:
         """The interpolant, whether it can be used, and the calls of the field that it took."""
-        increment, samples = extrapolation.attempt.mean, extrapolation.samples
+        increment, samples = extrapolation.attempt.mean, extrapolation.attempt.samples
         num_levels = self.rule.method.count_levels(tolerance.relative)
         interpolation = self.interpolation(levels, num_levels)
 

@@ -37,7 +37,9 @@ class Interpolant(NamedTuple):
     @classmethod
     def blank(cls, num_terms: int, y: Vector, is_stiff: bool = False) -> "Interpolant":
         zeros = jnp.zeros((num_terms, len(y)), y.dtype)
-        return cls(zeros, zeros[0], zeros[0, 0], jnp.int32(0), jnp.bool_(False) if is_stiff else None)
+        return cls(
+            zeros, zeros[0], zeros[0, 0], jnp.int32(0), jnp.bool_(False) if is_stiff else None
+        )
 
     def increments(self, offsets: Float[Array, " n"]) -> Float[Array, "n d"]:
         """y(t + u) - y(t), at some signed offsets u."""

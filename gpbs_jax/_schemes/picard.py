@@ -26,7 +26,7 @@ from numpy.polynomial import chebyshev
 
 from .._arrays import matmul, row
 from .._backend.loops import Samples
-from .._gp import surface
+from .._methods import interpolant_prior
 from .._methods.base import LinearMethod, rms
 from .interpolant import Interpolant, chebyshev_to_powers
 from .rules import BaseRule, Count, Levels
@@ -234,14 +234,14 @@ def _posterior_series(
     # Successive kicks of the midpoint rule go to alternate registers, with errors of their own.
     s, register = (i - rule.sample_lag) / n, i % rule.stride
     is_on_grid = (register == 0) & (rule.sample_lag == 0)
-    sites = surface.Sites(s, (rule.stride / n) ** 2, register, is_on_grid)
+    sites = interpolant_prior.SampleSites(s, (rule.stride / n) ** 2, register, is_on_grid)
     # The posterior is also conditioned on the extrapolated increment. For each part of the state,
     # a level's increment is the trapezoid or midpoint rule on its samples.
     quadrature = np.repeat(weights, counts) * np.where(s == 1, 0.5, 1) / n
     terms, parts = np.eye(2 * len(weights) + _SPARE_DEGREES + 1), range(rule.num_parts)
     integrals = [chebyshev.chebint(terms, j + 1, lbnd=-1, scl=0.5).sum(0) for j in parts]
     estimates = [quadrature * (1 - s) ** j for j in parts]
-    return surface.posterior_mean(sites, np.array(integrals), np.array(estimates))
+    return interpolant_prior.posterior_mean(sites, np.array(integrals), np.array(estimates))
 
 
 @functools.cache

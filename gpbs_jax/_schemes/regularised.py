@@ -238,7 +238,7 @@ class Regularised(Scheme):
             evaluations=step.evaluations + 1 + jnp.asarray(inner.may_do_work, jnp.int32),
             interpolant=interpolant,
             carry=carry,
-            roughness=step.roughness._replace(noise=jnp.where(is_q_or_v, tolerance.noise, 0)),
+            roughness=step.roughness._replace(noise=jnp.where(is_q_or_v, step.roughness.noise, 0)),
             details=stored(TimeDetails(rescaling, first.is_near_zero(segment.length))),
         )
 
@@ -281,7 +281,10 @@ class Regularised(Scheme):
             return depth - system.kinetic(v, params.arrays) - binding
 
         blocks, old = system.split(y), Extended.of(system.state(y))
-        gaps, kinetic = system.augment(energy_gap)(t, blocks, params), system.kinetic(old.v, params.arrays)
+        gaps, kinetic = (
+            system.augment(energy_gap)(t, blocks, params),
+            system.kinetic(old.v, params.arrays),
+        )
         is_shallow = stored(old.binding[0] + gaps[0, 0] < (_SHALLOW - 1) * kinetic)
         gaps = jnp.where(request.is_restart | is_shallow, gaps, 0)
         restart = jnp.pad(gaps, ((0, 0), (self.tau + 1, 0))).ravel()

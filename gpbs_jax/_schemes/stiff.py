@@ -27,8 +27,12 @@ from .._backend import linalg
 from .._backend.fusion import stored
 from .._backend.loops import possibly
 from .._methods.base import LinearMethod
-from .._methods.ladder import STEEP, WIDENING, Ladder
-from .._methods.power_series import StiffSeriesGP
+from .._methods.power_series import (
+    STIFF_SEQUENCE,
+    STIFF_SEQUENCE_FLOAT32,
+    StiffSeriesGP,
+    SubstepSequence,
+)
 from .base import Setup
 from .extrapolated import Extrapolated
 from .interpolant import Interpolant, chebyshev_to_powers
@@ -113,7 +117,7 @@ class LinearlyImplicitEuler(BaseRule):
     # A fast transient may give no sign at the start, and segments grow faster than they are halved.
     first_fraction = 2.0**-9
 
-    ladder: Ladder
+    sequence: SubstepSequence
     derivative_order: int = 0
     resolvent: Any = None
     """Set for each segment."""
@@ -122,18 +126,18 @@ class LinearlyImplicitEuler(BaseRule):
 
     @classmethod
     def of(cls, dtype: np.dtype) -> Self:
-        return cls(STEEP if dtype == np.float32 else WIDENING)
+        return cls(STIFF_SEQUENCE_FLOAT32 if dtype == np.float32 else STIFF_SEQUENCE)
 
     @property
     def method(self) -> LinearMethod:
-        return StiffSeriesGP(self.ladder)
+        return StiffSeriesGP(self.sequence)
 
     @property
     def jacobian(self) -> linalg.Matrix:
         return self.resolvent.jacobian
 
     def counts(self, num_levels: int) -> Int[np.ndarray, " levels"]:
-        return np.array(self.ladder.counts[:num_levels], np.int32)
+        return np.array(self.sequence.counts[:num_levels], np.int32)
 
     def evaluations(self, substeps: Count, num_levels: Count) -> Count:
         refinements = _NEWTON_REFINEMENTS * self.resolvent.is_ill_conditioned.astype(jnp.int32)
@@ -173,7 +177,7 @@ class LinearlyImplicitEuler(BaseRule):
         which adds a multiple of h to the increment, and extrapolation removes that. The weights of
         the ends and of the components are uneven, so that no two defects cancel.
         """
-        size, max_substeps = len(allowed), WIDENING.counts[-1]
+        size, max_substeps = len(allowed), STIFF_SEQUENCE.counts[-1]
         ends = GOLDEN * segment.slope + _padded(registers.sample, size)
         defect = (segment.length * ends - registers.inner_rates) / max_substeps
         field_error = self._effect_on_field(allowed.reshape(-1, len(self.jacobian))).ravel()
@@ -303,7 +307,9 @@ class _SideStepInterpolation:
         rule, length, fractions = self.levels.rule, self.levels.segment.length, self._fractions
         assert isinstance(rule, LinearlyImplicitEuler)
         offsets = fractions.astype(length.dtype) * jnp.where(length == 0, 1, length)
-        means = jnp.where(length == 0, self.levels.segment.slope[None], increments / offsets[:, None])
+        means = jnp.where(
+            length == 0, self.levels.segment.slope[None], increments / offsets[:, None]
+        )
         to_series = np.linalg.inv(chebyshev.chebvander(2 * fractions - 1, _DEGREE - 1))
         coefficients = matmul(chebyshev_to_powers(_DEGREE), matmul(to_series, means - means[-1:]))
         is_stiff = jnp.max(jnp.abs(lax.stop_gradient(length) * rule.jacobian)) > 1
@@ -318,7 +324,11 @@ class StiffExtrapolated(Extrapolated):
         # LAPACK takes one member at a time, so nothing is gained by stepping several together.
         is_small = system.part_size <= linalg.MAX_ELEMENTWISE
         working_size = system.part_size * system.size if is_small else 2**30
-        own = {"num_terms": _DEGREE, "max_side_steps": _MAX_SIDE_STEPS, "working_size": working_size}
+        own = {
+            "num_terms": _DEGREE,
+            "max_side_steps": _MAX_SIDE_STEPS,
+            "working_size": working_size,
+        }
         return super().init(system)._replace(**own)
 
     def levels(self, system: System, segment: Segment, keeps_samples: bool = False) -> Levels:

@@ -133,7 +133,7 @@ class System:
 
     def has_forward_derivative(self, arrays: tuple[int, ...] = ()) -> bool:
         """Whether `jax.jvp` works on the field, in its arguments and the arrays so numbered."""
-        return all(function.pushes(arrays) for function in self.functions)
+        return all(function.supports_jvp(arrays) for function in self.functions)
 
     @property
     def has_large_products(self) -> bool:
@@ -142,7 +142,7 @@ class System:
 
     @property
     def reads_time(self) -> bool:
-        return any(function.reads(0) for function in self.functions)
+        return any(function.depends_on_argument(0) for function in self.functions)
 
     # The layout of an augmented state.
 

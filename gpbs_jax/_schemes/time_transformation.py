@@ -117,7 +117,9 @@ class Halves(NamedTuple):
     @property
     def flat(self) -> Vector:
         drifted, kicked = self
-        return Extended(drifted[:, :-1], kicked[:, :-1], drifted[:, -1:], kicked[:, -1:]).flat.ravel()
+        return Extended(
+            drifted[:, :-1], kicked[:, :-1], drifted[:, -1:], kicked[:, -1:]
+        ).flat.ravel()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -273,7 +275,9 @@ def _misses_an_end(
         predicted, uncertainty = stored(
             [add_up(x[j] * samples[i] for j, i in enumerate(rows)) for x in (weights, spreads)]
         )
-        miss, variance = (jnp.sum((scales * x) ** 2) for x in (predicted - end.ravel(), uncertainty))
+        miss, variance = (
+            jnp.sum((scales * x) ** 2) for x in (predicted - end.ravel(), uncertainty)
+        )
         # A jump this near an end acts for under 1 / (2 num_levels) of the segment.
         return miss > jnp.maximum(_MAX_MISS**2 * variance, (2 * num_levels) ** 2)
 

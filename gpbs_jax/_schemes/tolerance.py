@@ -89,7 +89,7 @@ class SegmentTolerance:
         return self.level_rtol
 
     @property
-    def tightest(self) -> Scalar:
+    def requested_rtol(self) -> Scalar:
         absolute = jnp.nanmin(self.atol / jnp.abs(self.y), initial=jnp.inf)
         return jnp.where(self.rtol > 0, self.rtol, absolute)
 

@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-
 from gpbs_jax._rules import linear
 
 SIZES = [1, 2, 7, 12, linear.MOST_IN_LANES + 1]

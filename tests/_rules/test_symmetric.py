@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from gpbs_jax._methods.power_series import PowerSeriesGP
-from gpbs_jax._rules.base import Segment
-from gpbs_jax._rules.symmetric import Leapfrog, ModifiedMidpoint
+from gpbs_jax._schemes.rules import Leapfrog, ModifiedMidpoint
+from gpbs_jax._schemes.system import Segment
 
 Y0 = jnp.array([0.9, 0.4])
 CASES = {

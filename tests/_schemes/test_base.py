@@ -5,9 +5,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+from gpbs_jax._rules.path import Path
 
 import gpbs_jax as gpbs
-from gpbs_jax._rules.path import Path
 from gpbs_jax._schemes.base import Scheme, Step
 from tests.problems import assert_all_close, two_derivatives
 from tests.sharing import REVERSE, in_turn, slow

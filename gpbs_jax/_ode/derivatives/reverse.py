@@ -20,13 +20,14 @@ A name that ends in `_bar` is a cotangent.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._arrays import select, with_tangent
 from ..._backend import tape as taping
@@ -66,9 +67,9 @@ class _Cotangents(NamedTuple):
 
     node: _Point
     """Of the node that the walk has come back to."""
-    targets: Float[Array, " n"] | None
+    targets: Any
     """Of the distance of each target. It and `jumps` are None unless times are differentiated."""
-    jumps: Float[Array, " j"] | None
+    jumps: Any
     has_failed: Flag
 
 
@@ -128,7 +129,9 @@ def reverse_pass(
         if pull_times is not None:
             targets_bar = summed(bar.targets, flags.targets.places.t)
             found |= pull_times((targets_bar, summed(bar.jumps, flags.direction.jumps)))[0]
-        return found, problems.map(_reached_rows).tree.reshape(-1, own_rows) & ~bar.has_failed[:, None]
+        return found, problems.map(_reached_rows).tree.reshape(-1, own_rows) & ~bar.has_failed[
+            :, None
+        ]
 
     is_used = _used_rows(problem, cotangents)
     own_rows = is_used.shape[1]
@@ -145,7 +148,9 @@ def reverse_pass(
     def finished(i: int) -> Array:
         if i not in found:
             return jnp.zeros_like(leaves[i])
-        factor = jnp.expand_dims(poison, range(1, found[i].ndim)) if members.varies[i] else poison.mean()
+        factor = (
+            jnp.expand_dims(poison, range(1, found[i].ndim)) if members.varies[i] else poison.mean()
+        )
         return (found[i] * factor.astype(found[i].dtype)).astype(leaves[i].dtype)
 
     return list(map(finished, wanted))
@@ -229,7 +234,9 @@ class _ReversePass:
             for i in self.leaves
         }
         return taping.for_each_batch(
-            lambda batch, tape: self._reverse(batch, tape, batch.take(cotangents), batch.take(blank)),
+            lambda batch, tape: self._reverse(
+                batch, tape, batch.take(cotangents), batch.take(blank)
+            ),
             problems,
             stepper.setup.working_size or size,
             jnp.where(problem.targets.count > 0, jnp.maximum(num_steps, 1), 0),
@@ -246,12 +253,14 @@ class _ReversePass:
         records = batch.map(lambda problem: problem.checkpoints.records)
         num_rows = len(records.data)
         block_length = len(tape.previous) - num_rows
-        plan = batch.map(lambda *x: self._plan(*x, block_length), batch.is_used)
+        plan = batch.map(functools.partial(self._plan, block_length), batch.is_used)
         num_replays = jnp.max(-(-plan.num_checkpoints // plan.checkpoints_per_replay))
         budget = taping.max_steps_reversed(block_length) // _BUDGET_MARGIN
 
         def step(before: Recording) -> tuple[Recording, Packed]:
-            return batch.map(lambda *x: self._record(*x, budget), before, where=before.is_running)
+            return batch.map(
+                functools.partial(self._record, budget), before, where=before.is_running
+            )
 
         def visit(walk: _Walk, block: Block) -> _Walk:
             return self._walk_back(batch, cotangents, walk, block)
@@ -272,9 +281,11 @@ class _ReversePass:
         has_failed = walk.bar.has_failed | (walk.target >= 0)
         return walk.bar._replace(has_failed=has_failed), walk.gradient, tape
 
-    def _plan(self, problem: Problem, is_used: Flag, block_length: int) -> _Plan:
+    def _plan(self, block_length: int, problem: Problem, is_used: Flag) -> _Plan:
         checkpoints, count = problem.checkpoints, jnp.where(is_used, problem.targets.count, 0)
-        is_before = checkpoints.records.unpack().precedes(problem.targets.at(jnp.maximum(count - 1, 0)))
+        is_before = checkpoints.records.unpack().precedes(
+            problem.targets.at(jnp.maximum(count - 1, 0))
+        )
         needed = jnp.where(count > 0, jnp.maximum(jnp.sum(is_before, dtype=jnp.int32), 1), 0)
         everything = jnp.int32(len(is_before))
         if not self.is_last_derivative:
@@ -287,7 +298,9 @@ class _ReversePass:
     def _recorder(self) -> Replay:
         return dataclasses.replace(self.replay, save=None, keeps_trials=True)
 
-    def _start_recording(self, problem: Problem, plan: _Plan, first: Array, is_needed: Flag) -> Recording:
+    def _start_recording(
+        self, problem: Problem, plan: _Plan, first: Array, is_needed: Flag
+    ) -> Recording:
         """A replay from the checkpoint numbered `first`. Its state also says where it is to end."""
         places, no = problem.targets.places, jnp.bool_(False)
         is_behind = ~problem.checkpoints.at(first).record.precedes(places) & (first > 0)
@@ -295,9 +308,11 @@ class _ReversePass:
         state = self._recorder.start_at(problem, first)._replace(next_target=passed)
         return Recording((state, first + plan.checkpoints_per_replay), is_needed, no, no)
 
-    def _record(self, problem: Problem, before: Recording, budget: int) -> tuple[Recording, Packed]:
+    def _record(
+        self, max_budget: int, problem: Problem, before: Recording
+    ) -> tuple[Recording, Packed]:
         """Make one trial, and return its record. Targets are passed over, and not read."""
-        budget = jnp.minimum(problem.settings.max_steps, budget)
+        budget = jnp.minimum(problem.settings.max_steps, max_budget)
         problem = problem._replace(settings=problem.settings._replace(max_steps=budget))
         replay, (state, last_checkpoint) = self._recorder, before.state
         state = replay.try_step(problem, state, before.is_running)
@@ -318,7 +333,10 @@ class _ReversePass:
 
         change = segment.change
         change = change and change._replace(arc=change.arc + change.ends_arc.astype(jnp.int32))
-        end, goal = state.node.after(problem, segment), problem.checkpoints.at(last_checkpoint).record
+        end, goal = (
+            state.node.after(problem, segment),
+            problem.checkpoints.at(last_checkpoint).record,
+        )
         is_done = segment.exists & has_reached(end, change, segment.length, goal)
         is_done |= passed == problem.targets.count
         has_failed = ~is_done & (state.status != Status.SUCCESS)
@@ -392,7 +410,9 @@ class _ReversePass:
             )
         else:
             numbers, is_due = target[None], move.is_side_step[None]
-            ys_bar, gradient = self._states_bar(batch, cotangents, numbers, is_due, end.y[None], gradient)
+            ys_bar, gradient = self._states_bar(
+                batch, cotangents, numbers, is_due, end.y[None], gradient
+            )
             end_bar = select(move.is_side_step, _Point(start_bar.t, ys_bar[0]), end_bar)
             target -= move.is_side_step.astype(jnp.int32)
 
@@ -409,7 +429,12 @@ class _ReversePass:
         return walk._replace(target=target, bar=bar, gradient=_add(gradient, more))
 
     def _step(
-        self, problem: Problem, primals: tuple[_Point, Scalar], packed: Packed, target: Array, move: _Move
+        self,
+        problem: Problem,
+        primals: tuple[_Point, Scalar],
+        packed: Packed,
+        target: Array,
+        move: _Move,
     ) -> tuple[_Point, Any]:
         """A recorded step, from its start to its end and the arrays of its interpolant.
 
@@ -441,11 +466,21 @@ class _ReversePass:
                 offset = problem.direction.sign * jnp.where(is_cut, change.length, 0)
                 cut = stepper.scheme.interpolate(interpolant, offset[None])[0]
                 increment = jnp.where(is_cut, cut, increment)
-        arrays = interpolant and (interpolant.coefficients, interpolant.correction, interpolant.length)
+        arrays = interpolant and (
+            interpolant.coefficients,
+            interpolant.correction,
+            interpolant.length,
+        )
         return _Point(t, start.y + (increment + node.y_low)), arrays
 
     def _reverse_change(
-        self, batch: Batch, record: Packed, move: _Move, end: _Point, bar: _Point, gradient: Gradient
+        self,
+        batch: Batch,
+        record: Packed,
+        move: _Move,
+        end: _Point,
+        bar: _Point,
+        gradient: Gradient,
     ) -> tuple[_Point, Gradient]:
         """The cotangent of a segment's end, from that of the state after any change there."""
         stepper, detector = self.replay.stepper, self.replay.detector
@@ -481,7 +516,9 @@ class _ReversePass:
             numbers = target - jnp.arange(count, dtype=jnp.int32)
             return numbers, _holds_target(problem, packed, numbers) & is_active
 
-        def read(problem: Problem, own: Any, packed: Packed, numbers: Array, is_due: Array) -> Array:
+        def read(
+            problem: Problem, own: Any, packed: Packed, numbers: Array, is_due: Array
+        ) -> Array:
             (start, arrays), shifts = own
             node = packed.unpack().node._replace(t=start.t)
             offsets = jnp.where(is_due, _places(problem, numbers).since(node) + shifts, 0)
@@ -507,7 +544,13 @@ class _ReversePass:
         return lax.while_loop(has_more, take, carry)
 
     def _states_bar(
-        self, batch: Batch, cotangents: Tables, numbers: Array, is_due: Array, ys: Array, gradient: Gradient
+        self,
+        batch: Batch,
+        cotangents: Tables,
+        numbers: Array,
+        is_due: Array,
+        ys: Array,
+        gradient: Gradient,
     ) -> tuple[Array, Gradient]:
         """The cotangents of the states `ys` at some targets, and the gradient with `save`'s part."""
         save, system = self.replay.save, self.replay.stepper.system
@@ -523,7 +566,7 @@ class _ReversePass:
         num_outputs, row, y = len(cotangents.outputs), rows[0], ys[0]
         is_output = is_due[0] & (row < num_outputs)
         params = batch.members.tree.leaf_numbers().params
-        leaves = set(self.leaves) & set(save.function.own(params))
+        leaves = set(self.leaves) & set(save.function.own_parameters(params))
 
         def pulled() -> tuple[Array, Gradient]:
             def saved(problem: Problem, y: Vector, row: Array) -> Array:
@@ -537,7 +580,9 @@ class _ReversePass:
         is_last = is_due[0] & batch.map(lambda problem, row: row == problem.last_output, row)
         y_bar += select(is_last, cotangents.last[0], 0)
         if len(cotangents.states):
-            y_bar += select(is_due[0] & ~is_output, take_rows(cotangents.states, rows - num_outputs)[0], 0)
+            y_bar += select(
+                is_due[0] & ~is_output, take_rows(cotangents.states, rows - num_outputs)[0], 0
+            )
         return y_bar[None], gradient | {i: gradient[i] + x for i, x in more.items()}
 
 

@@ -99,14 +99,16 @@ def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> Se
     if not (moved <= served and 0 < wanted.size <= limit and system.num_blocks <= 1 + limit):
         return None
 
-    results = len(problem.elapsed) * trajectory.output_width + trajectory.num_crossings * system.size
+    results = (
+        len(problem.elapsed) * trajectory.output_width + trajectory.num_crossings * system.size
+    )
     if system.size * wanted.num_blocks > _MAX_STATE or results * wanted.num_blocks > _MAX_RESULTS:
         return None
 
     # The loop does not differentiate conditions, or the functions of events that have no reset.
     events = () if loop.detector is None else loop.detector.events
     exempt = [x.function for x in events if x.reset is None] + [x.condition for x in events]
-    has_jvp = all(x.pushes(params) for x in trajectory.functions if x not in exempt)
+    has_jvp = all(x.supports_jvp(params) for x in trajectory.functions if x not in exempt)
     has_one_dtype = all(problem.params[i].dtype == system.dtype for i in params)
     return wanted if has_jvp and has_one_dtype else None
 
@@ -139,7 +141,11 @@ def _by_sensitivities(
     if elapsed in moved:
         rates = _rates_at_outputs(system, problem, outputs)
         outputs_change += jacobian_product(rates[:, None], moved[elapsed][:, None])
-    return Tables(outputs, last, states), Tables(outputs_change, last_change, states_change), summary
+    return (
+        Tables(outputs, last, states),
+        Tables(outputs_change, last_change, states_change),
+        summary,
+    )
 
 
 def _augmented(system: System, problem: Problem) -> Problem:

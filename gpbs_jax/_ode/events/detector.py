@@ -127,7 +127,7 @@ class Detector:
 
         # An event function may be NaN outside its domain, but not because a parameter is NaN.
         has_nan_parameter = jnp.concatenate(
-            [jnp.full(x.size, x.function.holds_nan(x.arrays(problem))) for x in self.events]
+            [jnp.full(x.size, x.function.has_nan_constant(x.arrays(problem))) for x in self.events]
         )
         has_failed = jnp.any(has_nan_parameter & jnp.isnan(detector.search.values))
         state = state._replace(

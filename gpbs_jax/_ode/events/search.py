@@ -41,7 +41,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
 from ..._arrays import add_up, finite_or_zero, noise, row, select
-from ..._backend.enclosure import Interval
+from ..._backend.enclosure import ValueRange
 from ..._backend.fusion import stored
 from ..._backend.loops import map_rows
 from ..._schemes.interpolant import Interpolant
@@ -159,20 +159,20 @@ def is_simple(g: Float[Array, "9 n"], rounding: Array, ignored: Array) -> Bool[A
     return stored(is_trusted & jnp.isfinite(rounding) | is_undefined)
 
 
-def piece_bounds(g: Float[Array, "9 *n"], ignored: Array) -> Interval:
+def piece_bounds(g: Float[Array, "9 *n"], ignored: Array) -> ValueRange:
     """Bounds over a cell on a smooth piece of an event function, from its nine samples.
 
     The bounds are infinite unless a polynomial explains the samples.
     """
     if g.dtype == bool:
-        return Interval(jnp.zeros_like(g[0]), jnp.ones_like(g[0]))
+        return ValueRange(jnp.zeros_like(g[0]), jnp.ones_like(g[0]))
     series = _Series.of(g)
     is_resolved = series.roughness <= _MAX_ROUGHNESS * series.variation
     is_resolved |= series.has_negligible_roughness(series.rounding(), ignored.astype(g.dtype))
     radius = series.variation + _END_CLEARANCE * series.roughness + series.rounding()
     is_known = is_resolved & jnp.isfinite(radius)
     low, high = (jnp.where(is_known, series.mean + x * radius, x * jnp.inf) for x in (-1, 1))
-    return stored(Interval(low, high, ~jnp.all(jnp.isfinite(radius))))
+    return stored(ValueRange(low, high, ~jnp.all(jnp.isfinite(radius))))
 
 
 class Point(NamedTuple):
@@ -408,7 +408,10 @@ class EventSearch:
             enclosure = event.function.enclosure
             if enclosure is None:
                 return jnp.zeros(event.size, bool)
-            arrays, times = event.function.own(event.arrays(self.problem)), self.clipped(ts)
+            arrays, times = (
+                event.function.own_parameters(event.arrays(self.problem)),
+                self.clipped(ts),
+            )
             pieces = jax.vmap(functools.partial(enclosure.sample, arrays))(times, ys)
             pieces = [piece_bounds(x[: len(SAMPLE_POINTS)], ignored) for x in pieces]
             low, high, _ = enclosure(pieces, arrays, times[0], ys[0])

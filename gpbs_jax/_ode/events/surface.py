@@ -152,7 +152,7 @@ def plane_of(
 ) -> Plane:
     """The linearisation of one component of an event about (t, y)."""
     t, y, arrays = lax.stop_gradient((t, y, arrays))
-    function, gradient = event.component(index, arrays), event.function.gradient
+    function, gradient = event.component(index, arrays), event.function.gradient_transform
     if event.size > 1 and event.function.has_forward_derivative:
         # In reverse mode, a NaN in another component would spoil this component's gradient.
         gradient = jax.jacfwd

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from gpbs_jax._ode.derivatives.columns import product
+from gpbs_jax._backend.spell import product
 from tests.sharing import in_turn, slow
 
 

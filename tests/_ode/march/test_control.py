@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gpbs_jax._ode.march.control import next_lengths
 
 from gpbs_jax import Status
-from gpbs_jax._ode.march.control import Lengths, next_lengths, time_scale
-from gpbs_jax._ode.march.state import status_after
+from gpbs_jax._ode.control import time_scale
+from gpbs_jax._ode.loop import status_after
+from gpbs_jax._ode.state import Lengths
 from gpbs_jax._schemes.base import StepResult, Stretch
 
 

@@ -2,8 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from gpbs_jax._ode.march.spacing import in_order
 
-from gpbs_jax._ode.march.spacing import Spacing, in_order
+from gpbs_jax._ode.checkpoints import Spacing
 
 CAPACITY = 7
 
