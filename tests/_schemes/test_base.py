@@ -1,14 +1,14 @@
-"""A scheme that gives only its step gets everything else from the march."""
+"""A scheme that gives only its step gets everything else from the integration loop."""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from gpbs_jax._rules.path import Path
 
 import gpbs_jax as gpbs
-from gpbs_jax._schemes.base import Scheme, Step
+from gpbs_jax._schemes.base import Scheme, Setup, embedded_step
+from gpbs_jax._schemes.interpolant import Interpolant
 from tests.problems import assert_all_close, two_derivatives
 from tests.sharing import REVERSE, in_turn, slow
 
@@ -17,25 +17,20 @@ from tests.sharing import REVERSE, in_turn, slow
 class BogackiShampine(Scheme):
     """Their pair of orders 3 and 2, with Hermite's cubic."""
 
-    order, evaluations = 3, 4
+    def init(self, system):
+        return Setup(num_terms=3)
 
-    def num_terms(self, system):
-        return 3
-
-    def step(self, system, segment, tolerance, effort):
-        t, h, y, slope, params = segment
-        first = system.rates(y, slope)
-        second = system.velocity(t + h / 2, y + h / 2 * first, params)
-        third = system.velocity(t + 3 * h / 4, y + 3 * h / 4 * second, params)
+    def step(self, system, request, carry):
+        t, h, y, _, params = request.segment
+        first = request.segment.rate
+        second = system.rate(t + h / 2, y + h / 2 * first, params)
+        third = system.rate(t + 3 * h / 4, y + 3 * h / 4 * second, params)
         mean = (2 * first + 3 * second + 4 * third) / 9
-        last = system.velocity(t + h, y + h * mean, params)
+        last = system.rate(t + h, y + h * mean, params)
         error = h * (mean - (7 * first + 6 * second + 8 * third + 3 * last) / 24)
-        if effort is None:
-            return Step(h * mean, error, None)
-        terms = jnp.stack(
-            [mean + (first - last) / 4, (mean - first) / 2, (first + last - 2 * mean) / 4]
-        )
-        return Step(h * mean, error, Path(terms, 0 * mean, h, effort, jnp.abs(error)))
+        terms = [mean + (first - last) / 4, (mean - first) / 2, (first + last - 2 * mean) / 4]
+        interpolant = Interpolant(jnp.stack(terms), 0 * mean, h)
+        return embedded_step(request, h * mean, error, interpolant, order=3, evaluations=4)
 
 
 OPTIONS = {"method": BogackiShampine(), "rtol": 1e-6, "atol": 1e-6}

@@ -3,16 +3,23 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from gpbs_jax._rules import linear
 
-SIZES = [1, 2, 7, 12, linear.MOST_IN_LANES + 1]
+from gpbs_jax._backend.linalg import MAX_ELEMENTWISE
+from gpbs_jax._backend.vectorise import vectorise
+from gpbs_jax._schemes import stiff
+
+SIZES = [1, 2, 7, 12, MAX_ELEMENTWISE + 1]
 
 
 @jax.jit
 def solve(jacobian, longest, h, y, b):
-    """Each member has its resolvent, and then they share lanes."""
-    resolvent = jax.vmap(linear.Resolvent.of, (0, None, 0), -1)(jacobian, longest, y)
-    return resolvent.at(jnp.full(len(y), h))(b.T).T
+    """Solve (I - h J) x = b for the columns of b, with one member in each lane."""
+
+    def one(jacobian, y, b):
+        return stiff.Resolvent.of(jacobian, longest, y).solver(h)(b.T).T
+
+    in_lanes = (jnp.moveaxis(x, 0, -1) for x in (jacobian, y, b))
+    return jnp.moveaxis(vectorise(one, True, len(y))(*in_lanes), -1, 0)
 
 
 @pytest.mark.parametrize("size", SIZES)
@@ -24,7 +31,7 @@ def test_each_lane_pivots_for_itself(size):
     matrices[0, -1] = 0
     jacobians = 2 * (np.eye(size) - matrices)
     found = solve(jacobians, 0.5, 0.5, np.ones((40, size)), b)
-    shifted = np.eye(size) - 0.5 * linear._SHIFT * jacobians
+    shifted = np.eye(size) - 0.5 * stiff._SHIFT * jacobians
     determinants = np.linalg.det(matrices), np.linalg.det(shifted)
     is_positive, is_negative = np.minimum(*determinants) > 0, np.minimum(*determinants) < 0
     assert 0 < is_positive.sum() < 39 and np.all(np.isnan(found[is_negative]))

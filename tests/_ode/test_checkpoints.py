@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from gpbs_jax._ode.march.spacing import in_order
 
 from gpbs_jax._ode.checkpoints import Spacing
 
@@ -15,17 +14,17 @@ def kept(count):
 
     def trial(i, state):
         spacing = state[0].after(i % 2 == 1, CAPACITY)
-        row = jnp.where(spacing.is_due, spacing.slot(CAPACITY), CAPACITY)
+        row = jnp.where(spacing.is_due, spacing.row_number(CAPACITY), CAPACITY)
         return spacing._replace(is_due=False), state[1].at[row].set(i // 2, mode="drop")
 
     spacing, table = jax.lax.fori_loop(0, 2 * count, trial, (Spacing.start(), jnp.zeros((7, 1))))
-    return in_order(table, spacing, [1, 0, 0, 0, 0])
+    return spacing.stride, spacing.in_order(table)
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 8, 14, 15, 100, 897])
-def test_the_knots_are_evenly_spaced_and_fill_half_the_table(count):
-    knots = kept(count)
-    expected = np.arange(0, count, int(knots.stride))
+def test_the_checkpoints_are_evenly_spaced_and_fill_half_the_table(count):
+    stride, rows = kept(count)
+    expected = np.arange(0, count, int(stride))
     assert min(count, CAPACITY / 2) <= len(expected) <= CAPACITY
-    np.testing.assert_array_equal(knots.rows[: len(expected), 0], expected)
-    assert np.isinf(knots.rows[len(expected) :]).all()
+    np.testing.assert_array_equal(rows[: len(expected), 0], expected)
+    assert np.isinf(rows[len(expected) :]).all()

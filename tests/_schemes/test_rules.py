@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from gpbs_jax._methods.power_series import PowerSeriesGP
-from gpbs_jax._schemes.rules import Leapfrog, ModifiedMidpoint
+from gpbs_jax._schemes.rules import Leapfrog, Levels, ModifiedMidpoint
 from gpbs_jax._schemes.system import Segment
 
 Y0 = jnp.array([0.9, 0.4])
@@ -21,7 +21,7 @@ each_rule = pytest.mark.parametrize(("rule", "field"), CASES.values(), ids=CASES
 
 def segment(rule, field, length):
     t, k = jnp.array(0.3), jnp.array(2.0)
-    return Segment(t, jnp.array(length), Y0, field(t, rule.position(Y0), k), k)
+    return Segment(t, jnp.array(length), Y0, field(t, Y0[: len(Y0) // rule.num_parts], k), k)
 
 
 def exact_increment(length):
@@ -34,14 +34,14 @@ def exact_increment(length):
 @each_rule
 def test_the_rule_is_second_order(rule, field):
     start, exact = segment(rule, field, 1.0), exact_increment(1.0)
-    errors = [np.linalg.norm(rule.level(field, start, n).increment - exact) for n in (64, 128)]
+    errors = [np.linalg.norm(Levels(rule, field, start)(n) - exact) for n in (64, 128)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.01)
 
 
 @each_rule
 @pytest.mark.parametrize("levels", [2, 3, 4])
 def test_each_level_adds_two_orders(rule, field, levels):
-    increment = jax.jit(lambda start, n: rule.level(field, start, n).increment)
+    increment = jax.jit(lambda start, n: Levels(rule, field, start)(n))
 
     def error(length):
         start = segment(rule, field, length)
@@ -56,10 +56,11 @@ def test_each_level_adds_two_orders(rule, field, levels):
 def test_the_reversed_recurrence_is_the_exact_adjoint(rule, field):
     start, cotangent = segment(rule, field, 0.8), jnp.array([0.3, -1.2])
 
-    def increment(segment, **bound):
-        return rule.level(field, segment, jnp.int32(6), **bound).increment
+    def increment(segment, **options):
+        """The third of four levels, of which the last is not wanted."""
+        return Levels(rule, field, segment, **options).table(jnp.int32(3), 4)[0][2]
 
-    (found,) = jax.vjp(lambda s: increment(s, most=8), start)[1](cotangent)
+    (found,) = jax.vjp(lambda s: increment(s, is_reversible=True), start)[1](cotangent)
     expected = jax.jacfwd(lambda s: cotangent @ increment(s))(start)
     for a, b in zip(found, expected, strict=True):
         np.testing.assert_allclose(a, b, atol=1e-14)
