@@ -169,7 +169,7 @@ def _control_rate(
 
 
 def _follows_chords(term: Any) -> bool:
-    """Whether a term's control is the time itself, or is a Brownian path, which has no derivative."""
+    """Whether a term's control is the time, or a Brownian path, which has no derivative."""
     parts = jax.tree.leaves(term, lambda x: x is not term and isinstance(x, _TERM_OR_NOISE))
     parts = [x for x in parts if isinstance(x, _TERM_OR_NOISE)]
     is_plain = isinstance(term, diffrax.ODETerm | diffrax.AbstractBrownianPath)

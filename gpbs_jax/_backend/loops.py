@@ -242,7 +242,11 @@ def _one_level_at_a_time(
     """A loop over the substeps inside a loop over the levels, with no surplus iteration."""
 
     def level(j: Index, tables: tuple[Array, Samples | None]) -> tuple[Array, Samples | None]:
-        n, first_row = row(counts, j), row(np.cumsum(counts, dtype=np.int32) - counts, j)
+        if np.all(np.diff(counts) == counts[0]):
+            # XLA would give each look-up in a table a kernel of its own.
+            n, first_row = counts[0] * (j + 1), counts[0] * lax.div(j * (j + 1), jnp.int32(2))
+        else:
+            n, first_row = row(counts, j), row(np.cumsum(counts, dtype=np.int32) - counts, j)
         start, advance, finish = recurrence(n)
 
         def substep(done: Index, state: tuple[PyTree, Samples | None]) -> tuple[PyTree, Any]:

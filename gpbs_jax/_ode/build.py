@@ -281,7 +281,7 @@ class _Tracer:
         return function
 
     def _trace_for_search(self, fn: Callable[[Array, Array], Array]) -> Function:
-        """Trace a function that cannot affect the state, and so that the loop never differentiates."""
+        """Trace a function that cannot affect the state. The loop never differentiates it."""
         size, dtype = self.system.size, self.system.dtype
         function, self.event_params = trace(fn, size, dtype, self.event_params, is_exact=True)
         return function

@@ -156,7 +156,7 @@ class _RegularisedDense(Dense):
 
 
 def real_time(t: Float[Array, "*n"], y: Float[Array, "*n d"]) -> Float[Array, "*n"]:
-    """t + tau: the time to which an extended state belongs. Only its derivatives differ from t's."""
+    """t + tau, the time of an extended state. It differs from t only in its derivatives."""
     return t + Extended.of(y).tau[..., 0]
 
 

@@ -125,7 +125,8 @@ class Tally(NamedTuple):
 
     counts: Int[Array, " events"]
     end: Scalar
-    """The distance at which a terminal event or a failed search ended the direction, or infinity."""
+    """The distance at which a terminal event or a failed search ended the direction, or
+    infinity."""
     status: Int[Array, ""]
     """The status with which it ended there."""
 

@@ -40,8 +40,8 @@ from .tail import Tail
 _DEFAULT_TOLERANCES = {np.dtype(np.float32): (1e-5, 1e-5), np.dtype(np.float64): (1e-10, 1e-12)}
 # Enough for about 5,000 periods, or 80 undeclared jumps, at the default tolerance.
 _DEFAULT_MAX_STEPS = 8192
-# A step keeps about _NUMBERS_PER_COMPONENT at work for each component of the integrand: its samples,
-# and the sums of them. The back end chooses from that how many members to step together.
+# A step keeps about _NUMBERS_PER_COMPONENT at work for each component of the integrand: its
+# samples, and the sums of them. The back end chooses from that how many members to step together.
 _NUMBERS_PER_COMPONENT = 256
 
 

@@ -216,7 +216,7 @@ class DriftKickDrift(BaseRule):
         return Halves.of(slope, self.num_blocks).kicked.ravel()
 
     def noise(self, segment: Segment) -> Vector:
-        """Tau starts each segment at zero, so the tolerance's floor has no term for its rounding."""
+        """Tau starts each segment at zero, so the tolerance's floor misses its rounding."""
         step = Halves.of(lax.stop_gradient(segment.length * segment.slope), self.num_blocks)
         is_tau = np.arange(step.drifted.shape[1])[None] == step.drifted.shape[1] - 1
         rounding = _TIME_ROUNDING * jnp.finfo(segment.y.dtype).eps * jnp.abs(step.drifted)

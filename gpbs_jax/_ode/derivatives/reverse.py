@@ -508,8 +508,12 @@ class _ReversePass:
         primals: tuple[_Point, Any],
         carry: tuple[Array, Any, Array | None, Gradient],
     ) -> tuple[Array, Any, Any, Gradient]:
-        """Add the cotangents of a segment's interpolated targets to those of its start and its
-        interpolant, which are the `primals`. The targets are taken a few at a time, latest first."""
+        """Pull the cotangents of a segment's interpolated targets back to the `primals`.
+
+        The primals are the segment's start and its interpolant. The `carry` holds the latest target
+        that is left, and the cotangents so far of the primals, of the targets' distances and of the
+        parameters. The targets are taken a few at a time.
+        """
         count = 1 if self.replay.save else rows_at_once(len(cotangents.states))
 
         def next_targets(problem: Problem, packed: Packed, target: Array, is_active: Flag) -> Any:
@@ -552,7 +556,7 @@ class _ReversePass:
         ys: Array,
         gradient: Gradient,
     ) -> tuple[Array, Gradient]:
-        """The cotangents of the states `ys` at some targets, and the gradient with `save`'s part."""
+        """The cotangents of the states `ys` at some targets, and the gradient after `save`."""
         save, system = self.replay.save, self.replay.stepper.system
 
         def rows_of(problem: Problem, numbers: Array) -> Array:

@@ -30,8 +30,8 @@ from ..trajectory import Trajectory
 from .sensitivities import Sensitivities, jacobian_product
 
 MAX_INPUTS = 12
-"""The most inputs that count as few. A sensitivity costs about one solve. A reverse pass costs about
-ten, and takes twice as long to compile."""
+"""The most inputs that count as few. A sensitivity costs about one solve. A reverse pass costs
+about ten, and takes twice as long to compile."""
 
 # Sensitivities are also ruled out if the augmented state would have over _MAX_STATE numbers, or one
 # member's augmented results over _MAX_RESULTS.

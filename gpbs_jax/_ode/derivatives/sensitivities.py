@@ -670,7 +670,8 @@ def differentiated_stepper(
 
     count, numbers = sum(x.num_parameters for x in system.functions), problem.leaf_numbers().params
     moved = [i for i in range(count) if numbers[i] in perturbed]
-    # The tangent of a parameter that is narrower than the state would be rounded, and look like error.
+    # The tangent of a parameter that is narrower than the state would be rounded, and look like
+    # error.
     eps = jnp.finfo(system.dtype).eps
     moved = tuple(i for i in moved if jnp.finfo(problem.params[i].dtype).eps <= eps)
     if not system.has_forward_derivative(moved):
