@@ -87,7 +87,7 @@ class Extrapolated(Scheme):
         tolerance = self.with_order(system, request.tolerance)
         levels = self.levels(system, segment, keeps_samples=wanted is not None)
 
-        # Raise the tolerance's floor to the noise of the field. Fixed steps have no use for that.
+        # Raise the tolerance's floor to the noise of the field. Fixed steps never suspect any.
         is_suspected = carry > 1 if tolerance.is_binding else jnp.bool_(False)
         interpolates = False if wanted is None else wanted
         roughness = find_noise(system, levels, tolerance, is_suspected, interpolates)
@@ -110,7 +110,9 @@ class Extrapolated(Scheme):
 
         # A method that cannot tell whether its series has stalled is always suspect.
         has_stalled = attempt.has_stalled
-        looks_rough = True if has_stalled is None else has_stalled
+        if tolerance.is_binding:
+            looks_rough = True if has_stalled is None else has_stalled
+            carry = next_suspicion(carry, error, has_passed, looks_rough, roughness)
         return Step(
             increment=attempt.mean,
             length=segment.length,
@@ -120,7 +122,7 @@ class Extrapolated(Scheme):
             evaluations=evaluations,
             interpolant=interpolant,
             has_interpolant=has_interpolant,
-            carry=next_suspicion(carry, error, has_passed, looks_rough, roughness),
+            carry=carry,
             roughness=roughness._replace(
                 has_stalled=False if has_stalled is None else has_stalled,
                 noise=jnp.where(is_suspected, roughness.noise, 0),

@@ -1,10 +1,15 @@
 """The controller and the statuses, on made-up steps."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import gpbs_jax as gpbs
 from gpbs_jax import Status
+from gpbs_jax._ode import build
 from gpbs_jax._ode.control import Adaptive, Proposal, Verdict, time_scale
 from gpbs_jax._ode.loop import status_after
 from gpbs_jax._ode.state import Lengths
@@ -66,3 +71,27 @@ def test_the_time_scale_does_not_depend_on_units():
 def test_the_status_after_a_step(is_trial, verdict, is_finite, is_declined, status):
     step, verdict = made_up_step(2.0, is_declined=is_declined), Verdict(None, None, verdict)
     assert status_after(step, verdict, jnp.bool_(is_trial), jnp.bool_(is_finite)) == status
+
+
+@dataclasses.dataclass(frozen=True)
+class Elementary(Adaptive):
+    """The textbook controller (Hairer, Norsett and Wanner, section II.4)."""
+
+    def next_lengths(self, lengths, proposal, step, is_accepted, max_step):
+        factor = jnp.clip(0.9 * jnp.nan_to_num(step.error ** (-1 / step.order)), 0.2, 5)
+        factor = jnp.where(is_accepted, factor, jnp.minimum(factor, 0.5))
+        length = jax.lax.stop_gradient(factor * proposal.length)
+        return lengths._replace(next=jnp.minimum(length, max_step))
+
+
+def test_a_new_controller_needs_only_its_rule_for_the_next_length(monkeypatch):
+    def decay():
+        options = {"method": gpbs.Tsit5(), "rtol": 1e-8, "atol": 1e-8, "error_bars": False}
+        return gpbs.solve(lambda t, y, args: -y, 1.0, (0, 5), **options)
+
+    default = decay()
+    monkeypatch.setattr(build, "_choose_controller", lambda *_: Elementary())
+    sol = decay()
+    assert sol.success and sol.ys[1] == pytest.approx(np.exp(-5), abs=1e-8)
+    # It aims at 0.9^5 of the tolerance, and the default at a quarter.
+    assert sol.stats.num_steps < default.stats.num_steps
