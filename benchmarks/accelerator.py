@@ -38,7 +38,7 @@ gpu_device_info {
 platform_name: "CUDA"  device_description_str: "NVIDIA H100 80GB HBM3"
 runtime_version { major: 13 }  dnn_version_info { major: 9 }
 """
-# These launch nothing.
+# These operations launch no kernel.
 FREE = {"bitcast", "constant", "get-tuple-element", "opt-barrier", "parameter", "tuple"}
 
 K, GRID = workloads.kepler(), workloads.kepler(outputs=200)
@@ -114,7 +114,7 @@ class Cost:
 
 
 def cost_of(text):
-    """Of a compiled program. A branch waits once, and counts for its cheapest side."""
+    """The cost of a compiled program. A branch waits once, and counts for its cheapest side."""
     found = re.findall(r"^(ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL)
     bodies = {name: body for _, name, body in found}
 

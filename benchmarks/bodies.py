@@ -57,7 +57,7 @@ def has_escaped_if_leaving(t, y, args):
 
 
 def has_spread(t, y, args):
-    """Smooth, and zero when one body is about as far."""
+    """A smooth event function, which is zero when one body is about as far away as in an escape."""
     return jnp.sum(y[0] ** 2) - 150
 
 
@@ -75,7 +75,7 @@ TRANSIT_SPAN, TRANSITS = 1290.0, 219
 
 
 def transit_times(x, tol):
-    """In coordinates centred on the star."""
+    """The times of the planets' transits, from a solve in coordinates centred on the star."""
 
     def accel(t, q, masses):
         pull = q / jnp.linalg.norm(q, axis=1, keepdims=True) ** 3

@@ -19,11 +19,11 @@ from .families import HELD_OUT, TUNED
 
 STARTS = 64
 TOLERANCES = {"float64": 10.0 ** -np.arange(5, 13), "float32": [1e-4, 1e-5, 1e-6]}
-# Whole multiples of 1/64 of a duration, so that float32 holds them exactly. The first are few
-# enough to be reached by side steps, and the second are read from paths.
+# Two sets of output times, as fractions of a duration. They are multiples of 1/64, so that float32
+# holds them exactly. The first set is reached by side steps, and the second read from interpolants.
 SHARES = np.arange(9) / 8, np.arange(65) / 64
 LOOSE = {"float64": 10.0 ** -np.arange(3, 11), "float32": 10.0 ** -np.arange(3, 8)}
-# Fixed steps are these many times as numerous as those of the costliest start at 1e-5.
+# The number of fixed steps, as a multiple of the steps that the costliest start takes at 1e-5.
 REFINEMENTS = 1, 2, 4
 
 
@@ -65,7 +65,7 @@ def solver(family):
 
 
 def score(ys, std, exact):
-    """The share of errors within 2 std, and the median of std / |error|. A failure is a miss."""
+    """The fraction of errors within 2 std, and the median of std / |error|. A failure is a miss."""
     error, std = np.abs(np.asarray(ys) - exact)[:, 1:].astype(float), np.asarray(std)[:, 1:]
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.mean(error <= 2 * std), np.nanmedian(std / error)

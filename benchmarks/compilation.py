@@ -79,7 +79,7 @@ def orbits(workload, is_ours, **options):
 
 
 FORWARD = {"adjoint": diffrax.ForwardMode()}
-# For each, our function and its argument, and then diffrax's.
+# For each call: our function and its argument, and then diffrax's.
 CALLS = {
     "values": (
         lambda: (lambda p: ours(van_der_pol, p).ys, PARAMS),
@@ -119,7 +119,7 @@ CALLS = {
 
 
 def count_fusions(text):
-    """Those that differ in more than their names."""
+    """The number of fusions in a compiled program that differ in more than their names."""
     called = set(re.findall(r" fusion\(.*?calls=(%[\w.\-]+)", text))
     bodies = set()
     for name, body in re.findall(
@@ -135,7 +135,7 @@ def count_fusions(text):
 
 
 def first_call(name, is_theirs):
-    """The seconds until it is lowered and until it has run, and the count."""
+    """The seconds until a call is lowered and until it has run, and its number of fusions."""
     fn, argument = CALLS[name][is_theirs]()
     start = time.perf_counter()
     lowered = jax.jit(fn).lower(argument)

@@ -19,7 +19,7 @@ def table(*columns):
 
 
 def extras():
-    """What each costs on K, at an error of 1e-9."""
+    """Print what regularisation, an event and many outputs cost on K, at an error of 1e-9."""
     pericentre = gpbs.Event(lambda t, y, args: y[0] @ y[1], direction=1, terminal=False)
     k, grid, rows = workloads.kepler(), workloads.kepler(outputs=1000), {}
     for kind, clock in {"plain": None, "regularised": workloads.POINT_MASS}.items():
@@ -78,7 +78,7 @@ def gravity(t, q, args):
 
 
 def escapes():
-    """The meshes are the same, so there is no error to match."""
+    """Print the cost of each event function. The meshes are the same, so no error is matched."""
     tests = {
         "none": None,
         "smooth": bodies.has_spread,

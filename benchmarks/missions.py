@@ -117,7 +117,7 @@ def exact_pericentres(x):
 
 
 def coverage(solve, exact):
-    """For the times and then the last state: the least share within 2 std, and the widths."""
+    """For the times and then the last state: the least fraction within 2 std, and the widths."""
     xs = np.random.default_rng(0).uniform(0.6, 0.95, (128, 2))
     truths = [np.array(x) for x in zip(*map(exact, xs.astype(np.longdouble)), strict=True)]
     run, scores = jax.jit(jax.vmap(solve, (0, None))), []

@@ -13,7 +13,7 @@ TARGET = 1e-9
 
 
 def duel(name, workload, gradient=False, **options):
-    """heyoka gets the faster of two sizes of batch."""
+    """Print our time beside heyoka's, which is for the faster of two sizes of batch."""
     runner = workload.gradient_runner if gradient else workload.runner
     ours = runner(functools.partial(workload.ours, **options))
     peer = [peers.heyoka_runner(workload, gradient=gradient, width=n) for n in (4, 8)]

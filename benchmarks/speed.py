@@ -32,7 +32,7 @@ def matched(workload, solve, mapper=jax.vmap, target=TARGET):
 
 
 def dopri8(workload, gradient=False, target=TARGET):
-    """As most users call it, and then tuned.
+    """Two contenders: Dopri8 as most users call it, and Dopri8 tuned.
 
     A lower safety factor saves it rejections. From JAX 0.12 one member's loop is one kernel, and
     `lax.map` is several times faster than `vmap`; before that it is several times slower.
@@ -102,7 +102,7 @@ def training():
 def planets():
     system = workloads.planets()
     solves = system.ours, functools.partial(system.ours, error_bars=True)
-    # The first needs about the default tolerance, and the second one near rounding.
+    # The first target needs about the default tolerance, and the second one near rounding.
     for target in (1e-6, TARGET):
         plain, with_bars = (matched(system, solve, target=target) for solve in solves)
         theirs = dopri8(system, target=target)

@@ -24,12 +24,12 @@ class Problem(NamedTuple):
         return np.exp(np.random.default_rng(0).uniform(*np.log(self.parameters), size))
 
     def truth(self, parameter, ts):
-        """From SciPy's Radau."""
+        """The solution at `ts`, from SciPy's Radau."""
         field, jacobian = compiled(self.field)
         options = {"args": (parameter,), "jac": jacobian, "rtol": 1e-13}
         options["atol"] = 1e-15 * self.scale
         ys = [np.array(self.y0, float)]
-        # Its dense output is less accurate than its steps.
+        # Radau's dense output is less accurate than its steps, so a solve ends at each time.
         for span in zip(ts[:-1], ts[1:], strict=True):
             ys.append(solve_ivp(field, span, ys[-1], "Radau", **options).y[:, -1])
         return np.array(ys)

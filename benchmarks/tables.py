@@ -16,14 +16,14 @@ def singular_integrand(rng):
 
 
 def partial_sums(rng):
-    """Of Hurwitz's zeta function, at uneven counts."""
+    """Partial sums of Hurwitz's zeta function, at uneven counts."""
     s, shift, counts = rng.uniform(1.3, 3.5), rng.uniform(0.2, 2), np.array([6, 10, 15, 25, 40, 64])
     values = [np.sum((np.arange(n) + shift) ** -s) for n in counts]
     return 1 / counts, values, special.zeta(s, shift), 0
 
 
 def logistic_growth(rng):
-    """By Euler's method or Heun's."""
+    """The logistic equation, by Euler's method or Heun's."""
     rate, start, is_heun = rng.uniform(0.5, 3), rng.uniform(0.05, 0.6), rng.random() < 0.5
     counts, values = 8 * 2 ** np.arange(5), []
     for n in counts:
@@ -47,7 +47,7 @@ def monte_carlo(rng, paths=40_000):
 
 
 def fractional_derivative(rng):
-    """Caputo's of e^(bt) at t = 1, by the L1 scheme, whose order is 2 - a."""
+    """Caputo's derivative of e^(bt) at t = 1, by the L1 scheme, whose order is 2 - a."""
     a, b, counts = rng.uniform(0.2, 0.8), rng.uniform(0.5, 2), 5 * 2 ** np.arange(6)
     grids = (np.linspace(0, 1, n + 1) for n in counts)
     sums = [-np.diff(np.exp(b * t)) @ np.diff((1 - t) ** (1 - a)) / t[1] for t in grids]
@@ -56,7 +56,7 @@ def fractional_derivative(rng):
 
 
 def bessel_eigenvalue(rng):
-    """The lowest of -u'' + (v^2 - 1/4) u / x^2 by finite differences, whose order is 2v."""
+    """The lowest eigenvalue of -u'' + (v^2 - 1/4) u / x^2, by finite differences of order 2v."""
     v, counts, values = rng.uniform(0.55, 0.95), 10 * 2 ** np.arange(5), []
     for n in counts:
         diagonal = 2 + (v**2 - 0.25) / np.arange(1, n) ** 2

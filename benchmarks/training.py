@@ -78,7 +78,7 @@ def theirs(solver, task, field, y0, args, tol):
 
 
 def gradient(solve, task, as_one_state, dtype=np.float32):
-    """As a function of the tolerance."""
+    """The gradient of the task's loss in the weights, as a function of the tolerance."""
     weights, static = eqx.partition(task.model, eqx.is_array)
     arrays = jax.tree.map(lambda x: jnp.asarray(x, dtype), (weights, *task[-3:]))
 

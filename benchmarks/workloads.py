@@ -84,7 +84,7 @@ class Workload:
 
     @functools.cached_property
     def truth(self):
-        """Of every member if there is a closed form; otherwise of up to 32, from SciPy's DOP853."""
+        """The true outputs: of every member from a closed form, or else of up to 32 from DOP853."""
         starts = np.atleast_2d(self.starts)
         if self.exact is not None:
             return np.asarray(jax.vmap(self.exact, (0, None))(starts, self.ts[1:]))

@@ -61,7 +61,7 @@ def test_gradients_in_an_initial_state():
 
 
 def test_the_gradient_in_the_weights_of_a_layer():
-    """Its 400 weights take the reverse pass, and its products are matrix products."""
+    """With 400 weights the gradient takes the reverse pass, and the field has a matrix product."""
     layer = eqx.nn.Linear(20, 20, use_bias=False, key=jax.random.key(0))
     starts = np.random.default_rng(0).normal(size=(8, 20)).astype(np.float32)
 

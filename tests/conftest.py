@@ -4,14 +4,15 @@ import os
 import jax
 import pytest
 
-# The suite is mostly compilation, which these make three times faster. The tests in as_users.py
-# run without them, as the notebooks do, and `problems.optimised` turns optimisation back on.
+# The suite is mostly compilation, which these flags make three times faster. The notebooks and the
+# tests in as_users.py run without them, and `problems.optimised` turns optimisation back on.
 flags = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
     flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", flags)
 
-# Tracing makes many objects that JAX's caches keep, and that collections would go over again.
+# Collect garbage less often. Tracing makes many objects that JAX's caches keep alive, and each
+# collection would scan them again.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
@@ -22,5 +23,5 @@ jax.config.update("jax_num_cpu_devices", 2)
 
 @pytest.fixture(autouse=True)
 def older_objects_are_not_collected():
-    """The tests for leaks run full collections, which would go over every cached program."""
+    """The tests for leaks run the garbage collector, which must not scan every cached program."""
     gc.freeze()

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# For long runs, and for those that depend on how XLA rounds: compiled as users' programs are.
+# `jax.jit` with XLA's optimisation on, as users have it. It serves long runs, and runs that depend
+# on how XLA rounds.
 optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
 
 
@@ -69,7 +70,7 @@ def two_derivatives(fn, first=jax.grad):
 
 
 def assert_all_close(found, expected, tolerance):
-    """Each array, relative to its largest entry."""
+    """Compare each pair of arrays, with a tolerance that is relative to the largest entry."""
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * np.max(np.abs(b)))
 

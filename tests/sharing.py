@@ -8,7 +8,8 @@ derivative by replay multiplies it by three or four. So a test should
 - take the `QUICK` scheme, unless extrapolation is its subject;
 - name only the `modes` or `routes` of differentiation that can get its answer wrong.
 
-Mark it `slow` if it still takes over four seconds, unless no other quick test covers its feature.
+Mark a test `slow` if it still takes over four seconds, unless no other quick test covers its
+feature.
 """
 
 import dataclasses
@@ -79,15 +80,16 @@ def in_turn(fn, in_axes=0):
 
 
 def by_columns(fn):
-    """The route that a derivative in few inputs takes by itself: the variational equations.
+    """Leave `fn` on the default route for few inputs, which integrates one sensitivity for each.
 
-    Dense output, stiff solves and derivatives in `jump_ts` have no such route, and are replayed.
+    The sensitivities are the columns of the Jacobian. Dense output, stiff solves and derivatives in
+    `jump_ts` cannot take this route, and are replayed.
     """
     return fn
 
 
 def by_replay(fn):
-    """Send the solves inside `fn` by the route of a derivative in many inputs."""
+    """Send the solves inside `fn` by the route for many inputs, which replays from checkpoints."""
     return mock.patch("gpbs_jax._ode.derivatives.route.MAX_INPUTS", 0)(fn)
 
 
@@ -103,8 +105,8 @@ class Mode:
         return self.jacobian(self.route(fn), *args, **options)
 
 
-# By columns, forward and reverse mode are the same program but for one matrix product.
-COLUMNS = Mode("columns", by_columns, jax.jacrev)
+# With sensitivities, forward and reverse mode are the same program but for one matrix product.
+COLUMNS = Mode("sensitivities", by_columns, jax.jacrev)
 FORWARD = Mode("forward replay", by_replay, jax.jacfwd)
 REVERSE = Mode("reverse replay", by_replay, jax.jacrev)
 

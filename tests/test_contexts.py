@@ -59,7 +59,7 @@ def test_float64_in_a_block_of_a_float32_program():
 
 @slow
 def test_every_option_traces_under_strict_promotion():
-    """What a job does is traced later, under the standard rules."""
+    """Only the entry points are traced here. Their loops are traced later, with usual promotion."""
     kick = gpbs.Event(lambda t, y, args: y[0] - 0.5, reset=lambda t, y, args: y)
     changes = {"impulse": lambda i, t, y, args: y, "dense": True}
 

@@ -69,7 +69,7 @@ def test_bad_levels_are_named():
 
 @jax.jit
 def awkward(kind, start):
-    """Fields on which every level can agree on a wrong answer."""
+    """Solve one of two fields on which every level can agree on a wrong answer."""
 
     def field(t, y, args):
         hum = jnp.where(t > start, jnp.sin(120 * jnp.pi * t) ** 2, 0)
@@ -106,7 +106,7 @@ def test_a_field_that_calls_back():
 
 
 def controlled(control, controller, dt0=None, ts=(1.0,)):
-    """dy = diag(y1, y0) dX."""
+    """The solution of dy = diag(y1, y0) dX at `ts`, where X is the `control`."""
     term = diffrax.ControlTerm(lambda t, y, args: jnp.diag(y[::-1]), control)
     options = {"stepsize_controller": controller, "saveat": diffrax.SaveAt(ts=jnp.array(ts))}
     return diffrax.diffeqsolve(term, BulirschStoer(), 0, 1, dt0, jnp.ones(2), **options).ys

@@ -29,7 +29,8 @@ def test_idle_lanes_trip_no_error_and_a_true_one_is_raised():
     def slopes(k, y0):
         return final(field, (k, y0), y0, atol=0) / y0
 
-    # More members than lanes, and of such sizes that one's state is out of another's bounds.
+    # There are more members than lanes. Their sizes differ so much that the field would raise if
+    # one member's state were checked against another's bounds.
     k, y0 = jnp.linspace(0.1, 2, 131), 10.0 ** jnp.linspace(-99, 99, 131)
     np.testing.assert_allclose(slopes(k, y0), -2 * np.exp(-2 * k), rtol=1e-8)
     # The class of a callback's error depends on whether the program has run before.

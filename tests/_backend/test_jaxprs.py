@@ -43,7 +43,7 @@ def run_retracing(jaxpr, args):
 
 
 def run_counting(jaxpr, values):
-    """The number of calls of `abs` so far follows the arguments, and follows the results."""
+    """Evaluate `jaxpr`, counting calls of `abs`. The count is the last input and last result."""
     *args, count = values
 
     def rule(equation, args):

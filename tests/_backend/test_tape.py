@@ -13,7 +13,7 @@ LANES, ROWS = 3, 4
 
 @jax.jit
 def handed_back(totals):
-    """For each lane, the number that it should be handed next, and whether all came in order."""
+    """For each lane, how many segments the reverse pass left out, and whether it kept the order."""
 
     def step(before):
         """Every third trial is rejected. A segment's record is its number, from 1."""
@@ -38,8 +38,8 @@ def handed_back(totals):
 
     zeros, no = jnp.zeros(LANES, jnp.int32), jnp.zeros(LANES, bool)
     start = tape.Recording((zeros, zeros), totals > 0, no, no)
-    blank = tape.Tape(jnp.zeros((ROWS, 1, LANES), jnp.int32), jnp.zeros((ROWS, LANES), jnp.int32))
-    first = tape.Block(blank, jnp.int32(0), zeros - 1, no)
+    empty = tape.Tape(jnp.zeros((ROWS, 1, LANES), jnp.int32), jnp.zeros((ROWS, LANES), jnp.int32))
+    first = tape.Block(empty, jnp.int32(0), zeros - 1, no)
     return tape.fold_backwards(step, start, first, visit, (totals, ~no))[0]
 
 

@@ -100,7 +100,7 @@ def test_a_level_goes_where_scikit_learn_has_gamma_times_the_deviation():
     reference.fit(np.asarray(before.hs)[:, None], before.values - before.values[-1])
     _, std = reference.predict([[0], [1 / int(seen.counts[k])]], return_std=True)
     assert std[1] / std[0] == pytest.approx(0.5, abs=0.02)
-    # Both tests: the deviation, and the change made by the last level.
+    # Both the deviation and the change made by the last level are within the tolerance.
     assert seen.std <= 1e-3 and abs(seen.mean - before.mean) <= 1e-3
 
 

@@ -10,7 +10,7 @@ CAPACITY = 7
 
 @jax.jit
 def kept(count):
-    """Each row is its segment's number. Every other trial is rejected."""
+    """The stride, and the segments kept out of `count`, when every other trial is rejected."""
 
     def trial(i, state):
         spacing = state[0].after(i % 2 == 1, CAPACITY)

@@ -61,7 +61,7 @@ def test_it_must_be_asked_for():
 
 @pytest.fixture(scope="module")
 def long_orbits():
-    """More segments than knots, in both directions."""
+    """Two dense solves that have more segments than checkpoints, in both directions."""
     ts = np.array([0, 3.3, 77.7, 150, -40])
     return jax.vmap(lambda q, v: gpbs.solve_second_order(gravity, q, v, ts, dense=True))(
         *apocentre([0.3, 0.9])

@@ -36,7 +36,8 @@ def test_they_have_the_mean_and_deviation_and_carry_the_error(tolerance):
         and abs(np.corrcoef(scores[:, :2, -1, 1].T)[0, 1]) < 0.1
     )
 
-    # Independent noise would give too little in the first, and too much in the second.
+    # Draws that were independent at each output would give too little spread to the first function
+    # below, a mean, and too much to the second, a difference.
     truth = np.array([kepler(*y, ts)[0] for y in zip(*starts, strict=True)])
     for fn in (
         lambda q: np.mean(np.arctan(q[..., 1] / q[..., 0]), -1),

@@ -24,7 +24,7 @@ def product(t, y, args):
 
 
 def blow_up(y0, ts, level, save, **options):
-    """y = y0 / (1 - y0 t)."""
+    """Solve y' = y^2 until y reaches `level`. The solution is y = y0 / (1 - y0 t)."""
     events = [gpbs.Event(lambda t, y, a: y - level, max_count=1)]
     return gpbs.solve(
         lambda t, y, a: y * y, y0, ts, t0=0, events=events, save=save, error_bars=False, **options
@@ -56,7 +56,7 @@ def test_each_way_to_stop(save):
 @pytest.mark.parametrize(
     ("mode", "save"),
     [(COLUMNS, product), pytest.param(FORWARD, None, marks=slow), (REVERSE, product)],
-    ids=["columns, saved", "forward replay, states", "reverse replay, saved"],
+    ids=["sensitivities, saved", "forward replay, states", "reverse replay, saved"],
 )
 def test_their_derivatives(mode, save):
     def one(x):

@@ -32,7 +32,7 @@ def test_kepler_bars_are_calibrated_and_grow_along_the_track(dtype, tolerances):
     for tol in tolerances:
         ys, std = run(q0, v0, tol)
         check_calibration(ys[:, 1:], std[:, 1:], exact[:, 1:])
-        # Near apocentre again, where the track runs along y.
+        # The last output is near apocentre, where the track runs along y.
         assert np.median(std[:, -1, 1] / std[:, 2, 1]) > 20
         assert np.median(std[:, -1, 1] / std[:, -1, 0]) > 2
 
@@ -55,7 +55,7 @@ def test_chaotic_bars_grow_exponentially_and_leave_the_values_alone():
 
 
 @slow
-def test_siblings_do_not_share_the_rounding_of_an_early_output():
+def test_reference_solves_do_not_share_the_rounding_of_an_early_output():
     y0, ts = np.linspace(0.1, 3.9, 200), np.array([0, 0.375, 0.75, 3])
     run = jax.vmap(lambda y0: gpbs.solve(lambda t, y, a: y * (1 - y / 20) / 4, y0, ts))
     sol, wide = optimised(run)(y0), y0.astype(np.longdouble)[:, None]

@@ -1,4 +1,4 @@
-"""Fixed steps: where they fall, and how wrong they say that they are."""
+"""Fixed steps: where they fall, and whether their error bars are right."""
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def test_the_papers_gp_and_the_stiff_rule():
     ("method", "route"), [(None, by_replay), (TSIT5, by_columns)], ids=["default", "Tsit5"]
 )
 def test_derivatives_are_those_of_the_steps_taken(method, route):
-    """So they match differences of the solve, however wrong it is."""
+    """The derivatives match finite differences of the solve, however inaccurate the solve is."""
 
     @route
     def loss(rate):

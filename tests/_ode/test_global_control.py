@@ -21,7 +21,7 @@ def orbits(q0, v0, tol, max_steps=100_000):
 
 
 def errors(sol, q0, v0, tol):
-    """Each member's worst, in tolerances."""
+    """The largest error of each member, in units of the tolerance."""
     exact = np.array([np.hstack(kepler(*start, TS)) for start in zip(q0, v0, strict=True)])
     return np.max(np.abs(np.concatenate(sol.ys, -1) - exact) / (tol + tol * np.abs(exact)), (1, 2))
 

@@ -14,7 +14,10 @@ FIELDS = OneOf()
 
 
 def solve(field, y0, ts, *parameters, **options):
-    """One program, for a scalar state and three times. A test that needs two repeats the first."""
+    """Solve with one shared program, which takes a scalar state and three output times.
+
+    A test that needs only two times repeats the first.
+    """
     return gpbs.solve(FIELDS.chosen, float(y0), ts, FIELDS.args(field, *parameters), **options)
 
 
@@ -95,7 +98,7 @@ def test_stiffness_is_named():
 
 @FIELDS.add
 def friction(t, v, args):
-    """It stops the block at t = 1 or so, and then holds it against a weaker push."""
+    """Dry friction, which stops a block near t = 1 and then holds it against a weaker push."""
     return 0.3 * jnp.cos(t) - jnp.sign(v)
 
 

@@ -62,8 +62,8 @@ def test_a_member_matches_its_solo_run(seed):
 @each_seed
 def test_extra_outputs_leave_the_end_unchanged(seed):
     q, v, ts, p = draw(seed)
-    shares = np.random.default_rng(seed).uniform(size=(N, 9))
-    more = np.hstack([ts, ts[:, :1] + shares * np.diff(ts)])
+    fractions = np.random.default_rng(seed).uniform(size=(N, 9))
+    more = np.hstack([ts, ts[:, :1] + fractions * np.diff(ts)])
     np.testing.assert_allclose(swing_all(q, v, more, p)[:, :2], swing_all(q, v, ts, p), atol=1e-12)
 
 

@@ -78,7 +78,10 @@ def test_error_bars_follow_a_state_that_sinks_below_atol_and_returns():
 
 
 def swing(x, ts, **options):
-    """A decoder's weight, and a norm that has no derivative in a state that is not saved."""
+    """Solve a spring, and save an output with a weight of its own, and the speed.
+
+    The speed is a norm, which has no derivative at the initial state. That state is no output.
+    """
 
     def save(t, y, args):
         return args[1] * t * y[0], jnp.linalg.norm(y[1][None])
@@ -93,7 +96,7 @@ def exact_swing(x, ts):
 
 @slow
 @pytest.mark.parametrize(
-    ("mode", "count"), [(FORWARD, 3), (COLUMNS, 40)], ids=["side steps", "paths"]
+    ("mode", "count"), [(FORWARD, 3), (COLUMNS, 40)], ids=["side steps", "interpolants"]
 )
 def test_derivatives_of_outputs_and_crossings(mode, count):
     ts, zero = np.linspace(-1.1, 4, count), gpbs.Event(lambda t, y, x: y[0], terminal=False)

@@ -1,4 +1,4 @@
-"""What paths cost, in calls of the field, and how accurate they are."""
+"""What interpolants cost, in calls of the field, and how accurate they are."""
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def test_a_few_outputs_cost_no_more_than_many():
 
 @slow
 @pytest.mark.parametrize("method", [None, gpbs.Polynomial(levels=10), gpbs.MaternGP()])
-def test_paths_serve_every_method_and_lie_inside_the_bars(method):
+def test_interpolants_serve_every_method_and_lie_inside_the_bars(method):
     ts = np.linspace(0, 6, 301)
 
     def field(t, y, args):
@@ -73,8 +73,8 @@ def test_paths_serve_every_method_and_lie_inside_the_bars(method):
 
 
 @slow
-def test_outputs_leave_the_mesh_alone_where_paths_fail():
-    """At the limit of stability sweeps diverge, and side steps take over."""
+def test_outputs_leave_the_mesh_alone_where_interpolants_fail():
+    """At the limit of stability the Picard iteration diverges, and side steps take over."""
 
     def run(ts):
         return gpbs.solve(
@@ -88,7 +88,7 @@ def test_outputs_leave_the_mesh_alone_where_paths_fail():
     np.testing.assert_allclose(many.ys, exact, atol=3e-6)
 
 
-def test_a_costly_field_reads_few_outputs_from_paths():
+def test_a_costly_field_reads_few_outputs_from_interpolants():
     size = 40
     rotation = jnp.asarray(np.kron(np.eye(size // 2), [[0, 1], [-1, 0]]))
     ts = np.linspace(0, 3, 21)

@@ -1,4 +1,4 @@
-"""Output times, epochs, units and jumps."""
+"""Output times, late starting times, units and jumps."""
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ FIELDS = OneOf()
 
 
 def solve(field, y0, ts, *parameters, **options):
-    """One program, for each dtype of a scalar state and one output."""
+    """Solve for a scalar state and one output, with one shared program for each dtype."""
     y0, (number, p) = np.asarray(y0 * 1.0), FIELDS.args(field, *parameters)
     options = {"max_step_size": np.inf} | options
     return gpbs.solve(FIELDS.chosen, y0, ts, (number, p.astype(y0.dtype)), **options)
@@ -168,7 +168,7 @@ WAVES = {
 @slow
 @pytest.mark.parametrize("wave", WAVES)
 def test_round_limits_do_not_put_segments_in_step_with_the_field(wave):
-    """A hum that starts at a declared time, and vanishes at every round one."""
+    """A fast periodic forcing starts at a declared jump, and is zero at every round time."""
 
     def one(cycles, start, limit):
         def hum(t, y, args):
@@ -185,7 +185,7 @@ def test_round_limits_do_not_put_segments_in_step_with_the_field(wave):
     assert_inside_bars(sol.ys[:, 1], sol.std[:, 1], (60 - start) / 2)
 
 
-def test_a_short_stretch_between_jumps_takes_one_segment():
+def test_a_short_interval_between_jumps_takes_one_segment():
     rng = np.random.default_rng(0)
     knots, inputs = np.cumsum(np.append(0, rng.uniform(0.02, 0.1, 60))), rng.normal(size=61)
 

@@ -1,4 +1,4 @@
-"""Derivatives by columns and by replay, against closed forms."""
+"""Derivatives by sensitivities and by replay, against closed forms."""
 
 import functools
 
@@ -136,7 +136,7 @@ def test_a_long_reverse_pass_replays_from_checkpoints(mode):
 
 
 @pytest.mark.parametrize(
-    "mode", [COLUMNS, pytest.param(FORWARD, marks=slow)], ids=["columns", "replay"]
+    "mode", [COLUMNS, pytest.param(FORWARD, marks=slow)], ids=["sensitivities", "replay"]
 )
 def test_times_on_both_sides(mode):
     def run(t0, ts):

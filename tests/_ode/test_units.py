@@ -12,7 +12,7 @@ N = 100
 
 
 def pendulum(x, units, rtol):
-    """Results in natural units, from a solve in others. The forcing may be faint."""
+    """Solve a pendulum in `units`, and give the results in natural ones. The drive may be faint."""
     (q0, v0, drive), (length, time, unit) = x, units
 
     def accel(t, q, drive):
@@ -62,7 +62,7 @@ def test_values_bars_events_and_gradients(problem):
         values, std, steps, gradient = run(x, np.ones((N, 3)), rtol)
         scaled = run(x, 10 ** rng.uniform(-15, 15, (N, 3)), rtol)
         np.testing.assert_allclose(scaled[0], values, rtol=0, atol=1e-10)
-        # Rounding can change the finer mesh, and so the bars by that solve's own tolerance.
+        # Rounding can change the reference solve's mesh, and so the bars by that solve's tolerance.
         np.testing.assert_allclose(scaled[1], std, rtol=0.1, atol=1e-7 / 256)
         assert np.median(scaled[1] / std) == pytest.approx(1, abs=0.01)
         np.testing.assert_array_equal(scaled[2], steps)

@@ -77,7 +77,10 @@ def _gradient(point, index, units, tolerance):
 
 
 def gradient(name, a, b, p, q=1, *, breakpoint=-9, units=(1, 1), rtol=1e-10, atol=1e-12):
-    """In (a, b, breakpoint) and in (p, q), which the integral sees in one array and in `units`."""
+    """The gradients of an integral in (a, b, breakpoint) and in (p, q).
+
+    The integral is given (p, q) as one array, measured in `units`.
+    """
     units = np.array(units, float)
     point = np.array([a, b, breakpoint], float), np.array([p, q]) / units
     found = _gradient(point, list(INTEGRANDS).index(name), units, np.array([rtol, atol]))
@@ -85,7 +88,7 @@ def gradient(name, a, b, p, q=1, *, breakpoint=-9, units=(1, 1), rtol=1e-10, ato
 
 
 def gradient_of_row(name, point):
-    """In (a, b, breakpoint, k), at the default tolerances."""
+    """The gradient in (a, b, breakpoint, k) for a row of GRADIENTS, at the default tolerances."""
     a, b, breakpoint, k = point
     limits, parameters = gradient(name, a, b, k, breakpoint=breakpoint, atol=1e-10)
     return np.append(limits, parameters[0])
@@ -163,7 +166,7 @@ def test_a_derivative_that_is_only_rounding_is_zero(p):
     np.testing.assert_allclose(gradient("invariant", 0, 1, p)[1], [0, math.e - 1], atol=1e-14)
 
 
-def test_a_blank_derivative_is_searched_for():
+def test_a_derivative_that_seems_zero_is_searched_for():
     assert gradient("hidden", 0, inf, 0, 5.29e-11)[1][0] == pytest.approx(1, rel=1e-10)
 
 
@@ -176,7 +179,7 @@ def test_a_limit_does_not_move_what_a_search_found():
 @jax.jacrev
 @jax.jacrev
 def hessian(p, weights, is_decay):
-    """Of some waves on (0, 10), or else of exp(-p[1] x) from p[0] to infinity."""
+    """The Hessian in p of an integral: of waves on (0, 10), or of exp(-p[1] x) on (p[0], inf)."""
 
     def f(x, p):
         def waves():

@@ -53,7 +53,7 @@ CASES = {
         f"cos^2 {m}x": Case(lambda x, m=m: cos(m * x) ** 2, 0, 2 * pi, pi)
         for m in (16, 24, 48, 60, 96, 120)
     },
-    "aliased on an arm": Case(
+    "aliased on a half-interval": Case(
         lambda x: cos(60 * pi * x / 0.4871393) ** 2 * (x < 0.4871393), 0, 1, 0.4871393 / 2
     ),
     "sinc": Case(lambda x: sin(100 * pi * x) / (pi * x), 0.1, 1, 0.0090986375391668429),

@@ -1,4 +1,4 @@
-"""Integrands at every scale, and ones that cancel. The table has one compilation a dtype."""
+"""Integrands at every scale, and ones that cancel. The table compiles once for each dtype."""
 
 import math
 
@@ -186,7 +186,7 @@ def run_pair(cycles, radius, end, tolerance):
     return gpbs.integrate(wave_and_atom, 0, end, (float(cycles), radius), **options)
 
 
-def test_a_blank_component_is_sought_beside_one_that_was_seen():
+def test_a_negligible_component_is_sought_beside_one_that_was_seen():
     for radius, end in [(5.29e-11, 6), (5.29e-11, inf), (3e20, inf)]:
         result = run_pair(1, radius, end, 1e-10)
         assert result.success

@@ -9,7 +9,7 @@ from tests.sharing import by_replay, slow
 
 
 def charge(x, ts, **options):
-    """In crossed fields, from the origin. x holds the fields and the speed."""
+    """A charge that leaves the origin in crossed fields. x is (B, E, the initial speed)."""
     return gpbs.solve_second_order(
         lambda t, q, args: jnp.stack([0, x[1]]),
         [0, 0],
@@ -43,8 +43,8 @@ def test_it_has_two_derivatives():
 
 
 @slow
-def test_forces_that_depend_on_time_and_position_through_paths():
-    """q = sin(w t) solves this for every w, and so does its derivative."""
+def test_forces_that_depend_on_time_and_position_through_interpolants():
+    """The solution is q = sin(w t) for every w, so its derivative in w is known too."""
     ts = jnp.linspace(0, 8, 40)
 
     def solved(w):

@@ -15,7 +15,7 @@ from tests.sharing import REVERSE, in_turn, slow
 
 @dataclasses.dataclass(frozen=True)
 class BogackiShampine(Scheme):
-    """Their pair of orders 3 and 2, with Hermite's cubic."""
+    """A Runge-Kutta pair of orders 3 and 2, with Hermite's cubic as its interpolant."""
 
     def init(self, system):
         return Setup(num_terms=3)

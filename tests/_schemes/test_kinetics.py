@@ -16,7 +16,7 @@ REACTIONS = """A>E 1e4, B>F 1, CJ>KD 10, DE>HL 100, E>L 1e-2, FE>LC 1, G>D 1e-2,
 
 
 def network(reactions, size):
-    """The reactants of each, where `size` stands for none; the changes; and the rates."""
+    """Each reaction's reactants (padded with `size`), its changes to the species, and its rate."""
     reactants, changes = np.full((len(reactions), 2), size), np.zeros((size, len(reactions)))
     for j, (used, made, _) in enumerate(reactions):
         reactants[j, : len(used)] = used
@@ -77,7 +77,7 @@ def binding(t, y, k):
 
 
 def product(rate):
-    """For an equilibrium that is infinitely fast."""
+    """The amount of product at t = 2000, in the limit of an infinitely fast equilibrium."""
 
     def slow(t, made):
         total = 3.5 - made
@@ -109,7 +109,7 @@ FIELDS.add(binding)
 @jax.jit
 @functools.partial(jax.jacrev, has_aux=True)
 def sensitivities(logs, number, y0, end, rtol, atol):
-    """Of four species, to the logarithms of three rate constants. Also the number of steps."""
+    """The derivatives of four species in the logs of three rate constants, and the step count."""
     options = {"rtol": rtol, "atol": atol, "stiff": True, "error_bars": False}
     sol = gpbs.solve(FIELDS.chosen, y0, (0, end), (number, jnp.exp(logs)), **options)
     return sol.ys[1], sol.stats.num_steps
@@ -125,7 +125,7 @@ def test_a_gradient_through_a_fast_equilibrium():
 
 @FIELDS.add
 def robertson(t, y, k):
-    """With a fourth species that takes no part."""
+    """Robertson's equations, with a fourth species that takes no part."""
     slow, fast, back = k * jnp.stack([y[0], y[1] ** 2, y[1] * y[2]])
     return jnp.stack([back - slow, slow - back - fast, fast, 0])
 

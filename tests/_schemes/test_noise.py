@@ -176,8 +176,11 @@ def test_a_trial_that_nearly_overflows_is_rejected():
 
 @slow
 @pytest.mark.parametrize(("dtype", "tightest"), [(np.float64, 1e-13), (np.float32, 1e-6)])
-def test_rounding_does_not_carry_a_march_through_a_singularity(dtype, tightest):
-    """Three poles and a collision, none of which a float lands on; and one that can be passed."""
+def test_rounding_does_not_carry_a_solve_through_a_singularity(dtype, tightest):
+    """Solves must fail at three poles and a collision, and must pass an integrable singularity.
+
+    No float lands on any of the singularities.
+    """
 
     def field(t, y, kind):
         gap, pole = y[0] - y[1], 2 - t * t

@@ -17,13 +17,13 @@ POINT_MASS = gpbs.LogHamiltonian(lambda t, q, gm: -gm / jnp.linalg.norm(q))
 
 
 def orbit(speed, ts, gm=1.0, accel=gravity, regularisation=POINT_MASS, start=2.0, **options):
-    """From an apsis."""
+    """Solve an orbit from an apsis at the distance `start`."""
     q0, v0 = jnp.stack([start, 0 * speed]), jnp.stack([0 * speed, speed])
     return gpbs.solve_second_order(accel, q0, v0, ts, gm, regularisation=regularisation, **options)
 
 
 def speed_for(gap):
-    """At a distance of 2, for e = 1 - gap."""
+    """The speed at an apocentre of 2 that gives the eccentricity e = 1 - gap."""
     return np.sqrt(np.asarray(gap) / 2)
 
 
@@ -70,7 +70,7 @@ def test_five_passages_at_any_eccentricity_are_right_and_covered(ts):
 @slow
 def test_fast_passages_whose_potential_is_lost_beside_the_kinetic_energy():
     def hyperbola(speed, t):
-        """From a pericentre at 1."""
+        """The exact position and velocity on a hyperbola, from a pericentre at a distance of 1."""
         e, t = mpmath.mpf(speed) ** 2 - 1, mpmath.mpf(t)
         mean = t * (e - 1) ** 1.5
         x = mpmath.findroot(lambda x: x - mpmath.asinh((mean + x) / e), mpmath.asinh(mean / e))
@@ -78,8 +78,8 @@ def test_fast_passages_whose_potential_is_lost_beside_the_kinetic_energy():
         c, s = mpmath.cosh(x), mpmath.sinh(x)
         return [(e - c) / (e - 1), b * s, -s * rate / (e - 1), b * c * rate]
 
-    speeds, shares = np.geomspace(2, 1e8, 24), np.array([-1e3, 0, 1e2, 1e5, 1e9])
-    ts = shares[None] / speeds[:, None]
+    speeds, distances = np.geomspace(2, 1e8, 24), np.array([-1e3, 0, 1e2, 1e5, 1e9])
+    ts = distances[None] / speeds[:, None]
     truth = np.array(
         [[hyperbola(x, t) for t in own] for x, own in zip(speeds, ts, strict=True)], float
     )
@@ -152,7 +152,7 @@ def test_forces_that_the_potential_lacks_and_those_that_read_the_time():
         clock = gpbs.LogHamiltonian(lambda t, q, k: -gm(t, k) / jnp.linalg.norm(q), masses=k[4])
         return orbit(0.1, ts, k, accel, clock)
 
-    # In the last, the masses are wrong, which costs only digits.
+    # In the last case the masses are wrong, which costs only digits.
     ks, ts = np.diag([0.2, 0.003, 0.05, 0.1, 2]) + [0, 0, 0, 0, 1], np.linspace(0, 12, 7)
     sol = in_turn(one)(ks)
     truth = [reference(lambda t, q, k=k: accel(t, q, k), [2, 0, 0, 0.1], ts) for k in ks]
@@ -179,7 +179,7 @@ def test_close_passages_in_a_tide_keep_their_energy():
 
 @slow
 def test_a_jump_that_is_not_declared_is_not_stepped_over():
-    """The rule samples no end of a segment."""
+    """The rule samples neither end of a segment, so its levels alone could miss a jump there."""
 
     def one(when, forces):
         def accel(t, q, args):
@@ -255,17 +255,17 @@ def slopes(fn, point):
 @pytest.mark.parametrize(
     ("mode", "outputs"),
     [(COLUMNS, 6), pytest.param(REVERSE, 1, marks=slow)],
-    ids=["columns, paths", "reverse replay, side steps"],
+    ids=["sensitivities, interpolants", "reverse replay, side steps"],
 )
 def test_derivatives_through_near_collisions(mode, outputs):
-    shares = np.arange(1, outputs + 1) / outputs
+    fractions = np.arange(1, outputs + 1) / outputs
 
     def one(x):
         speed, end, gm, start = x
-        return jnp.hstack(orbit(speed, end * shares, gm, start=start, t0=0, error_bars=False).ys)
+        return jnp.hstack(orbit(speed, end * fractions, gm, start=start, t0=0, error_bars=False).ys)
 
     def truth(speed, end, gm, start):
-        return [exact(speed, end * share, gm, start) for share in shares]
+        return [exact(speed, end * fraction, gm, start) for fraction in fractions]
 
     points = [[x, 33, 1, 2] for x in speed_for([0.6, 1e-2, 1e-5, 1e-8])]
     jacobians = jax.jit(jax.vmap(mode(one))) if mode is COLUMNS else in_turn(mode(one))
@@ -340,7 +340,7 @@ def test_pericentres_and_their_derivatives():
 
 @slow
 def test_resets_impulses_and_jumps_with_their_derivatives():
-    """The plain solver's are tested against closed forms."""
+    """The reference is the plain solver, which other tests compare with closed forms."""
 
     def one(x, regularisation):
         def accel(t, q, args):

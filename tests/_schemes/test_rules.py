@@ -57,7 +57,7 @@ def test_the_reversed_recurrence_is_the_exact_adjoint(rule, field):
     start, cotangent = segment(rule, field, 0.8), jnp.array([0.3, -1.2])
 
     def increment(segment, **options):
-        """The third of four levels, of which the last is not wanted."""
+        """The increment at the third level, when three of at most four levels are taken."""
         return Levels(rule, field, segment, **options).table(jnp.int32(3), 4)[0][2]
 
     (found,) = jax.vjp(lambda s: increment(s, is_reversible=True), start)[1](cotangent)

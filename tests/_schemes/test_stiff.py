@@ -42,7 +42,7 @@ def relaxed(rate, ts):
 
 
 @slow
-@pytest.mark.parametrize("count", [9, 400], ids=["side steps", "paths"])
+@pytest.mark.parametrize("count", [9, 400], ids=["side steps", "interpolants"])
 def test_error_bars_where_extrapolation_loses_order(count):
     rates, ts = np.geomspace(10, 1e8, 15), np.linspace(0, 10, count)
 
@@ -79,7 +79,7 @@ def test_two_derivatives_in_a_rate_an_amplitude_and_a_time():
 @jax.jit
 @jax.value_and_grad
 def across_a_stiff_reset(x, is_switch):
-    """The loss of one of the next two tests."""
+    """The loss and its gradient for either of the next two tests, which share one program."""
     (speed, level, dose, when), (c, rate, fast, _) = x, x
 
     def field(t, y, args):
@@ -161,7 +161,7 @@ def test_kinetics_in_float32_at_the_default_tolerance():
 
 
 def test_pivots_keep_the_digits_of_a_slow_component():
-    """In the jumps its rate is a millionth of the other's."""
+    """In van der Pol's sudden jumps, one component's rate is a millionth of the other's."""
     sol = solve(VDPOL.field, np.float32([2, 0]), (0, 2), 1e6, error_bars=False)
     assert sol.success
     np.testing.assert_allclose(sol.ys[1], PUBLISHED["VDPOL"][2], rtol=1e-3)

@@ -55,7 +55,7 @@ def test_a_conserved_quantity_to_second_order():
 
 
 @slow
-def test_paths_across_jumps_on_both_sides():
+def test_interpolants_across_jumps_on_both_sides():
     """y' = (k before s, -1 after) y with a jump on each side, read at many times and between."""
     ts, between = np.linspace(-2, 3, 41) + 0.01, np.array([-1.9, -0.7, 0.2, 1.234, 2.9])
 
@@ -117,7 +117,7 @@ def test_wild_parameters_give_a_finite_gradient_or_a_failure(predation):
 def test_with_no_atol_wild_parameters_have_their_gradients(predation):
     @np.errstate(all="ignore")  # SciPy's rejected trials overflow.
     def exact(p):
-        """In the logarithms of the populations, by a complex step in each rate."""
+        """The gradient, by complex steps in the rates. SciPy integrates the log populations."""
 
         def rates(t, x, p):
             return [p[0] - p[1] * np.exp(x[1]), p[3] * np.exp(x[0]) - p[2]]
@@ -155,6 +155,6 @@ def test_value_and_grad_solves_once():
 
     value, pull, stats = jax.vjp(jax.jit(run), 1.0, has_aux=True)
     jax.effects_barrier()
-    # Each evaluation calls the field for the state and for its probe.
+    # Each evaluation calls the field for the state and for the control tangent.
     assert len(calls) <= 2.2 * stats.num_evaluations
     np.testing.assert_allclose([value, *pull(1.0)], [np.exp(-2), -2 * np.exp(-2)], rtol=1e-9)

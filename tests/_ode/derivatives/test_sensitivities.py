@@ -1,4 +1,4 @@
-"""Each column is held to its own size, and none can spoil the values."""
+"""Each sensitivity is accurate relative to its own size, and none can spoil the values."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ def test_a_parameter_that_cancels_costs_little():
     np.testing.assert_allclose(slopes * np.array([1, 0.3, 7e5, 1.1e-9])[:, None], 0, atol=1e-10)
 
 
-def test_columns_that_set_in_late_or_abruptly():
+def test_sensitivities_that_set_in_late_or_abruptly():
     def field(t, y, p):
         onsets = jnp.stack([jnp.where(t > 1, 1, 0), jnp.maximum(t - 1, 0), t**20, jnp.sqrt(t)])
         return p * jnp.append(onsets, jnp.exp(-((8 * (t - 1.5)) ** 2))) + jnp.cos(t)
@@ -38,12 +38,12 @@ def test_columns_that_set_in_late_or_abruptly():
     np.testing.assert_allclose(slopes, [exact] * 2, rtol=1e-8)
 
 
-def test_a_column_that_overflows_leaves_the_values_alone():
+def test_a_sensitivity_that_overflows_leaves_the_values_alone():
     slopes, sol = jacobian_of(lambda t, y, p: y + p, np.float32(0), 200)(np.zeros(1, np.float32))
     assert sol.success and sol.ys[0, 1] == 0 and np.isnan(slopes)
 
 
-def test_a_missing_column_spoils_only_what_uses_it():
+def test_a_missing_sensitivity_spoils_only_what_uses_it():
     columns = jnp.array([[[1.0], [2]], [[jnp.nan], [3]]])
     change, pull = jax.vjp(lambda x: jacobian_product(columns, x[None]), jnp.ones(2))
     np.testing.assert_array_equal(change, [[3], [np.nan]])
@@ -61,13 +61,13 @@ def test_many_inputs_outside_few():
 
         return jax.grad(end)(1.0)
 
-    # The slope is (1 + k)^-2, for the sum k.
+    # The slope is (1 + k)^-2, where k is the sum of the weights.
     found = jax.jit(jax.grad(slope))(jnp.full(20, 0.05))
     assert found == pytest.approx(-0.25, abs=1e-9)
 
 
 @slow
-def test_a_tiny_column_stays_right_under_a_derivative_that_needs_a_replay():
+def test_a_tiny_sensitivity_stays_right_under_a_derivative_that_needs_a_replay():
     def final(p, end):
         def field(t, y, p):
             return -y + 1e-12 * p * jnp.sin(50 * t)

@@ -12,7 +12,7 @@ FINE = np.linspace(0, 1, 2001)
 
 @jax.jit
 def are_simple(samples):
-    """Each column holds one function at the cell's nine points."""
+    """Whether each function is simple. A column of `samples` is one function at nine points."""
     return is_simple(samples, jnp.zeros(samples.shape[1]), 0.0)
 
 

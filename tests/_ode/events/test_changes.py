@@ -18,7 +18,7 @@ def burn(i, t, y, sizes):
 
 
 def hohmann(radius, end, **options):
-    """From the unit circle. The burns are listed last first, and the first is at t0."""
+    """A Hohmann transfer from the unit circle. The burn at t0 comes last in `jump_ts`."""
     axis = (1 + radius) / 2
     sizes = jnp.stack([(1 - axis**-0.5) / radius**0.5, (radius / axis) ** 0.5 - 1])
     jump_ts = jnp.stack([jnp.pi * axis**1.5, 0])
@@ -59,7 +59,7 @@ def test_two_derivatives_in_the_sizes_and_times_of_burns():
 
 
 def dosed(jump_ts, doses, ts, **options):
-    """y' = -y from 1 at t = 0. A dose adds its size and its time."""
+    """y' = -y from 1 at t = 0. Each impulse adds its dose and its time to y."""
 
     def dose(i, t, y, doses):
         return y + doses[i] + t
@@ -75,7 +75,8 @@ def exact_dosed(jump_ts, doses, ts):
     return jnp.exp(-ts) + jnp.sum(is_given * (doses[None] + at) * jnp.exp(at - t), axis=1)
 
 
-# Out of order, repeated, on both sides, at the start and the ends, and beyond them.
+# These jumps are out of order and repeated. They lie on both sides of t0, at t0, at the ends of the
+# interval and beyond it.
 JUMP_TS = jnp.array([2.0, 1, -0.5, 1, 0, 7, -1])
 DOSES = jnp.arange(1.0, 8)
 

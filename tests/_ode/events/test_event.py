@@ -60,7 +60,7 @@ def exact_landing(p):
     return jnp.stack([jnp.sqrt(2 * p[0] / p[1]), -jnp.sqrt(2 * p[0] * p[1])])
 
 
-# The Hessian, and the Jacobian.
+# Returns the Hessian and the Jacobian of `landing`.
 landing_slopes = jax.jit(jax.jacfwd(lambda p: (jax.jacrev(landing)(p),) * 2, has_aux=True))
 
 

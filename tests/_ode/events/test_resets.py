@@ -46,7 +46,7 @@ def flight(drop, restitution, n, t):
 @jax.jit
 @jax.vmap
 def balls(drop, restitution, floor, ts):
-    """Two events without resets record the floor again, and the top of each flight."""
+    """A bouncing ball, with two more events that only record its bounces and highest points."""
     floor_again = gpbs.Event(height, terminal=False)
     top = gpbs.Event(lambda t, y, args: y[1], terminal=False)
     return ball(drop, restitution, ts, floor, [floor_again, top], t0=0)
@@ -149,7 +149,7 @@ def test_the_derivatives_of_a_ball(route):
         return q + v**2 - time * speed / x[1]
 
     found, expected = derivatives_across_resets(route), two_derivatives(exact)
-    # The second has more bounces than its record keeps, and more segments than checkpoints.
+    # The second ball has more bounces than its record keeps, and more segments than checkpoints.
     for restitution, n in [(0.8, 12), (0.97, 90)]:
         time, speed = bounce(1.0, restitution, n)
         x = np.array([1.0, restitution, time + 0.6 * speed / G])
@@ -157,7 +157,7 @@ def test_the_derivatives_of_a_ball(route):
 
 
 def well(q0, ts, depth=1.0, **options):
-    """q'' = -depth sign q, from rest."""
+    """Solve q'' = -depth sign q from rest, with the surface q = 0 declared by a reset."""
     events = [gpbs.Event(lambda t, y, args: y[0], reset=lambda t, y, args: y, max_count=4)]
     return gpbs.solve_second_order(
         lambda t, q, args: -depth * jnp.sign(q), q0, 0, ts, events=events, **options
@@ -181,7 +181,7 @@ def test_an_identity_reset_declares_a_switch(route):
 
 @slow
 def test_switches_in_forward_mode_at_records_and_between_outputs():
-    """The field also jumps in time, so the mesh moves."""
+    """The field also jumps at a time that is differentiated, so the mesh moves with an input."""
 
     def solved(x):
         def field(t, y, args):
@@ -206,7 +206,7 @@ def test_switches_in_forward_mode_at_records_and_between_outputs():
 @slow
 def test_error_bars_across_an_impulse_between_resets():
     sol = well(0.5, (0, 4), jump_ts=[2], impulse=lambda i, t, y, args: (y[0], y[1] + 0.5))
-    # From -0.5 at speed 0.5 it takes this long to reach zero.
+    # The time that q takes to reach zero from q = -0.5, at a starting speed of 0.5.
     climb = np.sqrt(1.25) - 0.5
     exact = np.sqrt(1.25) * (2 - climb) - (2 - climb) ** 2 / 2
     assert sol.success and sol.std[0][1] < 1e-8 and sol.events[0].ts_std[1] < 1e-8

@@ -10,7 +10,7 @@ from tests.problems import gravity, optimised, spring
 from tests.sharing import QUICK, in_turn, slow
 
 N = 600
-# Each is negative just where the distance d is below the radius r.
+# Each function is negative just where the distance d is below the radius r.
 SHAPES = [
     lambda d, r: d - r,
     lambda d, r: jnp.log(d / r),
@@ -31,7 +31,7 @@ def sphere(t, y, args):
 @optimised
 @jax.vmap
 def fly_by(q0, v0, t0, t1, centre, radius, shape):
-    """Along the unit circle, until it meets a sphere."""
+    """Follow an orbit along the unit circle, until it meets a sphere."""
     return gpbs.solve_second_order(
         lambda t, q, args: gravity(t, q, None),
         q0,
@@ -71,7 +71,7 @@ def test_near_misses_and_hits_and_starting_again(shape):
 
 
 def along_a_line(end, events, **options):
-    """x = t. Every scheme is exact here, so only the search is tested."""
+    """Solve x' = 1 from zero. Every scheme is exact here, so only the search is tested."""
     options |= {"events": events, "error_bars": False}
     return gpbs.solve(lambda *_: 1.0, 0, (0, end), **options, **QUICK)
 
@@ -100,7 +100,7 @@ def test_narrow_notches_on_a_straight_line():
 
 
 def test_event_functions_that_leave_their_domain():
-    """Each turns NaN at the ground, soon after its zero or just at it."""
+    """Each function turns NaN at the ground, soon after its zero or just at it."""
     heights = [1, 1e-6, 1e-6, 0]
     events = [
         gpbs.Event(fn, terminal=False, max_count=1)
@@ -203,7 +203,7 @@ def test_narrow_dips_and_poles_behind_a_kink():
 
 
 def test_kinks_and_gaps_far_from_zero_spend_no_budget():
-    """Closing in on each would take a hundred cells, and there are thousands."""
+    """Closing in on each kink would take a hundred cells, and there are thousands."""
     events = [
         gpbs.Event(lambda t, y, a: jnp.max(jnp.abs(jnp.sin(np.arange(1, 4) * t))) + 1),
         gpbs.Event(lambda t, y, a: jnp.where(jnp.sin(3 * t) > 0, y + 1, jnp.nan)),

@@ -56,7 +56,10 @@ def test_a_bead_that_loses_its_normal_velocity_stays_in_its_bowl():
 
 @functools.cache
 def balls_on_a_floor(direction, step_size):
-    """From height zero, under a weight from `start` on, a push from t = 1.3 on, and one kick."""
+    """A function that solves several cases of a ball that starts on its floor.
+
+    A ball has a weight from `start` on, is pushed down from t = 1.3 on, and gets one kick.
+    """
     floor = gpbs.Event(lambda t, y, a: y[0], direction, reset=lambda t, y, a: (y[0], -y[1]))
 
     def ball(case):
@@ -101,14 +104,14 @@ def test_a_ball_that_is_at_rest_within_rounding_does_not_fall_through(step_size)
     start = rng.choice([0, 1 / 3], n) * end
     solves = balls_on_a_floor(-1, step_size)
     sol = solves(weight=gravity, start=start, kick=speed, kick_time=start, end=end)
-    # Rounding can pump a bounce up until it is the budget that ends it.
+    # Rounding can make the bounces grow, and the solve then ends by running out of steps.
     assert np.all(np.isin(sol.status, [Status.ENDLESS_RESETS, Status.MAX_STEPS]))
     assert np.mean(sol.status == Status.ENDLESS_RESETS) > 0.99
 
 
 @slow
 def test_a_relay_on_a_fast_component_passes_through():
-    """The field there has the state's error times the rate, so it may point either way."""
+    """At the relay the field's error is the state's times the rate, so its sign is unreliable."""
 
     def lag(rate, level):
         relay = gpbs.Event(lambda t, y, k: y[0] - level, 1, reset=lambda t, y, k: y.at[1].set(1))

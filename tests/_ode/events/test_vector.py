@@ -13,7 +13,7 @@ LEVELS = np.array([0.9, -0.2, 0.9001, 2])
 
 
 def crossings(levels, end):
-    """Of cos t, in order: the times, components and signs."""
+    """The times, components and signs of the crossings of cos t through `levels`, in order."""
     found = [
         (2 * np.pi * k - sign * np.arccos(level), i, sign)
         for i, level in enumerate(levels)
@@ -150,7 +150,7 @@ def test_a_vector_reset_gets_the_components_that_fire():
         flight = 2 - jnp.sqrt(heights)
         return 1.8 * jnp.sqrt(heights) * flight - flight**2
 
-    # The first and last land together, and each keeps the derivative of its own time.
+    # The first and last balls land together, and each keeps the derivative of its own time.
     heights = np.array([1.2, 0.8, 1.2])
     jacobian, (values, indices) = jax.jit(FORWARD(one, has_aux=True))(heights)
     assert indices.tolist() == [1, 0, 2, -1]
