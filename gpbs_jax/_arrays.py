@@ -85,7 +85,9 @@ def moving_as(value: Any, like: Any) -> Any:
 moving_as.defjvp(lambda primals, tangents: (moving_as(*primals), tangents[1]))
 
 
-def noise(seed: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: np.dtype) -> Float[Array, "..."]:
+def pseudo_random(
+    seed: Int[ArrayLike, ""], shape: tuple[int, ...], dtype: np.dtype
+) -> Float[Array, "..."]:
     """Pseudo-random numbers of mean 0 and variance 1 that are never near zero.
 
     They are the same on every run, device and batch. The bits come from the finaliser of

@@ -14,8 +14,10 @@ summary holds such things as the status and the mesh that was chosen. There are 
 each for a whole batch of members. `Job` and `DifferentiableJob` give the details.
 
     run(p)                   F(p) and the summary. JAX never differentiates this.
-    forward(p, summary)      F(p) again, as code whose JVPs are the derivatives that are wanted.
-    backward(p, summary, c)  The vector-Jacobian product c . DF(p), as code that also has JVPs.
+    forward_mode(p, summary)
+                             F(p) again, as code whose JVPs are the derivatives that are wanted.
+    reverse_mode(p, summary, c)
+                             The vector-Jacobian product c . DF(p), as code that also has JVPs.
 
 JAX can take the JVP of a while loop, to any order. So all three may loop as they please.
 
@@ -27,9 +29,9 @@ A derivative of order k is the multilinear form
 
 with one of its *slots* c, v_1, ..., v_k left open, and vectors given for the rest.
 
-- With c open, the result is D^k F(p)[v_1, ..., v_k]. That is k nested JVPs of `forward`.
+- With c open, the result is D^k F(p)[v_1, ..., v_k]. That is k nested JVPs of `forward_mode`.
 - With some v_i open, the result is a covector. D^k F is symmetric, so the open slot can be taken
-  first, and the result is k - 1 nested JVPs of `backward`, in the other directions v_j.
+  first, and the result is k - 1 nested JVPs of `reverse_mode`, in the other directions v_j.
 
 The primitive computes any such form, and its option `Form` says which. JAX builds all of its
 differentiation from two rules, and each rule turns a form into other forms:
@@ -40,15 +42,15 @@ differentiation from two rules, and each rule turns a form into other forms:
   open, and the slot that is being transposed is opened.
 
 For example, `jax.grad` first applies the JVP rule, which gives DF[v_1] with c open. It transposes
-that to c . DF with v_1 open, which is `backward`. `jax.hessian` then applies the JVP rule again,
-which gives c . D^2 F[v_1, v_2] with v_1 open. That is one JVP of `backward`.
+that to c . DF with v_1 open, which is `reverse_mode`. `jax.hessian` then applies the JVP rule
+again, which gives c . D^2 F[v_1, v_2] with v_1 open. That is one JVP of `reverse_mode`.
 
 Batching
 --------
 The rule for `vmap` only records which operands have gained an axis. At lowering, all the vmaps
 that vary p are merged into one axis of members, which the job schedules as it likes. A vmap that
 varies only the vectors in the slots, as that of `jax.jacfwd` does, becomes a plain `jax.vmap` of
-`forward` or `backward`. So all of its directions share one mesh.
+`forward_mode` or `reverse_mode`. So all of its directions share one mesh.
 """
 
 import contextlib
@@ -96,8 +98,8 @@ class Job(Protocol):
 class DifferentiableJob(Job, Protocol):
     """A job whose result is a pair: one array F(p), and a summary that has no derivative.
 
-    The members that `forward` and `backward` receive are pairs too: the inputs p, and the summary
-    that `run` gave for them. JAX must be able to take JVPs of both methods in p.
+    The members that `forward_mode` and `reverse_mode` receive are pairs too: the inputs p, and the
+    summary that `run` gave for them. JAX must be able to take JVPs of both methods in p.
     """
 
     def for_derivative(self, perturbed: tuple[int, ...], /) -> "DifferentiableJob":
@@ -105,18 +107,18 @@ class DifferentiableJob(Job, Protocol):
 
         It replaces this job, for values as well as derivatives. So its `run` can choose a mesh on
         which the derivatives are accurate too. Its summary may have more leaves, at the end, which
-        reach `forward` and `backward` but not the caller of `bind`.
+        reach `forward_mode` and `reverse_mode` but not the caller of `bind`.
         """
         ...
 
-    def forward(self, members: Members[Any], /) -> Array:
+    def forward_mode(self, members: Members[Any], /) -> Array:
         """F(p) for each member, computed so that its JVPs are accurate too."""
         ...
 
-    def backward(
+    def reverse_mode(
         self, members: Members[Any], wanted: tuple[int, ...], cotangent: Array, /
     ) -> list[Array]:
-        """The transpose of the JVP of `forward`: a cotangent for each leaf of p in `wanted`.
+        """The transpose of the JVP of `forward_mode`: a cotangent for each leaf of p in `wanted`.
 
         `cotangent` has a leading axis of members. So has the result for a leaf that varies between
         members, whereas the result for a shared leaf is summed over them.
@@ -473,7 +475,7 @@ def _restore_axes(x: Array, role: _Role, vmap_sizes: tuple[int, ...]) -> Array:
 def _call_job(
     args: Sequence[Array], form: Form, as_members: Callable[[Sequence[Array]], Members[Any]]
 ) -> list[Array]:
-    """The form on one axis of members: `run`, or nested JVPs of `forward` or of `backward`."""
+    """The form on one axis of members: `run`, or nested JVPs of one of the two modes."""
     slots: dict[int, dict[int, Array]] = {}
     for role, x in zip(form.operands, args, strict=True):
         slots.setdefault(role.slot, {})[role.leaf] = x
@@ -484,9 +486,9 @@ def _call_job(
 
     def forward_or_backward(point: list[Array]) -> list[Array]:
         if cotangent is None:
-            return [form.job.forward(as_members(point))]
+            return [form.job.forward_mode(as_members(point))]
         wanted = tuple(role.leaf for role in form.results)
-        return form.job.backward(as_members(point), wanted, cotangent[0])
+        return form.job.reverse_mode(as_members(point), wanted, cotangent[0])
 
     derivative = forward_or_backward
     for direction in slots.values():

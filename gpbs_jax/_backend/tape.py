@@ -7,7 +7,7 @@ them to `Batch.map` and `Batch.vjp`. The values that those return have a last ax
 the caller need not know: it only passes them on, or combines them elementwise.
 
 The steps to be reversed are first recorded on a `Tape` of fixed size. `fold_backwards` cuts a run
-that is too long for the tape into blocks, and records each block again when its turn comes.
+that is too long for the tape into chunks, and records each chunk again when its turn comes.
 """
 
 import dataclasses
@@ -30,16 +30,16 @@ Gradient = dict[int, Array]
 
 # Up to _FEW_ROWS, a masked sum is cheaper than a scatter and keeps the loop in one kernel.
 _FEW_ROWS = 16
-# A run of up to 2^_NUM_SNAPSHOTS - 2 blocks can be reversed.
+# A run of up to 2^_NUM_SNAPSHOTS - 2 chunks can be reversed.
 _NUM_SNAPSHOTS = 16
-# A block holds about _NUMBERS_ON_TAPE * min(lanes, _MAX_TAPE_FACTOR) numbers of state. A longer
+# A chunk holds about _NUMBERS_ON_TAPE * min(lanes, _MAX_TAPE_FACTOR) numbers of state. A longer
 # tape saves replays, but must be cleared for every solve, however short. An ensemble clears it
 # only once, so it can afford more.
 _NUMBERS_ON_TAPE = 1 << 16
 _MAX_TAPE_FACTOR = 4
-# A block need hold only the steps between two checkpoints of a run of _LONG_RUN steps.
+# A chunk need hold only the steps between two checkpoints of a run of _LONG_RUN steps.
 _LONG_RUN = 1 << 16
-_MIN_BLOCK_LENGTH = 16
+_MIN_CHUNK_LENGTH = 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -186,7 +186,7 @@ def add_at(vector: Array, numbers: Int[Array, "n lanes"], terms: Array) -> Array
 class Tape(NamedTuple):
     """One row for each step of a batch. A member's accepted steps form a linked list of rows.
 
-    The first rows hold the records of the checkpoints, and the rest have room for one block.
+    The first rows hold the records of the checkpoints, and the rest have room for one chunk.
     """
 
     records: PyTree
@@ -198,10 +198,10 @@ class Tape(NamedTuple):
         """`checkpoints` has the records of the checkpoints, with last axes of rows and columns."""
         count = jax.tree.leaves(checkpoints)[0].shape[-2]
         numbers = _NUMBERS_ON_TAPE * min(width, _MAX_TAPE_FACTOR)
-        block = max(min(numbers // (state_size * width), _LONG_RUN // count), _MIN_BLOCK_LENGTH)
-        shape = count + block, width
+        chunk = max(min(numbers // (state_size * width), _LONG_RUN // count), _MIN_CHUNK_LENGTH)
+        shape = count + chunk, width
         records = jax.tree.map(
-            lambda x: jnp.zeros((count + block, x.shape[-1], width), x.dtype), checkpoints
+            lambda x: jnp.zeros((count + chunk, x.shape[-1], width), x.dtype), checkpoints
         )
         return cls(records, lax.broadcasted_iota(jnp.int32, shape, 0) - 1)
 
@@ -216,8 +216,8 @@ class Tape(NamedTuple):
         return jax.tree.map(lambda rows: take_rows(rows, number[None])[0], self)
 
 
-def max_steps_reversed(block_length: int) -> int:
-    return block_length * (2**_NUM_SNAPSHOTS - 2)
+def max_steps_reversed(chunk_length: int) -> int:
+    return chunk_length * (2**_NUM_SNAPSHOTS - 2)
 
 
 class Recording(NamedTuple):
@@ -229,7 +229,7 @@ class Recording(NamedTuple):
     has_failed: Bool[Array, ""]
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     """A tape, and what is on it."""
 
     tape: Tape
@@ -241,9 +241,9 @@ class Block(NamedTuple):
 
 class _Schedule(NamedTuple):
     position: Int[Array, ""]
-    """The block to record next."""
+    """The chunk to record next."""
     goal: Int[Array, ""]
-    """The block to visit next. It is beyond every block until the end of the run has been seen."""
+    """The chunk to visit next. It is beyond every chunk until the end of the run has been seen."""
     snapshots: list[Array]
     tape: Tape
     carry: Any
@@ -252,58 +252,58 @@ class _Schedule(NamedTuple):
 def fold_backwards(
     step: Callable[[Recording], tuple[Recording, PyTree]],
     start: Recording,
-    first: Block,
-    visit: Callable[[T, Block], T],
+    first: Chunk,
+    visit: Callable[[T, Chunk], T],
     carry: T,
 ) -> tuple[T, Tape]:
-    """Record a batch's run, and fold `visit` over its blocks from the last to the first.
+    """Record a batch's run, and fold `visit` over its chunks from the last to the first.
 
-    Most runs fit in one block. For the others, the state at the start of block i is kept in
-    snapshot popcount(i). On reaching block i, the snapshots then hold the blocks whose numbers are
-    i with its lowest set bits cleared one by one. So block i - 1 can be recorded again by starting
-    from block i & (i - 1), and B blocks are reversed in O(B log B) work.
+    Most runs fit in one chunk. For the others, the state at the start of chunk i is kept in
+    snapshot popcount(i). On reaching chunk i, the snapshots then hold the chunks whose numbers are
+    i with its lowest set bits cleared one by one. So chunk i - 1 can be recorded again by starting
+    from chunk i & (i - 1), and B chunks are reversed in O(B log B) work.
 
     Args:
         step: Takes one step of every running member, and also returns the record of that step.
         start: The run before its first step.
         first: What is on the tape already.
-        visit: Takes the carry and a block, and returns the next carry.
+        visit: Takes the carry and a chunk, and returns the next carry.
         carry: The first carry.
     """
     length, stacking = len(first.tape.previous), Stacking(start)
     unknown = jnp.int32(2**_NUM_SNAPSHOTS)
 
-    def has_room_and_work(state: tuple[Block, list[Array]]) -> Bool[Array, ""]:
-        block, run = state
-        return (block.num_rows < length) & jnp.any(stacking.unstack(run).is_running)
+    def has_room_and_work(state: tuple[Chunk, list[Array]]) -> Bool[Array, ""]:
+        chunk, run = state
+        return (chunk.num_rows < length) & jnp.any(stacking.unstack(run).is_running)
 
-    def record(state: tuple[Block, list[Array]]) -> tuple[Block, list[Array]]:
-        block, before = state[0], stacking.unstack(state[1])
+    def record(state: tuple[Chunk, list[Array]]) -> tuple[Chunk, list[Array]]:
+        chunk, before = state[0], stacking.unstack(state[1])
         after, own = step(before)
-        block = Block(
-            set_row(block.tape, block.num_rows, Tape(own, block.last)),
-            block.num_rows + 1,
-            jnp.where(before.is_running & after.is_accepted, block.num_rows, block.last),
-            block.has_failed | before.is_running & after.has_failed,
+        chunk = Chunk(
+            set_row(chunk.tape, chunk.num_rows, Tape(own, chunk.last)),
+            chunk.num_rows + 1,
+            jnp.where(before.is_running & after.is_accepted, chunk.num_rows, chunk.last),
+            chunk.has_failed | before.is_running & after.has_failed,
         )
-        return block, stacking.stack(after)
+        return chunk, stacking.stack(after)
 
     def record_and_visit(schedule: _Schedule) -> _Schedule:
         i = schedule.position
-        block = first._replace(tape=schedule.tape, last=jnp.where(i == 0, first.last, -1))
+        chunk = first._replace(tape=schedule.tape, last=jnp.where(i == 0, first.last, -1))
         run = [x[lax.population_count(i)] for x in schedule.snapshots]
-        block, run = lax.while_loop(has_room_and_work, record, (block, run))
+        chunk, run = lax.while_loop(has_room_and_work, record, (chunk, run))
 
         is_final = (schedule.goal == unknown) & ~jnp.any(stacking.unstack(run).is_running)
         is_due = is_final | (i == schedule.goal)
-        carry = visit(schedule.carry, block._replace(last=jnp.where(is_due, block.last, -1)))
-        # After a block has been visited no snapshot is needed, and its own can be overwritten.
+        carry = visit(schedule.carry, chunk._replace(last=jnp.where(is_due, chunk.last, -1)))
+        # After a chunk has been visited no snapshot is needed, and its own can be overwritten.
         slot = lax.population_count(jnp.where(is_due, i, i + 1))
         return _Schedule(
             position=jnp.where(is_due, i & (i - 1), i + 1),
             goal=jnp.where(is_due, i - 1, schedule.goal),
             snapshots=set_row(schedule.snapshots, slot, run),
-            tape=block.tape,
+            tape=chunk.tape,
             carry=carry,
         )
 

@@ -35,8 +35,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 # *stalled*, or stopped converging, if |c_(k-1)| > STALLED_RATIO * |c_(k-2)|. The ratio of the two
 # changes is under 0.1 on a smooth segment that is accepted, and about 2 where noise dominates.
 STALLED_RATIO = 0.4
-# A stall is evidence of noise or a jump only if error > NOTABLE_ERROR * tolerance. A table with a
-# smaller error may stall merely because it has converged to its last digits.
+# The error bars take a stall as evidence of noise or a jump only if the error is above
+# NOTABLE_ERROR * tolerance. A table with a smaller error may stall merely because it has converged
+# to its last digits.
 NOTABLE_ERROR = 0.03
 
 
@@ -114,7 +115,9 @@ class Attempt(NamedTuple):
     """The estimated error over the tolerance, in the `rms` norm, by the strictest of the method's
     tests. The segment is accepted if error <= 1, so NaN rejects it."""
     order: Float[Array, ""]
-    """The error is proportional to H**order. Infinity means that the method has no such model, and
+    """The error is taken to be proportional to H**order. With k levels of a series in h^2, the
+    order is 2k, between the 2k - 1 of a difference of two estimates and the 2k + 1 of the last.
+    Infinity means that the method has no such model, and
     that the step-size controller should only halve and double H."""
     substeps: Int[Array, ""]
     """The sum of n over the levels that were computed."""

@@ -65,7 +65,7 @@ _MIN_RTOL = {"float32": 1e-7, "float64": 0.99e-13}
 _SUBSTEP_LIMIT = 1 << 24
 
 
-class _Verdict(NamedTuple):
+class _Judgement(NamedTuple):
     """What the GP concludes from the levels so far."""
 
     mean: Float[Array, " d"]
@@ -85,7 +85,7 @@ class _GrowingTable(NamedTuple):
     counts: Int[Array, " max_levels"]
     """The number of substeps in each level."""
     values: Float[Array, "max_levels d"]
-    verdict: _Verdict
+    verdict: _Judgement
 
 
 class MaternGP(Method):
@@ -183,7 +183,7 @@ class MaternGP(Method):
             levels=jnp.int32(0),
             counts=jnp.zeros(self.max_levels, jnp.int32),
             values=jnp.zeros((self.max_levels, len(infinite)), dtype),
-            verdict=_Verdict(
+            verdict=_Judgement(
                 mean=infinite,
                 std=infinite,
                 error=infinite[0],
@@ -202,7 +202,7 @@ class MaternGP(Method):
             counts=end.counts,
         )
 
-    def _judge(self, table: _GrowingTable, stride: int, tolerance: Tolerance) -> _Verdict:
+    def _judge(self, table: _GrowingTable, stride: int, tolerance: Tolerance) -> _Judgement:
         """Fit the GP to the levels so far, apply both tests, and choose the next level."""
         dtype = table.values.dtype
         last_count = table.counts[table.levels - 1]
@@ -223,7 +223,7 @@ class MaternGP(Method):
         next_count = jnp.clip(next_count, last_count + stride, max_count)
         is_at_jitter = std_per_scale[0] ** 2 < _JITTER_MARGIN * jitter(dtype)
         is_hopeless = is_at_jitter & (rms(std / allowed) > 1)
-        return _Verdict(mean, std, error, next_count, (last_count < max_count) & ~is_hopeless)
+        return _Judgement(mean, std, error, next_count, (last_count < max_count) & ~is_hopeless)
 
     def fit(
         self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float

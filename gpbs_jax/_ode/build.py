@@ -116,14 +116,15 @@ def choose_scheme(equation: Equation, method: Any) -> Scheme:
 
 def _choose_controller(equation: Equation, controls: Controls, setup: Setup) -> Controller:
     if controls.step_size is not None:
-        return Constant(setup.first_fraction, setup.has_equal_substeps)
+        return Constant(setup.first_length_ratio, setup.has_equal_substeps)
     kind = Adaptive if equation.regularisation is None else regularisation.TransformedController
-    return kind(setup.first_fraction, setup.has_equal_substeps, setup.target_error)
+    return kind(setup.first_length_ratio, setup.has_equal_substeps, setup.target_error)
 
 
 def _choose_output_mode(
     equation: Equation, setup: Setup, num_outputs: int, needs_interpolants: bool
 ) -> OutputMode:
+    """The mode for the outputs alone. `Trajectory` raises it where events or derivatives need."""
     # A single output ends its direction, so the last trial is its side step.
     if not needs_interpolants and num_outputs <= max(setup.max_side_steps, 1):
         return OutputMode.SIDE_STEPS

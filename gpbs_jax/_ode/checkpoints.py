@@ -4,9 +4,9 @@ Dense output and the derivatives in many inputs both need the whole solution lat
 segment would take memory for `max_steps` of them. So a solve keeps a fixed number N, evenly spaced
 among however many segments there turn out to be, and `replay.py` finds the rest again.
 
-Segment j is written to row j mod N if the *stride* divides j, and the stride doubles whenever j
-reaches N strides. Since N is odd, the rows that a doubling frees are just those that the later
-segments take. At the end, at least half of the rows are in use.
+Segment j is written to row j mod N if the *separation* divides j, and the separation doubles
+whenever j reaches N separations. Since N is odd, the rows that a doubling frees are just those that
+the later segments take. At the end, at least half of the rows are in use.
 """
 
 import dataclasses
@@ -93,7 +93,7 @@ class Spacing(NamedTuple):
     """Which segments become checkpoints."""
 
     num_accepted: Int[Array, ""]
-    stride: Int[Array, ""]
+    separation: Int[Array, ""]
     is_due: Bool[Array, ""]
     """Whether the last accepted segment is a checkpoint that has yet to be written."""
 
@@ -102,17 +102,17 @@ class Spacing(NamedTuple):
         return cls(jnp.int32(0), jnp.int32(1), jnp.bool_(False))
 
     def after(self, is_accepted: Bool[Array, ""], num_rows: int) -> "Spacing":
-        is_full = is_accepted & (self.num_accepted == num_rows * self.stride)
-        stride = jnp.where(is_full, 2 * self.stride, self.stride)
-        is_due = jnp.where(is_accepted, self.num_accepted & (stride - 1) == 0, self.is_due)
-        return Spacing(self.num_accepted + is_accepted.astype(jnp.int32), stride, is_due)
+        is_full = is_accepted & (self.num_accepted == num_rows * self.separation)
+        separation = jnp.where(is_full, 2 * self.separation, self.separation)
+        is_due = jnp.where(is_accepted, self.num_accepted & (separation - 1) == 0, self.is_due)
+        return Spacing(self.num_accepted + is_accepted.astype(jnp.int32), separation, is_due)
 
     def row_number(self, num_rows: int) -> Int[Array, ""]:
         return lax.rem(self.num_accepted - 1, jnp.int32(num_rows))
 
     def in_order(self, table: Float[Array, "n columns"]) -> Float[Array, "n+1 columns"]:
         """The rows in order of time, then unused ones: infinity in the first column, and zeros."""
-        segments = self.stride * jnp.arange(len(table) + 1, dtype=jnp.int32)
+        segments = self.separation * jnp.arange(len(table) + 1, dtype=jnp.int32)
         rows = table.at[segments % len(table)].get(mode="promise_in_bounds")
         unused = jnp.where(jnp.arange(table.shape[1]) == 0, jnp.inf, 0).astype(table.dtype)
         return jnp.where((segments < self.num_accepted)[:, None], rows, unused[None])
@@ -121,7 +121,7 @@ class Spacing(NamedTuple):
 class Checkpoints(NamedTuple):
     """The checkpoints of one direction, in order. The last is always unused."""
 
-    stride: Int[Array, ""]
+    separation: Int[Array, ""]
     records: Packed
     rest: Packed
     memories: Any
@@ -131,7 +131,7 @@ class Checkpoints(NamedTuple):
     def of(cls, table: Packed, spacing: Spacing) -> "Checkpoints":
         """From the rows that the loop has written. The first column of a row is its `node.t`."""
         ordered = dataclasses.replace(table, data=spacing.in_order(table.data))
-        return cls(spacing.stride, *ordered.unpack())
+        return cls(spacing.separation, *ordered.unpack())
 
     def at(self, number: Int[Array, ""]) -> Checkpoint:
         tables = self.records, self.rest, self.memories

@@ -6,10 +6,19 @@ The integration loop calls three methods:
 - `propose` turns the wanted length into that of the next trial, stopping at a jump or at the end.
 - `judge` accepts or rejects the step that was taken, and sets the length that is wanted next.
 
-`Adaptive` is the default, and `Constant` serves `step_size`. `regularisation.py` has a third. A new
-controller subclasses `Controller` and defines `judge`; `build.py` chooses which one a solve gets.
-Controllers are frozen dataclasses, and all that changes from step to step is in `Lengths`. No
-length has a derivative, except that of a segment that ends on a jump or on an output.
+`Adaptive` is the default, and `Constant` serves `step_size`. `regularisation.py` has a third.
+`build.py` chooses which one a solve gets.
+
+To add a controller, subclass `Adaptive` and override `next_lengths`, or subclass `Controller` and
+define `judge`. A controller is a frozen dataclass. What it must remember goes in `Lengths.memory`,
+whose first value comes from `blank`. Its next length must
+
+- have no derivative (`lax.stop_gradient`), and be at most `max_step`;
+- be shorter after a rejection, whose error may be infinite or NaN;
+- allow for an infinite `Step.order`, if it is to serve the paper's methods.
+
+It should also heed `Proposal.is_shortened` and `Step.roughness`, as `Adaptive` does. To ignore them
+costs steps, and on a noisy field some accuracy.
 """
 
 import abc
@@ -30,7 +39,7 @@ from .._status import Status
 from .problem import Problem
 from .state import Lengths, Node
 
-# The error model is trusted to lengthen a segment by at most _MAX_GROWTH.
+# The error model is trusted up to ideal = _MAX_GROWTH * length.
 _MAX_GROWTH = 4.0
 # The trend of the ideal length is trusted within these factors.
 _TREND_RANGE = (0.25, 2.0)
@@ -53,7 +62,7 @@ class Proposal(NamedTuple):
     length: Scalar
     reaches_stop: Bool[Array, ""]
     """Whether the segment ends on the next jump, or on the end of the direction."""
-    is_cut: Bool[Array, ""]
+    is_shortened: Bool[Array, ""]
     """Whether it is shorter than the length that was wanted."""
     is_exact: Flag = True
     """False if the scheme may take another length."""
@@ -70,13 +79,13 @@ class Verdict(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Controller(abc.ABC):
-    first_fraction: float = Setup._field_defaults["first_fraction"]
+    first_length_ratio: float = Setup._field_defaults["first_length_ratio"]
     """See `Setup`, from which these two come."""
     has_equal_substeps: bool = True
 
     controls_error: ClassVar[bool] = True
     """False if steps are accepted whatever their error."""
-    max_stretch: ClassVar[float] = 1.0
+    max_length_ratio: ClassVar[float] = 1.0
     """The most that a step is likely to take, over the length that was proposed."""
 
     def init(self, problem: Problem, y0: Vector, slope: Array, atol: Vector) -> Lengths:
@@ -85,7 +94,7 @@ class Controller(abc.ABC):
         span = problem.direction.span(jnp.where((scale > 0) & (scale < 1), scale, 1))
         is_informative = (scale > jnp.finfo(span.dtype).eps * span) & (scale < 10 * span)
         looseness = jnp.sqrt(jnp.sqrt(jnp.clip(settings.rtol, *_LOOSE_RANGE) / _LOOSE_RANGE[0]))
-        guess = self.first_fraction * looseness * scale
+        guess = self.first_length_ratio * looseness * scale
         guess = jnp.where(is_informative, guess, _BLIND_START * span)
         length = jnp.where(settings.first_step > 0, settings.first_step, guess)
         length *= settings.first_step_factor
@@ -94,9 +103,13 @@ class Controller(abc.ABC):
         # the same step as the solve that it checks, with the same rounding.
         times = problem.targets.places.t[:2]
         nearest = jnp.min(jnp.where(times > 0, times, jnp.inf))
-        short = jnp.maximum(settings.later_fraction * nearest, _MIN_FIRST_FACTOR * length)
+        short = jnp.maximum(settings.max_later_fraction * nearest, _MIN_FIRST_FACTOR * length)
         length = jnp.minimum(jnp.minimum(length, short), settings.max_step)
-        return Lengths(lax.stop_gradient(length), jnp.zeros_like(length))
+        return self.blank(length.dtype)._replace(next=lax.stop_gradient(length))
+
+    def blank(self, dtype: np.dtype) -> Lengths:
+        """The state with no length in it, and with `memory` as it is at t0 and after a change."""
+        return Lengths(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def propose(
         self, problem: Problem, node: Node, lengths: Lengths, to_stop: Scalar, limit: Scalar
@@ -161,7 +174,7 @@ class Adaptive(Controller):
         eps = float(jnp.finfo(node.t.dtype).eps)
         is_stuck = lengths.next <= eps**1.5 * jnp.maximum(node.t, eps * problem.direction.span(1))
         is_stuck |= step.roughness.is_near_pole & (proposal.length < eps**0.75 * node.t)
-        return _status(is_stuck & ~(is_accepted & proposal.is_cut))
+        return _status(is_stuck & ~(is_accepted & proposal.is_shortened))
 
     def next_lengths(
         self,
@@ -171,9 +184,12 @@ class Adaptive(Controller):
         is_accepted: Bool[Array, ""],
         max_step: Scalar,
     ) -> Lengths:
-        """Half the length after a rejection, and otherwise a predictive rule like Gustafsson's:
+        """Half the length after a rejection, and otherwise a predictive rule (not a PI rule):
 
-        ideal = length (target_error / error)^(1 / order),    next = ideal^2 / (the last ideal)
+            ideal = length * min((target_error / error)^(1 / order), _MAX_GROWTH)
+            next  = ideal * clip(ideal / (the last ideal), *_TREND_RANGE)
+
+        The comments below give the exceptions: for noise, and for a segment that was cut short.
         """
         length, roughness = lax.stop_gradient(proposal.length), step.roughness
         has_stalled = stored(jnp.asarray(roughness.has_stalled))
@@ -192,11 +208,11 @@ class Adaptive(Controller):
         trend = jnp.where(has_trend, jnp.clip(ideal / lengths.ideal, *_TREND_RANGE), 1)
         wanted = ideal * jnp.where(has_stalled, jnp.maximum(trend, 1), trend)
         # A segment that was cut short says little about the next one.
-        is_uninformative = proposal.is_cut & (ideal >= length)
+        is_uninformative = proposal.is_shortened & (ideal >= length)
         wanted = jnp.where(is_uninformative, jnp.maximum(ideal, lengths.next), wanted)
-        return Lengths(
-            jnp.minimum(jnp.where(is_accepted, wanted, length / 2), max_step),
-            jnp.where(is_accepted & ~proposal.is_cut, ideal, lengths.ideal),
+        return lengths._replace(
+            next=jnp.minimum(jnp.where(is_accepted, wanted, length / 2), max_step),
+            ideal=jnp.where(is_accepted & ~proposal.is_shortened, ideal, lengths.ideal),
         )
 
 
@@ -232,7 +248,7 @@ class Constant(Controller):
         is_usable: Bool[Array, ""],
     ) -> Verdict:
         doubled = 2 * lax.stop_gradient(proposal.length)
-        wanted = jnp.where(proposal.is_cut, jnp.maximum(doubled, lengths.next), doubled)
+        wanted = jnp.where(proposal.is_shortened, jnp.maximum(doubled, lengths.next), doubled)
         lengths = lengths._replace(next=jnp.minimum(wanted, problem.settings.max_step))
         return Verdict(is_usable, lengths, _status(is_stuck=~is_usable))
 

@@ -37,7 +37,7 @@ DENSE_CHECKPOINTS = 127
 _FEW_TIMES = 64
 # A pickle samples each segment _NUM_SAMPLES times. No interpolant has more coefficients than that.
 _NUM_SAMPLES = 17
-# Rounding may give the replay for a pickle a few more segments: _SPARE_ROWS for each stride.
+# Rounding may give the replay for a pickle a few more segments: _SPARE_ROWS for each separation.
 _SPARE_ROWS = 16
 
 States = Float[Array, "n d"]
@@ -148,7 +148,7 @@ class Dense(Continuous):
             number = self.direction_of(elapsed)
             is_before = (jnp.abs(elapsed) - nodes.t[number]) - nodes.t_low[number] > 0
             index = jnp.maximum(jnp.sum(is_before) - 1, 0)
-            tables = checkpoints._replace(stride=None)
+            tables = checkpoints._replace(separation=None)
             start = jax.tree.map(lambda x: x[number, index][None], tables).at(jnp.int32(0))
             direction, node = (
                 jax.tree.map(lambda x: x[number], problem.direction),
@@ -175,9 +175,9 @@ class Dense(Continuous):
 
     def __reduce__(self) -> Any:
         """Pickle a `Sampled` table, whose size can be chosen now that the solve is over."""
-        stride = int(np.max(self.checkpoints.stride, initial=1))
+        separation = int(np.max(self.checkpoints.separation, initial=1))
         sample = functools.partial(
-            Dense._sampled, num_rows=(DENSE_CHECKPOINTS + _SPARE_ROWS) * stride | 1
+            Dense._sampled, num_rows=(DENSE_CHECKPOINTS + _SPARE_ROWS) * separation | 1
         )
         for _ in self.extent.shape[:-1]:
             sample = jax.vmap(sample)

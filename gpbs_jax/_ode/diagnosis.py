@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import noise, select
+from .._arrays import pseudo_random, select
 from .._schemes.system import Scalar, System, Vector
 from .._status import Status
 from .problem import Problem
@@ -134,7 +134,7 @@ def _perturb(system: System, problem: Problem, state: State, length: Scalar) -> 
     t, params = problem.clock(node.t), problem.params_after(node.jumps_passed)
     h = problem.direction.sign * length / _EULER_STEPS_PER_SEGMENT
     unit = jnp.finfo(h.dtype).eps ** (2 / 3) * system.state(problem.settings.natural_size(node.y))
-    first, y = noise(0, unit.shape, unit.dtype), system.state(node.y)
+    first, y = pseudo_random(0, unit.shape, unit.dtype), system.state(node.y)
     y += jnp.where(y < 0, -_CLEARANCE, _CLEARANCE) * unit * jnp.abs(first)
 
     def euler(i: Int[Array, ""], old: _Perturbation) -> _Perturbation:

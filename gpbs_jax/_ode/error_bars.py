@@ -173,7 +173,7 @@ def solve_with_references(trajectory: Trajectory, problem: Problem) -> tuple[Res
     )
 
 
-class _Plan(NamedTuple):
+class _ReferencePlan(NamedTuple):
     """What the solve itself says of how to run its reference solves."""
 
     limits: Limits
@@ -181,11 +181,11 @@ class _Plan(NamedTuple):
 
 
 def _in_turn(
-    trajectory: Trajectory, problem: Problem, settings: Settings, plan: _Plan | None
-) -> tuple[_Plan, Result]:
+    trajectory: Trajectory, problem: Problem, settings: Settings, plan: _ReferencePlan | None
+) -> tuple[_ReferencePlan, Result]:
     """Solve with each of the `settings`. With no plan, the first are those of the solve itself."""
 
-    def solve(old: _Plan, turn: tuple[Settings, Array]) -> tuple[_Plan, Result]:
+    def solve(old: _ReferencePlan, turn: tuple[Settings, Array]) -> tuple[_ReferencePlan, Result]:
         # The solve itself is number 0. A solve that is not needed may take no step.
         settings, number = turn
         max_distance = jnp.where(old.needs_all | (number <= 1), old.limits.max_distance, -1)
@@ -196,12 +196,12 @@ def _in_turn(
             new = select(number == 0, _plan(trajectory, problem, result), new)
         return new, result
 
-    start = _Plan(problem.limits, jnp.bool_(False)) if plan is None else plan
+    start = _ReferencePlan(problem.limits, jnp.bool_(False)) if plan is None else plan
     numbers = jnp.arange(int(plan is not None), 4, dtype=jnp.int32)
     return lax.scan(solve, vary_together((start, problem))[0], (settings, numbers))
 
 
-def _plan(trajectory: Trajectory, problem: Problem, result: Result) -> _Plan:
+def _plan(trajectory: Trajectory, problem: Problem, result: Result) -> _ReferencePlan:
     (tables, summary), settings = result, problem.settings
     seen = tables.outputs if summary.extremes is None else jnp.concatenate(summary.extremes)
     states = jnp.concatenate([problem.y0[None], seen, tables.states[: trajectory.num_crossings]])
@@ -227,7 +227,7 @@ def _plan(trajectory: Trajectory, problem: Problem, result: Result) -> _Plan:
         settings.rtol + 1 / largest
     )
     has_save = trajectory.integrator.save is not None
-    return _Plan(limits, needs_all=(relative_error < _NEAR_ROUNDING * eps) | has_save)
+    return _ReferencePlan(limits, needs_all=(relative_error < _NEAR_ROUNDING * eps) | has_save)
 
 
 def _atol_factor(wanted: Array) -> Array:
@@ -255,8 +255,8 @@ def _reference_settings(own: Settings, trajectory: Trajectory) -> Settings:
         first_step=jnp.full(3, own.first_step),
         max_step=jnp.full(3, own.max_step),
         max_steps=jnp.full(3, own.ample_steps),
-        first_fraction=each(_SEGMENT_FRACTIONS),
-        later_fraction=each(_SEGMENT_FRACTIONS),
+        max_first_fraction=each(_SEGMENT_FRACTIONS),
+        max_later_fraction=each(_SEGMENT_FRACTIONS),
         first_step_factor=each(_FIRST_STEP_FACTORS),
         underflow_guard=each(float(info.tiny / info.eps)),
         reset_offset=each(_RESET_OFFSETS),

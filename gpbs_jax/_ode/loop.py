@@ -143,7 +143,7 @@ class Integrator:
         proposal = proposal._replace(length=length, is_exact=proposal.is_exact | ~is_trial)
 
         # Take the step.
-        may_hold_target = target.since(node) <= self.controller.max_stretch * length
+        may_hold_target = target.since(node) <= self.controller.max_length_ratio * length
         wants_interpolant = self._wants_interpolant(state, is_trial, may_hold_target)
         change = state.accepted.change
         plan = StepPlan(
@@ -203,14 +203,16 @@ class Integrator:
             # A reset may have come a rounding error beyond the stop.
             to_stop -= lax.stop_gradient(jnp.minimum(to_stop, 0))
 
-        # Keep out of step with a periodic field; see `Settings.first_fraction`.
+        # Keep out of step with a periodic field; see `Settings.max_first_fraction`.
         start = node.last_jump(direction)
         interval = jnp.minimum(lax.stop_gradient(stop - start), settings.max_step)
         is_users_first_step = (start == 0) & (settings.first_step > 0)
         is_first = (node.t == start) & ~is_users_first_step | (interval == 0)
-        limit = jnp.where(is_first, settings.first_fraction, settings.later_fraction) * interval
+        fraction = jnp.where(is_first, settings.max_first_fraction, settings.max_later_fraction)
 
-        proposal = self.controller.propose(problem, node, state.lengths, to_stop, limit)
+        proposal = self.controller.propose(
+            problem, node, state.lengths, to_stop, fraction * interval
+        )
         return proposal, Stop(proposal.reaches_stop & is_jump, proposal.reaches_stop & ~is_jump)
 
     def _wants_interpolant(
@@ -415,11 +417,12 @@ class Integrator:
         interpolant = None
         if self.output_mode is not OutputMode.SIDE_STEPS:
             interpolant = Interpolant.blank(setup.num_terms, zeros, system.is_stiff)
+        lengths = self.controller.blank(system.dtype)
         keeps_trials = self.keeps_trials or self.num_checkpoints
         return State(
             node=Node(zero, zero, zeros, zeros, none, memory, events),
             accepted=Accepted(no, zero, zeros, no, interpolant, no, memory, events, change),
-            lengths=Lengths(zero, zero),
+            lengths=lengths,
             carry=carry,
             status=success,
             stats=Stats(none, none, none),
@@ -432,7 +435,7 @@ class Integrator:
             uncounted_steps=zero if self.stepper.has_uncounted_steps else None,
             tally=detector
             and Tally(jnp.zeros(self.num_events, jnp.int32), zero + jnp.inf, success),
-            last_trial=Trial(zero, no, Lengths(zero, zero), carry) if keeps_trials else None,
+            last_trial=Trial(zero, no, lengths, carry) if keeps_trials else None,
             spacing=Spacing.start() if self.num_checkpoints else None,
             progress=self.stiffness_test and self.stiffness_test.start(zero),
             extremes=self.save and Extremes.start(system, zeros),

@@ -155,12 +155,12 @@ class Settings(NamedTuple):
     """Zero to have the controller choose it."""
     max_step: Scalar
     max_steps: Int[Array, ""]
-    first_fraction: Any
+    max_first_fraction: Any
     """The first segment after t0 or a jump is at most this fraction of `max_step`, and of the
     interval to the next jump or the end. Users' times are round, and so are the periods of their
     fields. With an irrational fraction, a segment cannot find a periodic field at one phase in
     every sample."""
-    later_fraction: Any = np.inf
+    max_later_fraction: Any = np.inf
     """The same limit for all other segments."""
     first_step_factor: Any = 1.0
     """A factor on the first length that is tried."""

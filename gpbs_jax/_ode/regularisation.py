@@ -200,7 +200,7 @@ class TransformedController(Adaptive):
     rejected, and the last step before a stop has an exact length.
     """
 
-    max_stretch: ClassVar[float] = 4.0
+    max_length_ratio: ClassVar[float] = 4.0
 
     def init(self, problem: Problem, y0: Vector, slope: Array, atol: Vector) -> Lengths:
         return super().init(problem, y0[:-2], Extended.of(slope).v, atol[:-2])
@@ -214,7 +214,7 @@ class TransformedController(Adaptive):
         return Proposal(
             length=jnp.where(reaches_stop, to_stop, jnp.minimum(wanted, _ASKED_FRACTION * limit)),
             reaches_stop=reaches_stop,
-            is_cut=reaches_stop | (limit < lengths.next),
+            is_shortened=reaches_stop | (limit < lengths.next),
             is_exact=reaches_stop,
             max_length=_CLEARANCE * jnp.minimum(to_stop, limit),
         )
@@ -242,7 +242,7 @@ class TransformedController(Adaptive):
             asked * room / taken, asked - (taken - room) / rescaling
         )
         retry = jnp.where((taken > room) & (fitting > _MIN_RETRY * asked), fitting, lengths.next)
-        lengths = Lengths(
+        lengths = lengths._replace(
             next=jnp.where(is_accepted, rescaling * lengths.next, retry),
             ideal=jnp.where(is_accepted, rescaling, 1) * lengths.ideal,
         )

@@ -142,9 +142,9 @@ def _problem(trajectory: Trajectory, inputs: Inputs, elapsed: Float[Array, " n"]
     has_impulses = loop.detector is not None and loop.detector.impulse is not None
     directions = jax.vmap(lambda sign: Direction.of(sign, *times, has_impulses))(signs)
 
-    # Evenly spaced samples could be in step with a periodic field; see `Settings.first_fraction`.
-    # But among many jumps, to keep out of step could double the segments. So there it is done only
-    # if the field may be periodic.
+    # Evenly spaced samples could be in step with a periodic field; see
+    # `Settings.max_first_fraction`. But among many jumps, to keep out of step could double the
+    # segments. So there it is done only if the field may be periodic.
     avoids_aliasing = loop.controller.controls_error and loop.stepper.setup.has_equal_substeps
     if len(controls.jump_ts.high):
         avoids_aliasing &= any(function.may_be_periodic for function in system.functions)
@@ -161,7 +161,7 @@ def _problem(trajectory: Trajectory, inputs: Inputs, elapsed: Float[Array, " n"]
         first_step=jnp.asarray(0 if first_step is None else first_step, y0.dtype),
         max_step=jnp.asarray(np.inf if max_step is None else max_step, y0.dtype),
         max_steps=fixed.max_steps,
-        first_fraction=GOLDEN if avoids_aliasing else 1.0,
+        max_first_fraction=GOLDEN if avoids_aliasing else 1.0,
     )
     settings = jax.tree.map(lambda x: jnp.asarray(x, y0.dtype) if type(x) is float else x, settings)
 

@@ -108,7 +108,11 @@ class Lengths(NamedTuple):
     next: Scalar
     """The length to try next."""
     ideal: Scalar
-    """The length that would have given the target error on the last accepted segment, or zero."""
+    """The length that would have given the target error on the last accepted segment. It is zero if
+    there is none since t0 or a reset, or if the controller does not set it. The test for stiffness
+    also reads it, and takes the greater of the two lengths."""
+    memory: PyTree = None
+    """Anything else that the controller remembers. Nothing but the controller reads it."""
 
 
 class Errors(NamedTuple):

@@ -2,9 +2,10 @@
 
 `Trajectory` is a *job* for `_backend/primitive.py`, which calls three of its methods:
 
-- `run` integrates each direction of every member, and returns all the states as one vector.
-- `forward` gives the same vector by a replay. JAX differentiates that for forward mode.
-- `backward` is reverse mode, which `derivatives/reverse.py` does.
+- `run` integrates each direction of every member, and returns all the states as one vector. It is
+  the plain solve, and also the forward pass of `jax.grad`.
+- `forward_mode` gives the same vector by a replay, which `jax.jvp` differentiates.
+- `reverse_mode` is the reverse pass of `jax.grad`; see `derivatives/reverse.py`.
 
 Once JAX starts to differentiate it, `run` also keeps checkpoints, and steps on a mesh that suits
 the derivatives too. Derivatives in only a few inputs need none of this; see `derivatives/route.py`.
@@ -143,13 +144,13 @@ class Trajectory:
         tables, summaries = self._integrate(integrator, members, members.tree, towards)
         return self._results(integrator, tables, summaries)
 
-    def forward(self, members: Members[Solved], /) -> Float[Array, "members n"]:
+    def forward_mode(self, members: Members[Solved], /) -> Float[Array, "members n"]:
         tables, _ = self._integrate(self._replay(members), members, members.tree[0], self._replayed)
         ys = _flat(tables.outputs.unpack()[0], tables.last, tables.states)
         # The product makes the derivative of a missing state NaN as well.
         return ys * jnp.where(jnp.isnan(ys), jnp.nan, 1).astype(ys.dtype)
 
-    def backward(
+    def reverse_mode(
         self, members: Members[Solved], wanted: tuple[int, ...], cotangent: Array, /
     ) -> list[Array]:
         cotangents = self.tables(members.tree[0], cotangent)
@@ -194,6 +195,7 @@ class Trajectory:
         return replayed_problem(*solved, number, self.is_sorted, self.is_dense)
 
     def _output_mode(self, integrator: Integrator) -> OutputMode:
+        """The mode that `build.py` chose, unless events or derivatives need more."""
         if integrator.detector is not None and integrator.detector.events:
             return OutputMode.EVERY_SEGMENT
         # The reverse pass reads all the outputs of a solve in the same way.

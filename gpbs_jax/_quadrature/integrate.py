@@ -235,9 +235,10 @@ class Quadrature:
     """A batch of integrals as one differentiable operation. One problem of a batch is a *member*.
 
     The back end calls `run` for the values. JAX cannot reverse a while loop, and no mesh is stored,
-    so for a derivative the back end calls `forward` or `backward`, which run the loop again. That
-    run holds the derivatives of f to the tolerance as well (see `integrand.py`), and always uses
-    the default method. Each segment that it accepts adds the derivative of `_segment_integral`.
+    so for a derivative the back end calls `forward_mode` or `reverse_mode`, which run the loop
+    again. That run holds the derivatives of f to the tolerance as well (see `integrand.py`), and
+    always uses the default method. Each segment that it accepts adds the derivative of
+    `_segment_integral`.
     """
 
     integrand: Integrand
@@ -271,7 +272,7 @@ class Quadrature:
         std = jnp.where(is_known, summary.std, jnp.nan)
         return jnp.where(is_known, value, jnp.nan), summary._replace(std=std)
 
-    def forward(self, members: Members[Any], /) -> Float[Array, "members d"]:
+    def forward_mode(self, members: Members[Any], /) -> Float[Array, "members d"]:
         """The integrals, in a form whose forward derivatives are accurate, or else NaN.
 
         Each member is a pair: its problem, and its summary from `run`.
@@ -284,10 +285,10 @@ class Quadrature:
         # A product with NaN, unlike a selection of NaN, reaches the tangents too.
         return total * jnp.where(is_usable, 1, jnp.nan).astype(total.dtype)[:, None]
 
-    def backward(
+    def reverse_mode(
         self, members: Members[Any], wanted: tuple[int, ...], cotangent: Array, /
     ) -> list[Array]:
-        """The product of `cotangent` with the Jacobian of `forward`, for each `wanted` leaf."""
+        """`cotangent` times the Jacobian of `forward_mode`, for each `wanted` leaf."""
 
         def term(integrand: Integrand, inputs: QuadInputs, segment: QuadSegment, tail: Tail) -> Any:
             leaves, rebuild = split_leaves(inputs.problem, wanted)

@@ -125,7 +125,7 @@ class _QuadState(NamedTuple):
     """A limit on each segment's error, set by the pass before. On the first pass it is infinite."""
     lookahead: Lookahead
     noise: noise.NoiseState
-    search: search.SearchState
+    search: search.PeakSearch
     is_running: Bool[Array, ""]
     total: PyTree = ()
     """The sum of `QuadLoop.term` over the accepted segments of this pass."""

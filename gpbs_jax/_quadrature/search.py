@@ -57,7 +57,7 @@ _FIND_MARGIN = 4
 _MOST_HALVINGS = 256
 
 
-class SearchState(NamedTuple):
+class PeakSearch(NamedTuple):
     stage: Int[Array, ""]
     threshold: Float[Array, " d"]
     """The magnitude up to which a component is negligible. Infinite for those not searched for."""
@@ -85,7 +85,7 @@ class SearchState(NamedTuple):
         """Whether the _DETECT stage has just made its find."""
         return self.is_detecting & (self.u_found < 1)
 
-    def for_next_half(self) -> "SearchState":
+    def for_next_half(self) -> "PeakSearch":
         """The state in which to start on another half-interval."""
         locates = self.has_begun & (~self.is_detecting | self.has_detected)
         return self._replace(
@@ -95,14 +95,14 @@ class SearchState(NamedTuple):
         )
 
 
-def no_search(zeros: Float[Array, " d"]) -> SearchState:
+def no_search(zeros: Float[Array, " d"]) -> PeakSearch:
     one = jnp.ones((), zeros.dtype)
-    return SearchState(jnp.int32(_OFF), jnp.full_like(zeros, jnp.inf), one, one, jnp.int32(0))
+    return PeakSearch(jnp.int32(_OFF), jnp.full_like(zeros, jnp.inf), one, one, jnp.int32(0))
 
 
 def propose(
     integrand: Integrand, problem: QuadProblem, magnitude: Array, allowed: Array
-) -> tuple[Bool[Array, ""], SearchState]:
+) -> tuple[Bool[Array, ""], PeakSearch]:
     """Whether a pass left some component negligible, and the state in which to search for it.
 
     A component of f is negligible if its `magnitude` is within the error that is `allowed` for the
@@ -135,8 +135,8 @@ def propose(
 
 
 def scan(
-    problem: QuadProblem, state: SearchState, estimate: SegmentEstimate
-) -> tuple[SearchState, QuadSegment, Bool[Array, ""]]:
+    problem: QuadProblem, state: PeakSearch, estimate: SegmentEstimate
+) -> tuple[PeakSearch, QuadSegment, Bool[Array, ""]]:
     """One step of a scan: the new state, the next segment, and whether the half-interval ends."""
     segment = estimate.segment
 
@@ -172,7 +172,7 @@ def scan(
     return state, following, is_done & ~resolves
 
 
-def restrict(problem: QuadProblem, state: SearchState, segment: QuadSegment) -> QuadSegment:
+def restrict(problem: QuadProblem, state: PeakSearch, segment: QuadSegment) -> QuadSegment:
     """`segment`, narrowed if need be so that it cannot step over what the search is looking for."""
     applies = ~segment.is_logarithmic & (state.is_scanning | (segment.top > state.u_found))
     narrowed = segment._replace(width=jnp.minimum(segment.width, state.widest))
@@ -187,5 +187,5 @@ def restrict(problem: QuadProblem, state: SearchState, segment: QuadSegment) -> 
     return select(applies, select(_is_quick(problem, state), quick, narrowed), segment)
 
 
-def _is_quick(problem: QuadProblem, state: SearchState) -> Bool[Array, ""]:
+def _is_quick(problem: QuadProblem, state: PeakSearch) -> Bool[Array, ""]:
     return state.is_detecting & (problem.max_steps <= _SMALL_BUDGET)

@@ -33,7 +33,7 @@ class Setup(NamedTuple):
     """The error, in tolerances, at which the controller should aim. For extrapolation on nine
     problems, 0.01 took the least work at matched error: above it, the rejections cost more than the
     longer segments save."""
-    first_fraction: float = 0.1
+    first_length_ratio: float = 0.1
     """The first length to try, over the time in which the state changes by its own size."""
     has_equal_substeps: bool = True
     """Whether the field is sampled at evenly spaced times. The controller then keeps the segments
@@ -67,7 +67,7 @@ class Roughness(NamedTuple):
     noise: Any = None
     """The rounding in the increment if that was measured, and otherwise zero."""
     max_growth: Float[ArrayLike, ""] = float("inf")
-    """A bound on (next length) / (this length). It is finite only while noise sets the error."""
+    """A bound on (ideal length) / (this length). It is finite only while noise sets the error."""
     is_near_pole: Flag = False
     """Whether rounding may be blunting a singularity, which the solve must not then pass."""
 
@@ -84,7 +84,8 @@ class Step(NamedTuple):
     error: Scalar
     """The error in units of the tolerance. Above 1, or NaN, it calls for a rejection."""
     order: Float[ArrayLike, ""]
-    """The error is proportional to length^order. Infinity means that no such law is known."""
+    """The controller takes the error to be proportional to length^order. Infinity means that no
+    such law is known."""
     evaluations: Int[ArrayLike, ""]
     """The calls of the field, including the one for the segment's slope."""
     interpolant: Interpolant | None

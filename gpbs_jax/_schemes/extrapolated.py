@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool
 from .._methods.base import Attempt, Method, rms
 from .base import Request, Scheme, Setup, Step
 from .interpolant import Interpolant
-from .noise import NOISE_EVALUATIONS, find_noise, is_too_noisy, next_suspicion
+from .noise import MEASURE, NOISE_EVALUATIONS, find_noise, is_too_noisy, next_suspicion
 from .picard import Picard
 from .rules import BaseRule, Count, Levels
 from .system import Scalar, Segment, System, Vector
@@ -57,7 +57,11 @@ class Extrapolation(NamedTuple):
 def extrapolate_levels(
     levels: Levels, method: Method, tolerance: SegmentTolerance
 ) -> Extrapolation:
-    """Extrapolate the increment, with the guard as a further component that may have any error."""
+    """Extrapolate the increment, with the guard as a further component that may have any error.
+
+    That component counts in the method's root mean square, which thus divides by d + 1 for a rule
+    that has a guard. The calibration of the errors includes this.
+    """
     segment, size = levels.segment, len(levels.segment.y)
     levels = dataclasses.replace(levels, allowed=tolerance(segment.length * segment.rate))
     tolerance = dataclasses.replace(tolerance, num_guards=levels.rule.num_guards)
@@ -78,7 +82,7 @@ class Extrapolated(Scheme):
         return Setup(
             num_terms=Picard.num_terms(self._max_levels(system)),
             carry=np.int32(0),
-            first_fraction=self.rule.first_fraction,
+            first_length_ratio=self.rule.first_length_ratio,
             max_side_steps=1 if system.has_large_products else _MAX_SIDE_STEPS,
         )
 
@@ -88,7 +92,7 @@ class Extrapolated(Scheme):
         levels = self.levels(system, segment, keeps_samples=wanted is not None)
 
         # Raise the tolerance's floor to the noise of the field. Fixed steps never suspect any.
-        is_suspected = carry > 1 if tolerance.is_binding else jnp.bool_(False)
+        is_suspected = carry == MEASURE if tolerance.is_binding else jnp.bool_(False)
         interpolates = False if wanted is None else wanted
         roughness = find_noise(system, levels, tolerance, is_suspected, interpolates)
         tolerance = dataclasses.replace(tolerance, noise=roughness.noise)

@@ -35,7 +35,8 @@ _EXPLICIT_FACTOR = 0.5
 _IMPLICIT_FACTOR = 2.5
 # Dithering alone scatters a value by up to about _LAST_DIGITS * eps * |value|.
 _LAST_DIGITS = 4
-# Noise hides how close a segment is to failing, so the next is at most _MAX_GROWTH times as long.
+# Noise hides how close a segment is to failing, so the length that the controller takes as ideal is
+# at most _MAX_GROWTH times that of the segment.
 _MAX_GROWTH = 1.5
 # Noise averages out over more segments, so each is kept to noise <= max(_MAX_NOISE, rtol) * |y|.
 _MAX_NOISE = 2e-4
@@ -48,6 +49,9 @@ _POLE_CHANGE = 3e-3
 _POLE_NOISE_RANGE = (2e-3, 0.05)
 # The least common multiple of the default method's substep counts, by the bytes in the dtype.
 _COMMON_MULTIPLE = {4: 120, 8: 840}
+
+MEASURE = 2
+"""The suspicion of noise at which a trial measures it."""
 
 
 def snapped(t: Scalar, length: Scalar) -> Scalar:
@@ -79,9 +83,11 @@ def next_suspicion(
     """
     is_truncation = (error > 1) & (error < jnp.inf)
     has_failed = jnp.logical_not(has_passed)
-    is_suspicious = has_failed & ~is_truncation | (suspicion > 1) | looks_rough
-    is_second = is_suspicious & has_failed & (suspicion > 0) | (found.max_growth < jnp.inf)
-    return jnp.where(is_second, 2, is_suspicious.astype(jnp.int32))
+    is_suspicious = (has_failed & ~is_truncation) | (suspicion == MEASURE) | looks_rough
+    is_second = is_suspicious & has_failed & (suspicion > 0)
+    return jnp.where(
+        is_second | (found.max_growth < jnp.inf), MEASURE, is_suspicious.astype(jnp.int32)
+    )
 
 
 def is_too_noisy(found: Roughness) -> Bool[Array, ""]:

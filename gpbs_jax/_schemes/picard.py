@@ -1,12 +1,12 @@
 """The interpolant of an extrapolated step with an explicit rule.
 
 With k levels, the field along the solution is represented by its values at 2k + 1 Chebyshev points
-of the segment, the *nodes*. Integrating their polynomial once (twice for positions) gives the
+of the segment, the *points*. Integrating their polynomial once (twice for positions) gives the
 state.
 
 1. The first values come free. They are the GP's posterior mean for the field, given the samples
    that the levels took, and that mean is a constant matrix times the samples.
-2. A Picard iteration integrates the values to get the state at the nodes, and evaluates the field
+2. A Picard iteration integrates the values to get the state at the points, and evaluates the field
    there. The change that it makes, and the last two terms of the Chebyshev series, estimate the
    error that is left.
 
@@ -37,22 +37,22 @@ _SPARE_DEGREES = 4
 # The iteration has stalled or is diverging once change >= _STALLED_RATIO * (the last change).
 _STALLED_RATIO = 0.7
 
-Slopes = Float[Array, "nodes e"]
-"""The field at the nodes. The first node is the segment's start, and so are any spare nodes."""
+Slopes = Float[Array, "points e"]
+"""The field at the points. The first point is the segment's start, and so are any spare points."""
 
 
 class _Matrices(NamedTuple):
     """The matrices for one number of levels, padded with zeros to the greatest number."""
 
-    nodes: Float[Array, " nodes"]
-    """The s of each node."""
-    posterior: Float[Array, "nodes samples"]
+    points: Float[Array, " points"]
+    """The s of each point."""
+    posterior: Float[Array, "points samples"]
     """From the samples to the slopes, both less the slope at the start."""
-    integrals: Float[Array, "2 nodes nodes"]
-    """From the slopes to their first and second integrals up to each node, divided by its s."""
-    to_series: Float[Array, "nodes nodes"]
+    integrals: Float[Array, "2 points points"]
+    """From the slopes to their first and second integrals up to each point, divided by its s."""
+    to_series: Float[Array, "points points"]
     """From the slopes to their Chebyshev series in 2s - 1."""
-    tail: Float[Array, "2 nodes"]
+    tail: Float[Array, "2 points"]
     """From the slopes to the last two terms of that series, scaled to stand for the integral of the
     terms that are left out."""
 
@@ -151,7 +151,7 @@ class Picard:
         return levels.loops.update_rows(slopes, last, field, points, levels.is_reversible)
 
     def defect(self, samples: Samples) -> Float[Array, " e"]:
-        """The field less the first iterate, at one node that is on the grid of no level."""
+        """The field less the first iterate, at one point that is on the grid of no level."""
         slopes, segment = self.posterior(samples), self.levels.segment
         ts, xs = self._points(slopes, segment.length)
         return self.levels.field(ts[1], xs[1], segment.params) - slopes[1]
@@ -163,12 +163,12 @@ class Picard:
         return _Matrices(*(row(jnp.asarray(x, dtype), self.num_levels - 1) for x in tables))
 
     def _points(self, slopes: Slopes, length: Scalar) -> tuple[Array, Array]:
-        """The time at each node, and the parts of the state there that the field reads."""
+        """The time at each point, and the parts of the state there that the field reads."""
         segment, matrices = self.levels.segment, self.matrices
         once, twice = (matmul(matrix, slopes) for matrix in matrices.integrals)
-        means = self._mean_rates(length, jnp.ones_like(matrices.nodes), once, twice)
+        means = self._mean_rates(length, jnp.ones_like(matrices.points), once, twice)
         means = jnp.hstack(means[: self.levels.rule.parts_read])
-        offsets = matrices.nodes * length
+        offsets = matrices.points * length
         return segment.t + offsets, segment.y[None, : means.shape[1]] + offsets[:, None] * means
 
     def _mean_rates(self, length: Scalar, one: Array, once: Array, twice: Array) -> list[Array]:

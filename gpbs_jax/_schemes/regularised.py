@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import finite_or_zero, noise, select, with_tangent
+from .._arrays import finite_or_zero, pseudo_random, select, with_tangent
 from .._backend.fusion import stored
 from .._methods.power_series import PowerSeriesGP
 from .base import Request, Scheme, Setup, Step
@@ -297,7 +297,7 @@ class Regularised(Scheme):
         inner = TransformedSystem(**vars(system), t=t, scale=scale, plain_length=plain_length)
         if system.derivative_order:
             distance = _BESIDE * jnp.abs(length) * jnp.max(jnp.abs(state.v))
-            q = state.q + distance * noise(0, state.q.shape, t.dtype)
+            q = state.q + distance * pseudo_random(0, state.q.shape, t.dtype)
             beside = system.forces(*lax.stop_gradient((params.clipped(t), q, params.arrays)))
             inner = dataclasses.replace(inner, is_conservative=jnp.all(beside.excess == 0))
             if request.ends_on_jump is not None:

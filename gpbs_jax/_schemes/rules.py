@@ -32,8 +32,8 @@ from .._methods.base import LinearMethod
 from .._methods.power_series import PowerSeriesGP
 from .system import Scalar, Segment, Vector
 
-# A guard fails if two registers for one quantity differ by over _MAX_REGISTER_GAP tolerances. On
-# smooth problems they differ by a few.
+# `_gap_guard` fails if two registers for one quantity differ by over about _MAX_REGISTER_GAP
+# tolerances. On smooth problems they differ by a few.
 _MAX_REGISTER_GAP = 100.0
 
 Count = Int[Array, ""]
@@ -55,8 +55,8 @@ class BaseRule(abc.ABC):
     exponent: ClassVar[int] = 2
     """The error is a series in h^exponent."""
     is_explicit: ClassVar[bool] = True
-    first_fraction: ClassVar[float] = 0.47
-    """See `Setup.first_fraction`. From 0.3 to 0.6 it made little difference."""
+    first_length_ratio: ClassVar[float] = 0.47
+    """See `Setup.first_length_ratio`. From 0.3 to 0.6 it made little difference."""
     picard_residues: ClassVar[tuple[float, ...]]
     """The error that the k-th Picard iteration leaves in an interpolant, over the integral of the
     change that it made to the field. These are high typical values on seven problems. Further
@@ -245,7 +245,9 @@ class Leapfrog(_KickDriftKick):
 class ModifiedMidpoint(_KickDriftKick):
     """Gragg's rule for y' = f(t, y), with his smoothing step.
 
-    The registers are z_i - y and z_(i+1) - y, where z_(i+1) = z_(i-1) + 2 h f(z_i).
+    The registers are z_i - y and z_(i+1) - y, where z_(i+1) = z_(i-1) + 2 h f(z_i). The last kick
+    is halved, so the final registers are z_n - y and z_(n-1) + h f(z_n) - y. Their mean is Gragg's
+    smoothed result, and their difference is the guard.
     """
 
     stride = 2
@@ -279,7 +281,7 @@ class AuxiliaryVelocity(BaseRule):
     picard_residues = (0.02, 0.15, 0.35, 0.5)
     # In a rotating frame, the size of the state says little of the nearest body. The short first
     # segment saved 5% of the calls on Arenstorf's orbit, and cost none in a galactic bar.
-    first_fraction = 0.03
+    first_length_ratio = 0.03
 
     def start(self, field: Field, substep: Segment) -> _Increments:
         t, h, y, slope, params = substep
@@ -315,7 +317,13 @@ def _gap_guard(slope: Vector, gap: Vector, allowed: Vector) -> Float[Array, "1"]
     """A guard on the gap between two registers that stand for the same quantity.
 
     Where a field flips back and forth across a surface, as dry friction does, the two run apart
-    while their average stands still. Every level then agrees on a wrong answer.
+    while their average stands still. Every level then agrees on a wrong answer. The guard is
+
+        sum_i sign(f_i) gap_i / allowed_i / (_MAX_REGISTER_GAP sqrt(d))
+
+    It is a sum and not a norm, since it must be linear in the gap to be extrapolated. Chattering
+    parts the registers in a way that follows the sign of the field f at the start, so with that
+    sign its terms add up.
     """
     gaps = jnp.sign(slope) * (1 / allowed) * gap
     return jnp.sum(gaps)[None] / (_MAX_REGISTER_GAP * len(gaps) ** 0.5)

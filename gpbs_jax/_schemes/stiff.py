@@ -115,7 +115,7 @@ class LinearlyImplicitEuler(BaseRule):
 
     stride, exponent, is_explicit = 2, 1, False
     # A fast transient may give no sign at the start, and segments grow faster than they are halved.
-    first_fraction = 2.0**-9
+    first_length_ratio = 2.0**-9
 
     sequence: SubstepSequence
     derivative_order: int = 0
@@ -288,11 +288,11 @@ class _SideStepInterpolation:
         return self._through(jnp.concatenate([inner, increment[None]]))
 
     @property
-    def _fractions(self) -> Float[np.ndarray, " nodes"]:
+    def _fractions(self) -> Float[np.ndarray, " points"]:
         """The Chebyshev points of the segment, without its start."""
         return (chebyshev.chebpts2(_DEGREE + 1)[1:] + 1) / 2
 
-    def _side_steps(self) -> Float[Array, "nodes-1 d"]:
+    def _side_steps(self) -> Float[Array, "points-1 d"]:
         """The increments to the Chebyshev points inside the segment."""
         segment, method = self.levels.segment, self.levels.rule.method
 
@@ -303,7 +303,7 @@ class _SideStepInterpolation:
 
         return lax.map(side_step, jnp.asarray(self._fractions[:-1], segment.y.dtype))
 
-    def _through(self, increments: Float[Array, "nodes d"]) -> Interpolant:
+    def _through(self, increments: Float[Array, "points d"]) -> Interpolant:
         rule, length, fractions = self.levels.rule, self.levels.segment.length, self._fractions
         assert isinstance(rule, LinearlyImplicitEuler)
         offsets = fractions.astype(length.dtype) * jnp.where(length == 0, 1, length)

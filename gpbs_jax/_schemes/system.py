@@ -55,6 +55,7 @@ class Segment(NamedTuple):
 
     @property
     def rate(self) -> Vector:
+        """dy/dt at the start."""
         return rate_of(self.y, self.slope)
 
 

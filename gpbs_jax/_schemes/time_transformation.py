@@ -301,7 +301,7 @@ def _end_weights(max_levels: int) -> tuple[np.ndarray, np.ndarray]:
 class TransformedPicard(Picard):
     """Picard iteration on the kicks alone.
 
-    The drifts at the nodes follow from the integral of the kicks, with no call of the force. So an
+    The drifts at the points follow from the integral of the kicks, with no call of the force. So an
     iteration gains as much as one does for an equation of second order.
     """
 
@@ -316,7 +316,7 @@ class TransformedPicard(Picard):
         system, segment, matrices = self.levels.field, self.levels.segment, self.matrices
         assert isinstance(system, TransformedSystem)
         start = Halves.of(segment.y, system.num_blocks).kicked
-        changes = (matrices.nodes * length)[:, None] * matmul(matrices.integrals[0], kicks)
+        changes = (matrices.points * length)[:, None] * matmul(matrices.integrals[0], kicks)
 
         def slope(kick: Array, change: Array) -> Vector:
             drift = system.drift(start + change.reshape(start.shape), segment.params)

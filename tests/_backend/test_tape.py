@@ -23,23 +23,23 @@ def handed_back(totals):
         is_running = before.is_running & (segments < totals)
         return tape.Recording((trials, segments), is_running, is_accepted, no), segments[None]
 
-    def visit(carry, block):
+    def visit(carry, chunk):
         def back(walk):
             row, expected, is_ordered = walk
             is_due, lanes = row >= 0, np.arange(LANES)
-            is_ordered &= ~is_due | (block.tape.records[row, 0, lanes] == expected)
+            is_ordered &= ~is_due | (chunk.tape.records[row, 0, lanes] == expected)
             return (
-                jnp.where(is_due, block.tape.previous[row, lanes], -1),
+                jnp.where(is_due, chunk.tape.previous[row, lanes], -1),
                 expected - is_due,
                 is_ordered,
             )
 
-        return lax.while_loop(lambda walk: jnp.any(walk[0] >= 0), back, (block.last, *carry))[1:]
+        return lax.while_loop(lambda walk: jnp.any(walk[0] >= 0), back, (chunk.last, *carry))[1:]
 
     zeros, no = jnp.zeros(LANES, jnp.int32), jnp.zeros(LANES, bool)
     start = tape.Recording((zeros, zeros), totals > 0, no, no)
     empty = tape.Tape(jnp.zeros((ROWS, 1, LANES), jnp.int32), jnp.zeros((ROWS, LANES), jnp.int32))
-    first = tape.Block(empty, jnp.int32(0), zeros - 1, no)
+    first = tape.Chunk(empty, jnp.int32(0), zeros - 1, no)
     return tape.fold_backwards(step, start, first, visit, (totals, ~no))[0]
 
 

@@ -1,4 +1,4 @@
-"""The controller and the statuses, on made-up steps."""
+"""The controller and the statuses on made-up steps, and a new controller in a solve."""
 
 import dataclasses
 
@@ -74,24 +74,32 @@ def test_the_status_after_a_step(is_trial, verdict, is_finite, is_declined, stat
 
 
 @dataclasses.dataclass(frozen=True)
-class Elementary(Adaptive):
-    """The textbook controller (Hairer, Norsett and Wanner, section II.4)."""
+class ProportionalIntegral(Adaptive):
+    """Gustafsson's PI controller (Hairer and Wanner, section IV.2). It remembers the last error."""
+
+    def blank(self, dtype):
+        return super().blank(dtype)._replace(memory=jnp.ones((), dtype))
 
     def next_lengths(self, lengths, proposal, step, is_accepted, max_step):
-        factor = jnp.clip(0.9 * jnp.nan_to_num(step.error ** (-1 / step.order)), 0.2, 5)
-        factor = jnp.where(is_accepted, factor, jnp.minimum(factor, 0.5))
-        length = jax.lax.stop_gradient(factor * proposal.length)
-        return lengths._replace(next=jnp.minimum(length, max_step))
+        length, error = jax.lax.stop_gradient((proposal.length, step.error / self.target_error))
+        error = jnp.maximum(error, 1e-4)
+        factor = error ** (-0.7 / step.order) * lengths.memory ** (0.4 / step.order)
+        return lengths._replace(
+            next=jnp.minimum(jnp.where(is_accepted, factor, 0.5) * length, max_step),
+            memory=jnp.where(is_accepted, error, lengths.memory),
+        )
 
 
-def test_a_new_controller_needs_only_its_rule_for_the_next_length(monkeypatch):
-    def decay():
+def test_a_new_controller_needs_only_its_memory_and_its_rule(monkeypatch):
+    def doses():
+        """Decay from 1, with 1 added at t = 2."""
         options = {"method": gpbs.Tsit5(), "rtol": 1e-8, "atol": 1e-8, "error_bars": False}
-        return gpbs.solve(lambda t, y, args: -y, 1.0, (0, 5), **options)
+        dose = {"jump_ts": 2.0, "impulse": lambda i, t, y, args: y + 1}
+        return gpbs.solve(lambda t, y, args: -y, 1.0, (0, 5), **dose, **options)
 
-    default = decay()
-    monkeypatch.setattr(build, "_choose_controller", lambda *_: Elementary())
-    sol = decay()
-    assert sol.success and sol.ys[1] == pytest.approx(np.exp(-5), abs=1e-8)
-    # It aims at 0.9^5 of the tolerance, and the default at a quarter.
-    assert sol.stats.num_steps < default.stats.num_steps
+    default = doses()
+    monkeypatch.setattr(build, "_choose_controller", lambda *_: ProportionalIntegral())
+    sol = doses()
+    assert sol.success and sol.ys[1] == pytest.approx(np.exp(-5) + np.exp(-3), abs=1e-9)
+    # PI aims at 0.01 tolerances and the default at 0.25, so it takes 25^(1/5) times the steps.
+    assert 1.5 < sol.stats.num_steps / default.stats.num_steps < 2.5

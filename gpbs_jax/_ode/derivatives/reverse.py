@@ -4,19 +4,29 @@ This is how a gradient in a network's weights is found. The forward solve has ch
 suits the derivatives too (`sensitivities.py`), and has kept some checkpoints. Here, for each
 direction:
 
-1. The segments between checkpoints are replayed and recorded on a tape, the latest ones first.
-   If every segment was a checkpoint, they are on the tape already.
+1. The loop is run again from a checkpoint, controller and rejections included (`replay.py`), and
+   each accepted segment is recorded on a tape. That is done for as many checkpoints as will fill
+   the tape, the latest ones first. If every segment was a checkpoint, no replay is needed.
 2. The tape is walked backwards. On each segment, `jax.vjp` takes the cotangent of the segment's end
    through any reset or impulse there, adds the cotangents of the outputs in the segment, and takes
    them all through the scheme's step to the segment's start. Each of those also adds to the
    gradient in the parameters.
 
-The cotangent that arrives at the first node is the gradient in y0. The lengths of the segments are
-held fixed, so the result is the exact derivative of the accepted steps. It costs the same for any
-number of parameters.
+The cotangent that arrives at the first node is the gradient in y0. The lengths of the segments have
+no derivative, so the result is the exact derivative of the recorded steps. Its cost is a fixed
+multiple of the field's, however many parameters there are.
 
-The functions that take a `problem` are written for one member. A `Batch` applies them to several.
-A name that ends in `_bar` is a cotangent.
+The loops nest as follows, from the outermost:
+
+    reverse_pass     for each direction
+    for_each_batch   for each batch of members                     (in `_backend/tape.py`)
+    _reverse         for each replay, the latest first
+    fold_backwards   for each chunk of a replay that overflows the tape, which is rare
+    _walk_back       for each segment or side step on the tape: `_reverse_move`
+
+A function that takes a `problem` is written for one member. A function that takes a `batch` holds
+the values of several members at once, and hands functions of the first kind to `Batch.map` and
+`Batch.vjp`. A name that ends in `_bar` is a cotangent.
 """
 
 import dataclasses
@@ -33,7 +43,7 @@ from ..._arrays import select, with_tangent
 from ..._backend import tape as taping
 from ..._backend.lanes import Members, rows_at_once
 from ..._backend.packing import Packed, pack
-from ..._backend.tape import Batch, Block, Gradient, Recording, Tape, add_at, take_rows
+from ..._backend.tape import Batch, Chunk, Gradient, Recording, Tape, add_at, take_rows
 from ..._schemes.interpolant import Interpolant
 from ..._schemes.system import Scalar, Vector
 from ..._status import Status
@@ -45,7 +55,7 @@ from ..replay import Replay, has_reached
 from ..state import Accepted
 from ..stepper import StepPlan
 
-# One replay is planned to fill _TAPE_FRACTION of a block, which leaves room for rejected trials.
+# One replay is planned to fill _TAPE_FRACTION of a chunk, which leaves room for rejected trials.
 _TAPE_FRACTION = 0.75
 # A replay's budget is the tape's capacity over _BUDGET_MARGIN, since its trials may outnumber the
 # budget severalfold.
@@ -55,7 +65,7 @@ Flag = Bool[Array, ""]
 Solved = tuple[Problem, Summary]
 
 
-class _Point(NamedTuple):
+class _TimeAndState(NamedTuple):
     """A point of the solution, or its cotangent."""
 
     t: Scalar
@@ -65,7 +75,7 @@ class _Point(NamedTuple):
 class _Cotangents(NamedTuple):
     """One member's cotangents in one direction, besides the gradient in t0 and the parameters."""
 
-    node: _Point
+    node: _TimeAndState
     """Of the node that the walk has come back to."""
     targets: Any
     """Of the distance of each target. It and `jumps` are None unless times are differentiated."""
@@ -129,12 +139,9 @@ def reverse_pass(
         if pull_times is not None:
             targets_bar = summed(bar.targets, flags.targets.places.t)
             found |= pull_times((targets_bar, summed(bar.jumps, flags.direction.jumps)))[0]
-        return found, problems.map(_reached_rows).tree.reshape(-1, own_rows) & ~bar.has_failed[
-            :, None
-        ]
+        is_reached = jnp.atleast_2d(problems.map(_reached_rows).tree)
+        return found, is_reached & ~bar.has_failed[:, None]
 
-    is_used = _used_rows(problem, cotangents)
-    own_rows = is_used.shape[1]
     if problem.num_directions == 1:
         found, is_reached = one_direction(jnp.int32(0))
     else:
@@ -143,7 +150,8 @@ def reverse_pass(
 
     # A loss that uses a state that was not reached has a gradient of NaN. That comes from a
     # product, so that the next derivative is NaN too.
-    poison = jnp.where(jnp.any(is_used & ~is_reached, axis=1), jnp.nan, 1)
+    is_spoilt = jnp.any(_used_rows(problem, cotangents) & ~is_reached, axis=1)
+    poison = jnp.where(is_spoilt, jnp.nan, 1)
 
     def finished(i: int) -> Array:
         if i not in found:
@@ -171,7 +179,7 @@ def _reached_rows(problem: Problem) -> Bool[Array, " rows"]:
     return jnp.zeros_like(is_reached).at[problem.targets.rows].set(is_reached)
 
 
-class _Plan(NamedTuple):
+class _TapePlan(NamedTuple):
     """How one member's segments are put on the tape."""
 
     last_target: Int[Array, ""]
@@ -224,7 +232,7 @@ class _ReversePass:
             return jnp.zeros((problems.size, *shape), dtype)
 
         blank = _Cotangents(
-            _Point(zeros(), zeros(size)),
+            _TimeAndState(zeros(), zeros(size)),
             zeros(problem.targets.rows.shape[-1]) if self.wants_times else None,
             zeros(problem.direction.jumps.shape[-1]) if self.wants_times else None,
             has_failed=zeros().astype(bool),
@@ -252,27 +260,28 @@ class _ReversePass:
         """Record and reverse the intervals between checkpoints, as many at a time as fit."""
         records = batch.map(lambda problem: problem.checkpoints.records)
         num_rows = len(records.data)
-        block_length = len(tape.previous) - num_rows
-        plan = batch.map(functools.partial(self._plan, block_length), batch.is_used)
+        chunk_length = len(tape.previous) - num_rows
+        plan = batch.map(functools.partial(self._plan, chunk_length), batch.is_used)
         num_replays = jnp.max(-(-plan.num_checkpoints // plan.checkpoints_per_replay))
-        budget = taping.max_steps_reversed(block_length) // _BUDGET_MARGIN
+        budget = taping.max_steps_reversed(chunk_length) // _BUDGET_MARGIN
 
         def step(before: Recording) -> tuple[Recording, Packed]:
             return batch.map(
                 functools.partial(self._record, budget), before, where=before.is_running
             )
 
-        def visit(walk: _Walk, block: Block) -> _Walk:
-            return self._walk_back(batch, cotangents, walk, block)
+        def visit(walk: _Walk, chunk: Chunk) -> _Walk:
+            return self._walk_back(batch, cotangents, walk, chunk)
 
         def one_replay(done: Array, carry: tuple[_Walk, Tape]) -> tuple[_Walk, Tape]:
             walk, tape = carry
             first = (num_replays - 1 - done) * plan.checkpoints_per_replay
             is_needed = first < plan.num_checkpoints
             start = batch.map(self._start_recording, plan, first, is_needed & plan.needs_replay)
+            # A member that needs no replay reverses its checkpoints, the tape's first rows.
             last = jnp.where(is_needed & ~plan.needs_replay, plan.num_checkpoints - 1, -1)
-            block = Block(tape, jnp.int32(num_rows), last, blank.has_failed)
-            return taping.fold_backwards(step, start, block, visit, walk)
+            chunk = Chunk(tape, jnp.int32(num_rows), last, blank.has_failed)
+            return taping.fold_backwards(step, start, chunk, visit, walk)
 
         tape, no = tape.with_checkpoints(records), blank.has_failed
         entry = jax.tree.map(lambda rows: rows[0], tape)
@@ -281,7 +290,7 @@ class _ReversePass:
         has_failed = walk.bar.has_failed | (walk.target >= 0)
         return walk.bar._replace(has_failed=has_failed), walk.gradient, tape
 
-    def _plan(self, block_length: int, problem: Problem, is_used: Flag) -> _Plan:
+    def _plan(self, chunk_length: int, problem: Problem, is_used: Flag) -> _TapePlan:
         checkpoints, count = problem.checkpoints, jnp.where(is_used, problem.targets.count, 0)
         is_before = checkpoints.records.unpack().precedes(
             problem.targets.at(jnp.maximum(count - 1, 0))
@@ -289,17 +298,19 @@ class _ReversePass:
         needed = jnp.where(count > 0, jnp.maximum(jnp.sum(is_before, dtype=jnp.int32), 1), 0)
         everything = jnp.int32(len(is_before))
         if not self.is_last_derivative:
-            return _Plan(count - 1, needed, everything, jnp.bool_(True))
-        needs_replay = checkpoints.stride > 1
-        fitting = jnp.maximum(int(_TAPE_FRACTION * block_length) // checkpoints.stride, 1)
-        return _Plan(count - 1, needed, jnp.where(needs_replay, fitting, everything), needs_replay)
+            return _TapePlan(count - 1, needed, everything, jnp.bool_(True))
+        needs_replay = checkpoints.separation > 1
+        fitting = jnp.maximum(int(_TAPE_FRACTION * chunk_length) // checkpoints.separation, 1)
+        return _TapePlan(
+            count - 1, needed, jnp.where(needs_replay, fitting, everything), needs_replay
+        )
 
     @property
     def _recorder(self) -> Replay:
         return dataclasses.replace(self.replay, save=None, keeps_trials=True)
 
     def _start_recording(
-        self, problem: Problem, plan: _Plan, first: Array, is_needed: Flag
+        self, problem: Problem, plan: _TapePlan, first: Array, is_needed: Flag
     ) -> Recording:
         """A replay from the checkpoint numbered `first`. Its state also says where it is to end."""
         places, no = problem.targets.places, jnp.bool_(False)
@@ -351,14 +362,14 @@ class _ReversePass:
     def _interpolates(self) -> bool:
         return self.replay.output_mode is not OutputMode.SIDE_STEPS
 
-    def _walk_back(self, batch: Batch, cotangents: Tables, walk: _Walk, block: Block) -> _Walk:
-        """Reverse one block of the tape. Each member takes its own outputs and segments in turn."""
-        has_failed = walk.bar.has_failed | block.has_failed
-        entry = walk.entry._replace(previous=block.last)
+    def _walk_back(self, batch: Batch, cotangents: Tables, walk: _Walk, chunk: Chunk) -> _Walk:
+        """Reverse one chunk of the tape. Each member takes its own outputs and segments in turn."""
+        has_failed = walk.bar.has_failed | chunk.has_failed
+        entry = walk.entry._replace(previous=chunk.last)
         walk = walk._replace(entry=entry, bar=walk.bar._replace(has_failed=has_failed))
 
         def stepped_back(walk: _Walk, where: Flag) -> _Walk:
-            entry = select(where, block.tape.entry(walk.entry.previous), walk.entry)
+            entry = select(where, chunk.tape.entry(walk.entry.previous), walk.entry)
             return walk._replace(entry=entry, has_entry=walk.has_entry | where)
 
         def next_move(walk: _Walk) -> _Move:
@@ -379,7 +390,7 @@ class _ReversePass:
 
         if not self._interpolates:
             # The last segment has no cotangent but that of the side steps from its start.
-            walk = stepped_back(walk, ~walk.has_entry & (block.last >= 0))
+            walk = stepped_back(walk, ~walk.has_entry & (chunk.last >= 0))
         return lax.while_loop(can_move, make_move, walk)
 
     def _reverse_move(self, batch: Batch, cotangents: Tables, walk: _Walk, move: _Move) -> _Walk:
@@ -413,7 +424,7 @@ class _ReversePass:
             ys_bar, gradient = self._states_bar(
                 batch, cotangents, numbers, is_due, end.y[None], gradient
             )
-            end_bar = select(move.is_side_step, _Point(start_bar.t, ys_bar[0]), end_bar)
+            end_bar = select(move.is_side_step, _TimeAndState(start_bar.t, ys_bar[0]), end_bar)
             target -= move.is_side_step.astype(jnp.int32)
 
         (node_bar, stop_bar), more = pull_step((end_bar, interpolant_bar))
@@ -431,11 +442,11 @@ class _ReversePass:
     def _step(
         self,
         problem: Problem,
-        primals: tuple[_Point, Scalar],
+        primals: tuple[_TimeAndState, Scalar],
         packed: Packed,
         target: Array,
         move: _Move,
-    ) -> tuple[_Point, Any]:
+    ) -> tuple[_TimeAndState, Any]:
         """A recorded step, from its start to its end and the arrays of its interpolant.
 
         The second primal is zero, and stands for a shift of the jump or target that the step ends
@@ -471,29 +482,29 @@ class _ReversePass:
             interpolant.correction,
             interpolant.length,
         )
-        return _Point(t, start.y + (increment + node.y_low)), arrays
+        return _TimeAndState(t, start.y + (increment + node.y_low)), arrays
 
     def _reverse_change(
         self,
         batch: Batch,
         record: Packed,
         move: _Move,
-        end: _Point,
-        bar: _Point,
+        end: _TimeAndState,
+        bar: _TimeAndState,
         gradient: Gradient,
-    ) -> tuple[_Point, Gradient]:
+    ) -> tuple[_TimeAndState, Gradient]:
         """The cotangent of a segment's end, from that of the state after any change there."""
         stepper, detector = self.replay.stepper, self.replay.detector
         assert detector is not None
         is_due = move.has_end & batch.map(lambda _, x: x.unpack().change.ends_arc, record)
 
-        def changed(problem: Problem, end: _Point, packed: Packed) -> _Point:
+        def changed(problem: Problem, end: _TimeAndState, packed: Packed) -> _TimeAndState:
             record = packed.unpack()
             known = record.change, record.ends_on_jump, record.node.jumps_passed
             t = problem.clock(end.t)
-            return _Point(end.t, detector.changed_state(stepper, problem, *known, t, end.y))
+            return _TimeAndState(end.t, detector.changed_state(stepper, problem, *known, t, end.y))
 
-        def pulled() -> tuple[_Point, Gradient]:
+        def pulled() -> tuple[_TimeAndState, Gradient]:
             end_bar, more = batch.vjp(changed, self.leaves, end, record, where=is_due)[1](bar)
             return select(is_due, end_bar, bar), _add(gradient, more)
 
@@ -505,7 +516,7 @@ class _ReversePass:
         cotangents: Tables,
         record: Packed,
         is_active: Flag,
-        primals: tuple[_Point, Any],
+        primals: tuple[_TimeAndState, Any],
         carry: tuple[Array, Any, Array | None, Gradient],
     ) -> tuple[Array, Any, Any, Gradient]:
         """Pull the cotangents of a segment's interpolated targets back to the `primals`.
@@ -590,9 +601,9 @@ class _ReversePass:
         return y_bar[None], gradient | {i: gradient[i] + x for i, x in more.items()}
 
 
-def _start_of(problem: Problem, packed: Packed) -> tuple[_Point, Int[Array, ""]]:
+def _start_of(problem: Problem, packed: Packed) -> tuple[_TimeAndState, Int[Array, ""]]:
     node = packed.unpack().node
-    return _Point(node.t, node.y), node.jumps_passed
+    return _TimeAndState(node.t, node.y), node.jumps_passed
 
 
 def _places(problem: Problem, numbers: Int[Array, "*n"]) -> Target:

@@ -4,9 +4,9 @@
 the whole Jacobian, so a tangent is a matrix product, which JAX can transpose by itself. A second
 derivative augments the system again.
 
-*Many inputs.* The solve keeps checkpoints, and JAX's derivative goes to the `forward` and
-`backward` methods of `Trajectory`. Forward mode differentiates a replay (`replay.py`), and reverse
-mode is the discrete adjoint (`reverse.py`).
+*Many inputs.* The solve keeps checkpoints, and JAX's derivative goes to the `forward_mode` and
+`reverse_mode` methods of `Trajectory`. Forward mode differentiates a replay (`replay.py`), and
+reverse mode is the discrete adjoint (`reverse.py`).
 
 On both routes, `sensitivities.py` makes the mesh suit the derivatives as well as the values.
 """
@@ -47,12 +47,13 @@ def solved(trajectory: Trajectory, problem: Problem) -> Result:
     # The stiff rule's guard needs a tolerance before the step, which a sensitivity that is still
     # zero lacks.
     is_plain &= not trajectory.system.is_stiff
+    # Sensitivities call each function under `vmap`. A product is large from 256 multiplications.
     is_cheap = all(x.can_be_mapped and not x.has_large_products for x in trajectory.functions)
     return (_by_either_route if is_plain and is_cheap else _integrated)(trajectory, problem)
 
 
 def _integrated(trajectory: Trajectory, problem: Problem) -> Result:
-    """The result, with any sensitivities that the system has. JAX differentiates it by a replay."""
+    """The result, with any sensitivities. A derivative of it takes the route for many inputs."""
     # Reference solves differ from the solve itself in their limits, and can share its program.
     differing = tuple(problem.leaf_numbers().limits)
     problem = _augmented(trajectory.system, problem)

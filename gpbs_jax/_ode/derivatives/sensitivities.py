@@ -42,7 +42,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ..._arrays import finite_or_zero, moving_as, noise
+from ..._arrays import finite_or_zero, moving_as, pseudo_random
 from ..._backend.dither import SEEDS, dithered
 from ..._backend.fusion import stored
 from ..._backend.linalg import diagonal
@@ -356,7 +356,10 @@ class ControlTangent:
         """The state, with w at least as large in each component as a random tangent of size 1."""
         size = self.system.state(problem.settings.natural_size(y))
         size = jnp.where(size > 0, size, jnp.where(jnp.any(size > 0), jnp.max(size), 1))
-        old, new = state.tangents, _arranged(self.system, size * noise(0, size.shape, size.dtype))
+        old, new = (
+            state.tangents,
+            _arranged(self.system, size * pseudo_random(0, size.shape, size.dtype)),
+        )
         new = jnp.pad(new, ((0, 0), (0, old.shape[1] - 1), (0, 0)))
         return state._replace(tangents=jnp.where(jnp.abs(old) > jnp.abs(new), old, new))
 
@@ -472,7 +475,7 @@ class ControlTangent:
         `derivative(fn, point)` differentiates a scalar function of those parameters.
         """
         system, params = self.system, problem.params_after(node.jumps_passed)
-        weights = finite_or_zero(weights) * noise(1, node.y.shape, node.y.dtype)
+        weights = finite_or_zero(weights) * pseudo_random(1, node.y.shape, node.y.dtype)
 
         def at(sample: _Sample) -> Array:
             def response(t: Array, y: Array) -> Array:
@@ -528,7 +531,11 @@ def _sample_pair(problem: Problem, t: Array, y: Array, shift: ArrayLike = 0) -> 
     """Two samples that round differently, at `shift` and `shift + 1` nudges from y."""
     size = problem.settings.natural_size(y)
     # Each component moves away from zero, where the field's domain may end.
-    offset = _nudge(problem) * jnp.where(y < 0, -size, size) * jnp.abs(noise(2, y.shape, y.dtype))
+    offset = (
+        _nudge(problem)
+        * jnp.where(y < 0, -size, size)
+        * jnp.abs(pseudo_random(2, y.shape, y.dtype))
+    )
     return [
         _Sample(t, y + (shift + i) * offset, SEEDS[i], jnp.zeros((), y.dtype)) for i in range(2)
     ]
@@ -541,7 +548,7 @@ def _with_variation(problem: Problem, first: Array, second: Array) -> Array:
 
 def _randomised(position: int, size: Array, param: Array) -> Array:
     """A pseudo-random tangent of a parameter array, with entries of about the given sizes."""
-    return (size * noise(position + 3, size.shape, size.dtype)).astype(param.dtype)
+    return (size * pseudo_random(position + 3, size.shape, size.dtype)).astype(param.dtype)
 
 
 def _unless_zero(size: Array) -> Array:

@@ -41,7 +41,8 @@ _UNLESS_RESET = _UnlessReset(True)
 class Event(eqx.Module):
     """Something to watch for during a solve: a zero of `fn(t, y, args)`.
 
-    For a second-order problem `y` is the pair `(q, v)`. A zero at `t0` itself is not a crossing.
+    For a second-order problem `y` is the pair `(q, v)`. A zero at `t0` itself is not a crossing,
+    except at a wall: a reset that turns back a state which sets off from its surface.
 
     Attributes:
         fn: Returns a real scalar, continuous along the solution, or a vector of them. The crossings

@@ -71,7 +71,7 @@ class Departure(NamedTuple):
     it. Such a crossing is an error of the interpolant, for a state that is all but at rest."""
 
 
-class _Outcome(NamedTuple):
+class _AfterResets(NamedTuple):
     """The values of the resets, with all that their derivatives need."""
 
     y: Vector
@@ -111,7 +111,7 @@ class Resets:
         reset = functools.partial(self._with_derivatives, arrival, outcome, corrections)
         return system.join(system.augment(reset)(t, system.split(y), params)), outcome.departure
 
-    def _values(self, arrival: Arrival, t: Scalar, y: Vector, params: Params) -> _Outcome:
+    def _values(self, arrival: Arrival, t: Scalar, y: Vector, params: Params) -> _AfterResets:
         """Make the resets that are due, in the order of the events, without derivatives."""
         signs, size, arrays = arrival.signs, arrival.size, params.arrays
         planes = planes_of(self.events, arrays, t, y)
@@ -158,12 +158,12 @@ class Resets:
         values = jnp.concatenate([event.function(t, new, arrays) for event in self.events])
         shift_after = _beside(after._replace(value=values), sides, size)
         departure = Departure(jnp.where(sides * values < 0, 0, values), rounding, is_forced_through)
-        return _Outcome(new, departure, planes, presumed, shift_before, shift_after, masks)
+        return _AfterResets(new, departure, planes, presumed, shift_before, shift_after, masks)
 
     def _fired_masks(
         self, event: TracedEvent, fired: Array, t: Scalar, old: Vector, new: Vector, arrays: Any
     ) -> Bool[Array, "n n"]:
-        """One event's entry in `_Outcome.masks`, given that its reset took `old` to `new`.
+        """One event's entry in `_AfterResets.masks`, given that its reset took `old` to `new`.
 
         Components that fire together each keep their own dt, if firing them one at a time gives
         the same state. Otherwise they all fire with the first, and take its dt.
@@ -186,7 +186,7 @@ class Resets:
         return jnp.where(is_separable, one_at_a_time, is_first[:, None] & fired[None])
 
     def _rate_corrections(
-        self, arrival: Arrival, outcome: _Outcome, t: Scalar, y: Vector, params: Params
+        self, arrival: Arrival, outcome: _AfterResets, t: Scalar, y: Vector, params: Params
     ) -> tuple[Any, Any]:
         """What to add to f- and to f+, since a stiff field magnifies the interpolant's error.
 
@@ -212,7 +212,7 @@ class Resets:
     def _with_derivatives(
         self,
         arrival: Arrival,
-        outcome: _Outcome,
+        outcome: _AfterResets,
         corrections: tuple[Any, Any],
         t: Scalar,
         y: Vector,

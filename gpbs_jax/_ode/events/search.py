@@ -6,20 +6,23 @@ is searched from left to right in *cells*. Positions are *fractions* of the segm
 1. `EventSearch._search_cell` samples every component g at nine points of the next cell.
 2. The cell is accepted if each component is *simple* on it (`is_simple`): a polynomial of degree
    five explains the samples, and that polynomial is monotone or clear of zero. Otherwise the cell
-   is halved. A kink, cusp or pole defeats the polynomial at every scale, so the search closes in on
-   it, and on any narrow dip through zero that it hides.
+   is halved. A kink, cusp or pole defeats the polynomial at every scale above rounding, so the
+   search closes in on it, and on any narrow dip through zero that it hides.
 3. Most kinks are far from zero. So a component also passes if interval arithmetic on its smooth
    pieces shows that it has no zero (`piece_bounds`, and `_backend/enclosure.py`).
-4. On an accepted cell, a change of sign between the ends is exactly one crossing. `find_root`
+4. On an accepted cell, a change of sign between the ends is taken as one crossing. `find_root`
    locates it, and the event's condition is tested there.
 
 The search misses a pair of crossings, or a zero, in these cases:
 
 - g dips through zero between the samples, and leaves no trace in the samples. A narrow bump or a
   comparison does so, and `distance - radius` does not.
+- g is a `min`, `max` or `where`, one smooth branch wins at all nine samples, and another branch
+  reaches zero between them. g is then simple, and step 2 accepts the cell without asking step 3.
 - The trace is too faint: it is below the rounding of g, or below the fraction of |g| that is
-  ignored (`_FAINTEST_POLE`, and `_MAX_IGNORED_ROUGHNESS` once a segment has taken many cells).
-- g touches zero without changing sign, or both crossings lie in one cell narrower than 8 eps.
+  ignored (`_FAINTEST_POLE`, and `_MAX_IGNORED_ROUGHNESS` after _CELLS_BEFORE_NOISE cells, which one
+  narrow dip can use up).
+- g touches zero without changing sign, or both crossings lie within 8 eps of the segment.
 - g starts within rounding of zero, at t0 or after a change of state (`EventSearch.start` and
   `EventSearch.after_change`). Leaving zero is no crossing, except for a reset with a direction.
 - g becomes NaN without first approaching zero (`_may_have_vanished`), or changes sign while NaN.
@@ -40,7 +43,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
-from ..._arrays import add_up, finite_or_zero, noise, row, select
+from ..._arrays import add_up, finite_or_zero, pseudo_random, row, select
 from ..._backend.enclosure import ValueRange
 from ..._backend.fusion import stored
 from ..._backend.loops import map_rows
@@ -69,9 +72,10 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * SAMPLE_POINTS - 1, len(SAMPL
 _ROUGH_DEGREE = 6
 # A polynomial explains a cell only if roughness <= _MAX_ROUGHNESS * variation; see `_Series`.
 _MAX_ROUGHNESS = 1 / 300
-# A polynomial explains a cell only if |g| >= _END_CLEARANCE * roughness at both ends. Wherever in
-# a cell log |s| or |s|^p dips through zero, for p from -1 to 1.5, this test and that of
-# _MAX_ROUGHNESS together reject the cell with a margin of three.
+# A polynomial explains a cell only if |g| >= _END_CLEARANCE * roughness at both ends. Let g be
+# log |t - c| or |t - c|^p, for p from -1 to 1.5, less a constant that gives it two zeros near c.
+# Wherever c lies in a cell, this test and that of _MAX_ROUGHNESS together reject the cell with a
+# margin of three.
 _END_CLEARANCE = 32.0
 # The uncertainty of g is _ROUNDING_FACTOR * (the change in g when t and y are perturbed by their
 # rounding errors).
@@ -79,7 +83,7 @@ _ROUNDING_FACTOR = 4
 
 # Roughness far below |g| may be the flank of a pole. In a cell of width w, as a fraction of the
 # segment, roughness is ignored only below |g| * _FAINTEST_POLE / w^2. That finds the zeros of
-# (r / distance)^2 - 1 for r down to 1e-6 of a segment.
+# (r / distance)^2 - 1 for r down to 1e-6 of a segment, in its first _CELLS_BEFORE_NOISE cells.
 _FAINTEST_POLE = 1e-13
 # Roughness above |g| * _MAX_IGNORED_ROUGHNESS is never ignored, unless it is within rounding.
 _MAX_IGNORED_ROUGHNESS = 1e-3
@@ -130,36 +134,38 @@ class _Series(NamedTuple):
         """The rounding error of the coefficients themselves."""
         return 16 * jnp.finfo(self.mean.dtype).eps * (jnp.abs(self.mean) + self.variation)
 
-    def has_negligible_roughness(self, rounding: Array, ignored: Array) -> Array:
-        """Whether roughness <= max(rounding, ignored * (a lower bound on |g|))."""
+    def has_negligible_roughness(self, rounding: Array, ignored_fraction: Array) -> Array:
+        """Whether roughness <= max(rounding, ignored_fraction * (a lower bound on |g|))."""
         distance = jnp.abs(self.mean) - self.variation
-        return self.roughness <= jnp.maximum(rounding, ignored * distance)
+        return self.roughness <= jnp.maximum(rounding, ignored_fraction * distance)
 
 
-def is_simple(g: Float[Array, "9 n"], rounding: Array, ignored: Array) -> Bool[Array, " n"]:
+def is_simple(
+    g: Float[Array, "9 n"], rounding: Array, ignored_fraction: Array
+) -> Bool[Array, " n"]:
     """Whether each of n functions, sampled on a cell, can be trusted to cross zero at most once.
 
     A function that is constant to rounding, or undefined all over the cell, is simple too.
-    Roughness up to `ignored` times the function's distance from zero does not count.
+    Roughness up to `ignored_fraction` times the function's distance from zero does not count.
     """
     series = _Series.of(g)
     mean, linear, variation, nonlinear_slope, roughness = series
-    rounding = _ROUNDING_FACTOR * rounding + series.rounding()
+    uncertainty = _ROUNDING_FACTOR * rounding + series.rounding()
 
     at_ends = jnp.minimum(jnp.abs(g[0]), jnp.abs(g[-1]))
     is_resolved = roughness <= _MAX_ROUGHNESS * variation
     is_resolved &= _END_CLEARANCE * roughness <= at_ends
-    is_resolved |= series.has_negligible_roughness(rounding, ignored)
+    is_resolved |= series.has_negligible_roughness(uncertainty, ignored_fraction)
     # Each of these two tests leaves a quarter as a margin for the roughness.
     is_monotone = nonlinear_slope <= 0.75 * linear
     is_clear_of_zero = variation <= 0.75 * jnp.abs(mean)
     is_undefined = jnp.all(jnp.isnan(g) | jnp.isinf(g) & (g == g[:1]), axis=0)
-    is_constant = variation + roughness <= rounding
+    is_constant = variation + roughness <= uncertainty
     is_trusted = is_resolved & (is_monotone | is_clear_of_zero) | is_constant
-    return stored(is_trusted & jnp.isfinite(rounding) | is_undefined)
+    return stored(is_trusted & jnp.isfinite(uncertainty) | is_undefined)
 
 
-def piece_bounds(g: Float[Array, "9 *n"], ignored: Array) -> ValueRange:
+def piece_bounds(g: Float[Array, "9 *n"], ignored_fraction: Array) -> ValueRange:
     """Bounds over a cell on a smooth piece of an event function, from its nine samples.
 
     The bounds are infinite unless a polynomial explains the samples.
@@ -168,7 +174,8 @@ def piece_bounds(g: Float[Array, "9 *n"], ignored: Array) -> ValueRange:
         return ValueRange(jnp.zeros_like(g[0]), jnp.ones_like(g[0]))
     series = _Series.of(g)
     is_resolved = series.roughness <= _MAX_ROUGHNESS * series.variation
-    is_resolved |= series.has_negligible_roughness(series.rounding(), ignored.astype(g.dtype))
+    ignored_fraction = ignored_fraction.astype(g.dtype)
+    is_resolved |= series.has_negligible_roughness(series.rounding(), ignored_fraction)
     radius = series.variation + _END_CLEARANCE * series.roughness + series.rounding()
     is_known = is_resolved & jnp.isfinite(radius)
     low, high = (jnp.where(is_known, series.mean + x * radius, x * jnp.inf) for x in (-1, 1))
@@ -352,20 +359,22 @@ class EventSearch:
         width = right - left
 
         # g is known at the left end, so that point is sampled only if the pieces of g are needed.
-        first = int(all(x.function.enclosure is None for x in self.events))
-        fractions = right - width * (1 - SAMPLE_POINTS[first:]).astype(left.dtype)
+        needs_pieces = any(x.function.enclosure is not None for x in self.events)
+        points = SAMPLE_POINTS if needs_pieces else SAMPLE_POINTS[1:]
+        fractions = right - width * (1 - points).astype(left.dtype)
         ts, ys = self.interpolate(segment, fractions)
         ts, ys = self.problem.clock(ts), stored(ys)
-        samples = stored(self.evaluate(ts, ys))[1 - first :]
+        samples = stored(self.evaluate(ts, ys))
+        samples = samples[1:] if needs_pieces else samples
         perturbed = self.evaluate(*_perturbed(ts[-1], ys[-1], self._rounded_size(segment, right)))
         after = samples[-1]
         rounding = stored(jnp.max(finite_or_zero(jnp.abs(perturbed - after[None])), axis=0))
 
-        ignored = jnp.minimum(_FAINTEST_POLE / width**2, _MAX_IGNORED_ROUGHNESS)
+        ignored_fraction = jnp.minimum(_FAINTEST_POLE / width**2, _MAX_IGNORED_ROUGHNESS)
         is_noisy = state.cells_in_segment > _CELLS_BEFORE_NOISE
-        ignored = jnp.where(is_noisy, _MAX_IGNORED_ROUGHNESS, ignored)
-        is_trusted = is_simple(jnp.concatenate([before[None], samples]), rounding, ignored)
-        has_no_zero = self._has_no_zero(ts, ys, ignored)
+        ignored_fraction = jnp.where(is_noisy, _MAX_IGNORED_ROUGHNESS, ignored_fraction)
+        is_trusted = is_simple(jnp.concatenate([before[None], samples]), rounding, ignored_fraction)
+        has_no_zero = self._has_no_zero(ts, ys, ignored_fraction)
         is_accepted = stored(jnp.all(is_trusted | has_no_zero) | (width < 8 * eps))
 
         side = jnp.sign(before)
@@ -401,7 +410,7 @@ class EventSearch:
         )
         return Cell(end, left, before, rounding, jnp.where(is_accepted, signs, 0))
 
-    def _has_no_zero(self, ts: Array, ys: Array, ignored: Array) -> Mask:
+    def _has_no_zero(self, ts: Array, ys: Array, ignored_fraction: Array) -> Mask:
         """Whether interval arithmetic keeps each g from zero, on the cell sampled at (ts, ys)."""
 
         def for_event(event: TracedEvent) -> Array:
@@ -413,7 +422,7 @@ class EventSearch:
                 self.clipped(ts),
             )
             pieces = jax.vmap(functools.partial(enclosure.sample, arrays))(times, ys)
-            pieces = [piece_bounds(x[: len(SAMPLE_POINTS)], ignored) for x in pieces]
+            pieces = [piece_bounds(x[: len(SAMPLE_POINTS)], ignored_fraction) for x in pieces]
             low, high, _ = enclosure(pieces, arrays, times[0], ys[0])
             return (low > 0) | (high < 0)
 
@@ -537,4 +546,4 @@ def _perturbed(t: Scalar, y: Vector, size: Vector) -> tuple[Array, Array]:
     """Three points about eps |t| and 2 eps size from (t, y), in patterns unlikely to cancel."""
     eps = jnp.finfo(y.dtype).eps
     ts = t + eps * jnp.abs(t) * np.array([0, 1, -1], y.dtype)
-    return ts, y[None] + 2 * eps * size[None] * noise(0, (3, len(y)), y.dtype)
+    return ts, y[None] + 2 * eps * size[None] * pseudo_random(0, (3, len(y)), y.dtype)
