@@ -183,11 +183,17 @@ class Integrator:
         moved = state._replace(node=node, accepted=segment)
         if self.detector is None:
             return moved
-        # The detector also adjusts the next length near the surface of a reset.
         changed = self.detector.advance(self.stepper, problem, state, moved, moves)
-        return (
-            changed if self.controller.controls_error else changed._replace(lengths=state.lengths)
-        )
+        if not self.controller.controls_error:
+            return changed._replace(lengths=state.lengths)
+        # The detector has adjusted the next length if the surface of a reset is near. After a
+        # change of state, the controller's memory no longer applies.
+        change, lengths = changed.accepted.change, changed.lengths
+        if change is not None:
+            blank = self.controller.blank(self.stepper.system.dtype).memory
+            memory = select(moves & change.starts_arc, blank, lengths.memory)
+            lengths = lengths._replace(memory=memory)
+        return changed._replace(lengths=lengths)
 
     def propose(self, problem: Problem, state: State) -> tuple[Proposal, Stop]:
         """The next trial, which stops at the next jump or at the end if it would pass either."""
