@@ -242,6 +242,7 @@ def _one_level_at_a_time(
     """A loop over the substeps inside a loop over the levels, with no surplus iteration."""
 
     def level(j: Index, tables: tuple[Array, Samples | None]) -> tuple[Array, Samples | None]:
+        j = jnp.asarray(j, jnp.int32)
         if np.all(np.diff(counts) == counts[0]):
             # XLA would give each look-up in a table a kernel of its own.
             n, first_row = counts[0] * (j + 1), counts[0] * lax.div(j * (j + 1), jnp.int32(2))
