@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._backend.primitive import bind
 from .._schemes.system import Params, System
-from .derivatives.columns import Columns, Inputs, product
+from .derivatives.sensitivities import Sensitivities, jacobian_product
 from .march.legs import Rows, Summary
 from .march.problem import Problem
 from .trajectory import Trajectory
@@ -48,9 +48,9 @@ def _widened(system: System, problem: Problem) -> Problem:
         return problem
     units = np.zeros((1, len(problem.y0)), system.dtype)
     for columns in system.widenings:
-        assert isinstance(columns, Columns)
+        assert isinstance(columns, Sensitivities)
         wider = np.zeros((columns.copies, *units.shape), system.dtype)
-        moved = np.arange(columns.inputs.states)
+        moved = np.arange(columns.states)
         wider[0], wider[1 + moved, 0, moved] = units, 1
         units = wider.reshape(-1, len(problem.y0))
     atol = system.join(jnp.broadcast_to(problem.settings.atol, units.shape))
@@ -80,11 +80,11 @@ def _solved_jvp(trajectory: Trajectory, primals: tuple[Problem], tangents: tuple
 
 
 def _by_columns(
-    trajectory: Trajectory, problem: Problem, inputs: Inputs, moved: dict[int, Array]
+    trajectory: Trajectory, problem: Problem, inputs: Sensitivities, moved: dict[int, Array]
 ) -> tuple[Rows, Rows, Summary]:
     """The rows, their tangent, and the summary."""
     system, elapsed = trajectory.system, problem.leaf_numbers().elapsed
-    widenings = *system.widenings, Columns(inputs)
+    widenings = *system.widenings, inputs
     wider = dataclasses.replace(system, widenings=widenings, order=system.order + 1)
     tables, summary = _solved(dataclasses.replace(trajectory, system=wider), problem)
     direction = jnp.concatenate([x.ravel() for i, x in moved.items() if i != elapsed])
@@ -94,12 +94,16 @@ def _by_columns(
         count, copies, width = len(table), 1 + inputs.size, table.shape[1] // (1 + inputs.size)
         table = table.reshape(count, parts, copies, width // parts)
         table = table.swapaxes(1, 2).reshape(count, copies, width)
-        return table[:, 0], product(table[:, 1:], direction[None]) if count else table[:, 0]
+        return table[:, 0], jacobian_product(table[:, 1:], direction[None]) if count else table[
+            :, 0
+        ]
 
     outputs, change = apart(tables.outputs, system.parts if trajectory.saving is None else 1)
     states, states_change = apart(tables.states, system.parts)
     if elapsed in moved:
-        change += product(_velocities(system, problem, outputs)[:, None], moved[elapsed][:, None])
+        change += jacobian_product(
+            _velocities(system, problem, outputs)[:, None], moved[elapsed][:, None]
+        )
     last, last_change = (None, None) if tables.last is None else apart(tables.last, system.parts)
     return Rows(outputs, states, last), Rows(change, states_change, last_change), summary
 
@@ -123,12 +127,12 @@ def _velocities(system: System, problem: Problem, ys: Float[Array, "n d"]) -> Fl
     return jax.vmap(velocity)(problem.elapsed, ys)
 
 
-def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> Inputs | None:
+def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> Sensitivities | None:
     """None unless columns can serve, and cost less."""
     numbers, system, most = problem.leaf_numbers(), trajectory.system, trajectory.most_inputs
     params = tuple(i for i, number in enumerate(numbers.params) if number in moved)
     states = len(problem.y0) if numbers.y0 in moved else 0
-    inputs = Inputs(
+    inputs = Sensitivities(
         states, numbers.origin in moved, tuple((i, problem.params[i].size) for i in params)
     )
     served = {numbers.y0, numbers.origin, *numbers.params}

@@ -17,9 +17,7 @@ from .._backend.members import Members
 from .._schemes.base import Scheme
 from .._schemes.system import System
 from .derivatives.backward import pull_back
-from .derivatives.columns import Columns, ColumnStepper
-from .derivatives.probe import ProbedStepper
-from .derivatives.steady import SteadyStepper
+from .derivatives.sensitivities import ControlTangent, TangentStepper
 from .derivatives.targets import replay_legs
 from .events.surface import EXACT_ORDERS
 from .events.watcher import EventWatcher
@@ -137,20 +135,15 @@ class Trajectory:
         if scheme.is_fixed:
             return Stepper(system, scheme)
         if not self.order or not field.has_forward_derivative:
-            return (ColumnStepper if system.widenings else Stepper)(system, scheme)
+            return (TangentStepper if system.widenings else Stepper)(system, scheme)
 
         eps, numbers = jnp.finfo(system.dtype).eps, problem.leaf_numbers().params
-        # The probe also stands in for the control of any columns.
-        columns = {
-            i for x in system.widenings if isinstance(x, Columns) for i, _ in x.inputs.params
-        }
-        moved = (i for i in range(field.num_consts) if numbers[i] in self.perturbed or i in columns)
+        moved = (i for i in range(field.num_consts) if numbers[i] in self.perturbed)
         # The tangent of a narrower parameter would be rounded, and look like error.
         probed = tuple(i for i in moved if jnp.finfo(problem.params[i].dtype).eps <= eps)
         if not field.pushes(probed):
             probed = tuple(i for i in probed if field.pushes((i,)))
-        kind = SteadyStepper if scheme.is_stiff else ProbedStepper
-        return kind(system, scheme, probed, self.order)
+        return TangentStepper(system, scheme, ControlTangent(system, scheme, self.order, probed))
 
     def _reading(self, watcher: EventWatcher | None) -> Reading:
         if watcher is not None and watcher.events:

@@ -7,7 +7,7 @@ second order, the positions of all the copies come before their velocities.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +25,6 @@ class Params(NamedTuple):
     """The least and greatest times that the field may see."""
     consts: tuple[Array, ...]
     """Of the user's functions."""
-    probe: Any = None
-    """For a widening whose direction changes along the way."""
 
 
 def within(window: Float[Array, "2"], t: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpbs_jax as gpbs
-from gpbs_jax._ode.derivatives.columns import product
+from gpbs_jax._ode.derivatives.sensitivities import jacobian_product
 from tests.sharing import in_turn, slow
 
 
@@ -45,7 +45,7 @@ def test_a_column_that_overflows_leaves_the_values_alone():
 
 def test_a_missing_column_spoils_only_what_uses_it():
     columns = jnp.array([[[1.0], [2]], [[jnp.nan], [3]]])
-    change, pull = jax.vjp(lambda x: product(columns, x[None]), jnp.ones(2))
+    change, pull = jax.vjp(lambda x: jacobian_product(columns, x[None]), jnp.ones(2))
     np.testing.assert_array_equal(change, [[3], [np.nan]])
     np.testing.assert_array_equal(pull(jnp.array([[2.0], [0]]))[0], [2, 4])
     assert np.isnan(pull(jnp.ones((2, 1)))[0]).all()

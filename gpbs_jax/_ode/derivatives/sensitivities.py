@@ -1,0 +1,666 @@
+"""Error control for derivatives: tangents are integrated beside the state, and judged with it.
+
+A mesh that suits the state can be far too coarse for its derivatives. At an equilibrium, for
+example, the state has no error at all. So whenever y' = f(t, y, p) is differentiated, the system is
+widened by tangents w, each of which solves the variational equation
+
+    w' = (df/dy) w + (df/dp) v
+
+for some direction v of the parameters. The scheme steps the state and the tangents as one vector,
+and a segment is accepted only if all of it meets the tolerance. Sizes are measured against the
+state's natural size n = |y| + atol / rtol, so that size(w) = max_i |w_i| / n_i. Component i of a
+tangent is allowed the error
+
+    (scale * (atol_i + rtol |y_i|) + rtol |w_i|) / 16,    scale = max(size(w), peak).
+
+Tangents differ only in their direction v and their `peak`. `route.py` chooses between two kinds.
+
+*Sensitivities* serve few inputs. Each input has one, along its own unit vector, whose peak is its
+greatest size so far. Its relative accuracy therefore does not depend on the unit of the input. The
+sensitivities are the columns of the Jacobian, and are part of the outputs. A second derivative
+widens the widened system again.
+
+The *control tangent* serves many inputs. It is a single sensitivity, along a pseudo-random
+direction of the initial state and of all the differentiated parameters. It is no output: it only
+shapes the mesh, which JAX then differentiates in a replay (`replay.py`, `backward.py`). Since it is
+not the caller's tangent, derivatives stay linear, and forward and reverse mode share one mesh.
+
+The control tangent is a sum over the inputs, in which a large term would hide the error of a small
+one. Two rules keep the terms comparable. Each parameter's part of v is scaled so that the parameter
+would change the state by about n in a short time. And the peak is a constant, to which the tangent
+is scaled back whenever it grows larger.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from ..._arrays import finite_or_zero, moving_as
+from ..._backend.dither import SEEDS, dithered
+from ..._backend.fusion import stored
+from ..._noise import noise
+from ..._rules.base import Segment
+from ..._rules.linear import diagonal
+from ..._schemes.base import Scheme, StepResult
+from ..._schemes.system import OnCopies, Params, System
+from ..._schemes.tolerance import SegmentTolerance, natural_size
+from ..march.node import Node
+from ..march.problem import Leg
+from ..march.stepper import Stepped, Stepper
+
+# A tangent's relative tolerance is _TANGENT_FRACTION * rtol. That keeps the derivative of a
+# conserved quantity, in which large terms cancel, within 1% over a thousand orbits at 1e-8.
+_TANGENT_FRACTION = 1 / 16
+# The control tangent starts with a size of about 1, and has the peak 1 / _TANGENT_FRACTION. While
+# it is small it therefore meets the state's own tolerance.
+_CONTROL_PEAK = 1 / _TANGENT_FRACTION
+
+# A sensitivity that starts abruptly from zero has the same relative error on any segment that holds
+# its onset, however short. So the onset may be misplaced in time by _ONSET_ROUNDINGS * eps * |t|.
+_ONSET_ROUNDINGS = 64
+# Once rounding noise has been measured in a sensitivity, its tolerance stays at or above
+# _NOISE_MARGIN * noise. Estimates of the error are about a hundred times the noise.
+_NOISE_MARGIN = 1000
+
+# A parameter array is *small* if size <= _LARGEST_SMALL_ARRAY, and each of its numbers is then
+# scaled separately. Larger arrays, such as a network's weights, share one factor. They so keep one
+# direction for all the members of a batch, and still enter one matrix product.
+_LARGEST_SMALL_ARRAY = 16
+# The "short time" of a small parameter is h + _SHORT_TIME * (t_end - t0), on a segment of length h.
+# With h alone, a jump in df/dp would cause the same error on any segment, however short.
+_SHORT_TIME = 1 / 256
+# The large arrays are scaled once, from df/dp at _SAMPLE_POINT * (the way to the first jump or to
+# the end). The number is irrational, since a forcing often vanishes at round times.
+_SAMPLE_POINT = (3 - 5**0.5) / 2
+# df/dp is sampled at two states, which are nudge * n apart, where
+# nudge = clip(_NUDGE_FRACTION * rtol, _LEAST_NUDGE * eps, sqrt(eps)). So small a move cannot leave
+# the field's domain, and noise that is scaled down to the nudge stays below the tolerance.
+_NUDGE_FRACTION = 0.01
+# The nudge is at least _LEAST_NUDGE * eps, so that it is not lost in the rounding of the state.
+_LEAST_NUDGE = 32
+# A stiff solve changes v only once some part of v is _STIFF_SLACK times too large, since the
+# transient that follows a change may cost forty trials.
+_STIFF_SLACK = 16.0
+
+# The key of the time in a `Direction`.
+_TIME = -1
+
+# A direction v: the change of each parameter that moves, by its position in `Params.consts`.
+Direction = dict[int, Array]
+
+
+def _replaced(params: Params, some: Direction) -> Params:
+    return params._replace(consts=tuple(some.get(i, p) for i, p in enumerate(params.consts)))
+
+
+def _along(
+    fn: Callable, t: Array, y: PyTree, params: Params, tangent: PyTree, direction: Direction
+) -> tuple[PyTree, PyTree]:
+    """fn(t, y, p), and its derivative (dfn/dy) tangent + (dfn/dp) direction."""
+
+    def restricted(y: PyTree, some: Direction) -> PyTree:
+        return fn(some.get(_TIME, t), y, _replaced(params, some))
+
+    point = {i: t if i == _TIME else params.consts[i] for i in direction}
+    return jax.jvp(restricted, (y, point), (tangent, direction))
+
+
+@dataclasses.dataclass(frozen=True)
+class Sensitivities:
+    """Widens a system by one tangent for each input: the initial state, t0, then the parameters."""
+
+    states: int
+    """The size of the initial state if it is differentiated, and otherwise zero."""
+    has_origin: bool
+    """Whether t0 is differentiated."""
+    params: tuple[tuple[int, int], ...]
+    """The position and the size of each differentiated parameter array."""
+
+    @property
+    def size(self) -> int:
+        """The number of inputs."""
+        return self.states + self.has_origin + sum(size for _, size in self.params)
+
+    @property
+    def copies(self) -> int:
+        return 1 + self.size
+
+    def __call__(self, fn: OnCopies, /) -> OnCopies:
+        def widened(t: Array, copies: Array, params: Params) -> Array:
+            def sensitivity(tangent: Array, direction: Direction) -> tuple[Array, Array]:
+                return _along(fn, t, blocks[0], params, tangent, direction)
+
+            blocks = copies.reshape(self.copies, -1, copies.shape[-1])
+            inputs = {_TIME: t} if self.has_origin else {}
+            inputs |= {i: params.consts[i] for i, _ in self.params}
+            cuts = np.cumsum([self.states, *(x.size for x in inputs.values())])
+            units = np.split(np.eye(self.size), cuts, axis=1)[1:-1]
+            directions = {
+                i: unit.reshape(self.size, *x.shape).astype(x.dtype)
+                for (i, x), unit in zip(inputs.items(), units, strict=True)
+            }
+            value, slopes = jax.vmap(sensitivity, out_axes=(None, 0))(blocks[1:], directions)
+            return jnp.concatenate([value, slopes.reshape(-1, value.shape[-1])])
+
+        return widened
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ControlWidening:
+    """Widens a system by the first `order` derivatives of its state along gain * direction.
+
+    The replay differentiates only the state's own field, and not these tangents. Where the slope of
+    a tangent is not finite it is taken as zero, so that the tangent cannot spoil the step.
+    """
+
+    order: int
+    direction: Direction
+    gain: Float[Array, ""] | None
+    """The factor differs between members, so it scales the tangents and not the large arrays."""
+
+    @property
+    def copies(self) -> int:
+        return 1 + self.order
+
+    def __call__(self, fn: OnCopies, /) -> OnCopies:
+        def derivatives(t: Array, curve: list[Array], params: Params) -> list[Array]:
+            """fn and its derivatives along a curve, from the curve's point and derivatives."""
+            if len(curve) == 1:
+                return [fn(t, curve[0], params)]
+            lower, higher = _along(derivatives, t, curve[:-1], params, curve[1:], self.direction)
+            return [*lower, higher[-1]]
+
+        def widened(t: Array, copies: Array, params: Params) -> Array:
+            state, *tangents = jnp.split(copies, self.copies)
+            gains = [1 if self.gain is None else self.gain**k for k in range(1, self.copies)]
+            curve = [state, *(w / gain for w, gain in zip(tangents, gains, strict=True))]
+            value, *slopes = derivatives(*lax.stop_gradient((t, curve, params)))
+            slopes = [finite_or_zero(gain * x) for x, gain in zip(slopes, gains, strict=True)]
+            return jnp.concatenate([moving_as(value, fn(t, state, params)), *slopes])
+
+        return widened
+
+
+@dataclasses.dataclass(frozen=True)
+class _FiniteTangents:
+    """Adds no tangent, but takes as zero any slope of a tangent that is not finite."""
+
+    copies: ClassVar[int] = 1
+
+    def __call__(self, fn: OnCopies, /) -> OnCopies:
+        def finite(t: Array, copies: Array, params: Params) -> Array:
+            values = fn(t, copies, params)
+            is_state = np.arange(len(values))[:, None] == 0
+            return jnp.where(is_state | jnp.isfinite(values), values, 0)
+
+        return finite
+
+
+def _arranged(system: System, x: Float[Array, " d"]) -> Float[Array, "parts copies e"]:
+    """A widened vector with three axes: positions or velocities, state or tangent, component."""
+    return x.reshape(system.parts, -1, system.field.size)
+
+
+@dataclasses.dataclass(frozen=True)
+class _TangentTolerance(SegmentTolerance):
+    """The user's tolerance for the state, and the module's formula for each tangent."""
+
+    system: System = dataclasses.field(kw_only=True)
+    peaks: Float[Array, " copies"] = dataclasses.field(kw_only=True)
+    onset: Float[ArrayLike, ""] = 0.0
+    """The relative error allowed in a tangent that grows to over twice its peak on the segment."""
+
+    def relative_sizes(self, x: Array, increment: Array) -> tuple[Float[Array, " copies"], Array]:
+        """size(w) for each tangent w in a non-negative widened vector, and the natural size n."""
+        vectors = self.y, increment, self.atol
+        y, increment, atol = (_arranged(self.system, vector)[:, :1] for vector in vectors)
+        natural = natural_size(self.rtol, atol, jnp.maximum(jnp.abs(y), jnp.abs(y + increment)))
+        weights = jnp.where(natural > 0, 1 / natural, 0)
+        return jnp.max(_arranged(self.system, x) * weights, axis=(0, 2)), natural
+
+    def scales(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " copies"], Array]:
+        """max(size(w), peak) for each tangent, over both ends of the segment, and n."""
+        _, magnitudes = super().asked(increment)
+        sizes, natural = self.relative_sizes(magnitudes, increment)
+        return stored(jnp.maximum(sizes, self.peaks)), natural
+
+    def asked(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        """The error allowed in each component, and the magnitude that sets its rounding error."""
+        plain, sizes = (_arranged(self.system, x) for x in super().asked(increment))
+        scales, natural = self.scales(increment)
+        at_onset = jnp.where(scales > 2 * self.peaks, self.onset * scales, 0)[None, :, None]
+        scales = self._with_products(scales)
+        # A tangent that is still zero has no scale, and any error is allowed in it.
+        scales = jnp.where(scales > 0, scales, jnp.finfo(scales.dtype).max ** 0.5)[None, :, None]
+        asked = _TANGENT_FRACTION * (scales * plain[:, :1] + self.rtol * sizes) + at_onset * natural
+        # A small component of a tangent may be what is left of large terms, so every component is
+        # taken to be rounded as the largest is.
+        is_state = np.arange(self.system.copies)[None, :, None] == 0
+        sizes = jnp.where(is_state, sizes, jnp.maximum(sizes, scales * natural))
+        asked, sizes = stored((jnp.where(is_state, plain, asked), sizes))
+        return asked.ravel(), sizes.ravel()
+
+    def _with_products(self, scales: Float[Array, " copies"]) -> Float[Array, " copies"]:
+        """The scales, with scale_ij >= scale_i * scale_j for second-order sensitivities.
+
+        The equation of a second derivative has terms as large as the product of the first two.
+        """
+        widenings = self.system.widenings
+        if len(widenings) != 2 or not isinstance(widenings[1], Sensitivities):
+            return scales
+        table = scales.reshape(widenings[1].copies, -1)
+        is_second = np.outer(np.arange(len(table)), np.arange(table.shape[1])) > 0
+        return jnp.maximum(table, jnp.where(is_second, table[:, :1] * table[:1], 0)).ravel()
+
+
+class ControlState(NamedTuple):
+    """The control tangent at a node of the mesh."""
+
+    tangents: Float[Array, "parts copies e"]
+    """The tangent w, followed by its higher derivatives."""
+    gain: Float[Array, ""] | None
+    """The factor on the large arrays' part of v, if there are large arrays."""
+    lengths: Float[Array, " p"] | None
+    """In a stiff solve, the magnitudes of the small parameters' part of v, which seldom change."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ControlTangent:
+    """Starts the control tangent, chooses its direction v, and scales it back.
+
+    A parameter's own size is no guide to its part of v: the parameter may be zero, or tiny, while
+    the derivative is not. So parameter j moves by a pseudo-random multiple of max(|p_j|, 1 / r_j).
+    Its *response* r_j is the relative change of the state, for a unit of p_j, in a short time T:
+
+        r_j = |sum_i c_i T (df_i/dp_j) / n_i|,    with pseudo-random c_i of about 1.
+
+    The responses of small parameters are found for each trial. Found once, they would miss a
+    forcing that starts late, or that acts through a component that has yet to grow.
+
+    A faint response may be mere rounding, as when a parameter cancels, or in the tails of tanh.
+    Magnified by 1 / r, that noise would stall the solve. So a second sample r' is taken, at a
+    nudged state and with fresh rounding errors, and |r' - r| / nudge is added to r. The same term
+    finds a parameter that multiplies a component that is still zero.
+    """
+
+    system: System
+    """Without the control tangent."""
+    scheme: Scheme
+    order: int
+    """The number of derivatives that the replay will take."""
+    perturbed: tuple[int, ...]
+    """The positions of the parameters that move."""
+
+    def blank(self) -> ControlState:
+        """A state of the right shapes, with a tangent of zero."""
+        system, dtype = self.system, self.system.dtype
+        tangents = _arranged(system, jnp.zeros(self.order * system.size, dtype))
+        gain = jnp.ones((), dtype) if self._large else None
+        count = sum(self._size_of(i) for i in self._small)
+        lengths = jnp.full(count, jnp.inf, dtype) if self.scheme.is_stiff and count else None
+        return ControlState(tangents, gain, lengths)
+
+    def first(self, leg: Leg, node: Node) -> ControlState:
+        """The state at t0. The gain is max(1, 1 / r), for the large arrays' joint response r."""
+        state = self.seeded(self.blank(), leg, node.y)
+        if not self._large:
+            return state
+        direction, span = self._large_direction(leg), leg.side.span(1)
+
+        def derivative(fn: Callable, point: Direction) -> Array:
+            return jax.jvp(fn, (point,), (direction,))[1]
+
+        ahead = _SAMPLE_POINT * jnp.minimum(node.until(node.next_jump(leg.side)), span)
+        first, second = self._samples(derivative, self._large, leg, node, ahead, span, 2)
+        response = (jnp.abs(first) + jnp.abs(second - first) / _nudge(leg))[0]
+        greatest = jnp.finfo(response.dtype).max ** (0.5 / self.order)
+        return state._replace(gain=jnp.clip(finite_or_zero(1 / response), 1, greatest))
+
+    def seeded(self, state: ControlState, leg: Leg, y: Float[Array, " d"]) -> ControlState:
+        """The state, with w at least as large in each component as a random tangent of size 1."""
+        size = self.system.state(leg.settings.natural_size(y))
+        size = jnp.where(size > 0, size, jnp.where(jnp.any(size > 0), jnp.max(size), 1))
+        old, new = state.tangents, _arranged(self.system, size * noise(0, size.shape, size.dtype))
+        new = jnp.pad(new, ((0, 0), (0, old.shape[1] - 1), (0, 0)))
+        return state._replace(tangents=jnp.where(jnp.abs(old) > jnp.abs(new), old, new))
+
+    def aimed(
+        self, state: ControlState, leg: Leg, node: Node, length: Float[Array, ""]
+    ) -> tuple[_ControlWidening, Float[Array, " p"] | None]:
+        """The widening for a trial of this length, and the `lengths` to keep after the trial."""
+        direction, lengths = self._large_direction(leg), None
+        if self._small:
+            sizes, unflatten = ravel_pytree({i: jnp.abs(leg.params[i]) for i in self._small})
+            lengths = self._small_lengths(sizes, state.lengths, leg, node, length)
+            # A parameter that the field does not respond to moves by its own size, or by 1.
+            moves = jnp.where(lengths < jnp.inf, lengths, _unless_zero(sizes))
+            moves = moves if state.gain is None else moves / state.gain
+            for i, size in unflatten(moves.astype(sizes.dtype)).items():
+                direction[i] = _randomised(i, size, leg.params[i])
+        widening = _ControlWidening(self.order, direction, state.gain)
+        return widening, lengths if self.scheme.is_stiff else None
+
+    def peaks(self, own: Float[Array, " copies"]) -> Float[Array, " order*copies"]:
+        """The peak of each control tangent, given those of the state and of any sensitivities."""
+        return jnp.tile(_CONTROL_PEAK * jnp.where(np.arange(len(own)) == 0, 1, own), self.order)
+
+    def advanced(
+        self,
+        state: ControlState,
+        increment: Float[Array, "parts copies e"],
+        excess: Float[Array, " copies"],
+        lengths: Float[Array, " p"] | None,
+    ) -> ControlState:
+        """The state at the end of a segment, where each tangent is `excess` times its peak.
+
+        In a stiff solve, any change to w or v starts a fast transient, and one at every node would
+        keep all segments short. There w is scaled back only if v has changed, or against overflow.
+        """
+        is_due = excess > 1
+        if self.scheme.is_stiff:
+            is_allowed = jnp.any(excess > jnp.finfo(excess.dtype).max ** 0.25)
+            if lengths is not None:
+                is_allowed |= jnp.any(lengths != state.lengths)
+            is_due &= is_allowed
+        factors = jnp.where(is_due, 1 / excess, 1)[None, :, None]
+        return ControlState((state.tangents + increment) * factors, state.gain, lengths)
+
+    def _small_lengths(
+        self, sizes: Array, kept: Array | None, leg: Leg, node: Node, length: Float[Array, ""]
+    ) -> Float[Array, " p"]:
+        """max(|p_j|, 1 / r_j) for each small parameter, or infinity where r_j is zero or NaN."""
+        transform = jax.grad if self.system.field.pulls(self._small) else jax.jacfwd
+
+        def derivative(fn: Callable, point: Direction) -> Direction:
+            return transform(fn)(point)
+
+        # The response is taken at the trial's last time, so that a forcing that starts within the
+        # segment is seen. A stiff solve takes the first time, or else each trial that changed v
+        # would be rejected, and shorter ones would put the change off for ever.
+        ahead = jnp.zeros_like(length) if self.scheme.is_stiff else length
+        duration = ahead + _SHORT_TIME * leg.side.span(node.t + ahead)
+        count, nudge = 2 if self.order == 1 else 3, _nudge(leg)
+        samples = self._samples(derivative, self._small, leg, node, ahead, duration, count)
+        responses = jnp.abs(samples[0]) + jnp.abs(samples[1] - samples[0]) / nudge
+        if self.order > 1:
+            # A parameter whose first derivative vanishes may have a large second one, so
+            # r >= sqrt(|dr/dp|).
+            curvature = jnp.abs(samples[2] - samples[0]) / nudge
+            responses = jnp.maximum(responses, jnp.sqrt(curvature) / jnp.sqrt(_unless_zero(sizes)))
+        wanted = jnp.maximum(sizes, 1 / responses)
+        if not self.system.field.reads(0):
+            # A response that varies with neither the time nor the state, such as that to a
+            # network's last bias, has no fast forcing to hide. To magnify it would only cost steps.
+            is_constant = samples[1] == samples[0]
+            wanted = jnp.where(is_constant, jnp.minimum(wanted, _unless_zero(sizes)), wanted)
+        wanted = jnp.where(responses > 0, wanted, jnp.inf)
+        if kept is None:
+            return wanted
+        wanted = wanted.astype(kept.dtype)
+        return jnp.where(jnp.any(_STIFF_SLACK * wanted < kept), jnp.minimum(wanted, kept), kept)
+
+    def _samples(
+        self,
+        derivative: Callable[[Callable, Direction], PyTree],
+        moved: tuple[int, ...],
+        leg: Leg,
+        node: Node,
+        ahead: Float[Array, ""],
+        duration: Float[Array, ""],
+        count: int,
+    ) -> Float[Array, "count p"]:
+        """Signed responses to the `moved` parameters, at the node's state and a time `ahead` of it.
+
+        `derivative(fn, point)` differentiates a scalar function of those parameters, and T is
+        `duration`. The second sample is at a nudged state and has fresh rounding errors. A third
+        is like the first, but at nudged parameters.
+        """
+        system, params = self.system, leg.params_after(node.jumps_passed)
+        shape, dtype, nudge = node.y.shape, node.y.dtype, _nudge(leg)
+        size = leg.settings.natural_size(node.y)
+        # Away from zero, where the field's domain may end.
+        offset = nudge * jnp.where(node.y < 0, -size, size) * jnp.abs(noise(2, shape, dtype))
+        # Two samples can round alike by chance. The next trial, being shorter, then has new ones.
+        start = node.y + finite_or_zero(ahead / duration) * offset
+
+        if self.scheme.is_stiff:
+            # A fast component responds only for as long as it takes to relax.
+            segment = Stepper(system, self.scheme).segment(leg, node, ahead)
+            jacobian = self.scheme.jacobian(system, segment)
+            assert jacobian is not None
+            duration /= 1 + duration * jnp.abs(diagonal(jacobian))
+        weights = finite_or_zero(duration / size) * noise(1, shape, dtype)
+        point = {i: params.consts[i] for i in moved}
+
+        def sample(number: Array) -> Array:
+            def response(t: Array, y: Array) -> Array:
+                def change(some: Direction) -> Float[Array, ""]:
+                    slope = system(t, system.position(y), _replaced(params, some))
+                    return jnp.sum(weights[-len(slope) :] * slope)
+
+                return ravel_pytree(derivative(change, at))[0]
+
+            at = point
+            if count > 2:
+                step = jnp.where(number == 2, nudge, 0)
+                at = jax.tree.map(
+                    lambda p: p + (step * _unless_zero(jnp.abs(p))).astype(p.dtype), at
+                )
+            y = jnp.where(number == 1, start + offset, start)
+            seed = jnp.where(number == 1, SEEDS[1], SEEDS[0])
+            return dithered(response, seed, leg.clock(node.t + ahead), y, every_sum=False)
+
+        return lax.map(sample, jnp.arange(count, dtype=jnp.int32))
+
+    def _large_direction(self, leg: Leg) -> Direction:
+        """The large arrays' part of v, before the gain: about max(|p_j|, mean |p|) in each."""
+        direction = {}
+        for i in self._large:
+            size = jnp.abs(leg.params[i])
+            size = _unless_zero(jnp.maximum(size, jnp.mean(size)))
+            direction[i] = _randomised(i, size, leg.params[i])
+        return direction
+
+    def _size_of(self, position: int) -> int:
+        functions = self.system.field.functions
+        shapes = [
+            x for function in functions for x in function.jaxpr.in_avals[: function.num_consts]
+        ]
+        return shapes[position].size
+
+    @property
+    def _small(self) -> tuple[int, ...]:
+        return tuple(i for i in self.perturbed if self._size_of(i) <= _LARGEST_SMALL_ARRAY)
+
+    @property
+    def _large(self) -> tuple[int, ...]:
+        return tuple(i for i in self.perturbed if i not in self._small)
+
+
+def _nudge(leg: Leg) -> Float[Array, ""]:
+    """The relative distance between two samples of a response."""
+    rtol, eps = leg.settings.rtol, float(jnp.finfo(leg.y0.dtype).eps)
+    nudge = _NUDGE_FRACTION * jnp.where(rtol > 0, rtol, eps**0.5)
+    return jnp.clip(nudge, _LEAST_NUDGE * eps, eps**0.5)
+
+
+def _randomised(position: int, size: Array, param: Array) -> Array:
+    """A pseudo-random tangent of a parameter array, with entries of about the given sizes."""
+    return (size * noise(position + 3, size.shape, size.dtype)).astype(param.dtype)
+
+
+def _unless_zero(size: Array) -> Array:
+    return jnp.where(size > 0, size, 1)
+
+
+class Memory(NamedTuple):
+    """What a `TangentStepper` carries from one segment to the next."""
+
+    peaks: Float[Array, " copies"] | None
+    """The greatest size so far of the state and of each sensitivity, if there are sensitivities."""
+    control: ControlState | None
+
+
+@dataclasses.dataclass(frozen=True)
+class TangentStepper(Stepper):
+    """Steps a system that has sensitivities, a control tangent, or both.
+
+    It has both when a derivative in many inputs is taken of a derivative in few. The control
+    tangent then differentiates each sensitivity as well as the state.
+    """
+
+    control: ControlTangent | None = None
+
+    has_exempt: ClassVar[bool] = True
+
+    def blank_memory(self) -> Memory:
+        system = self.system
+        peaks = jnp.zeros(system.copies, system.dtype) if system.widenings else None
+        return Memory(peaks, self.control and self.control.blank())
+
+    def first_memory(self, leg: Leg, node: Node, /) -> Memory:
+        control = self.control and self.control.first(*lax.stop_gradient((leg, node)))
+        return self.blank_memory()._replace(control=control)
+
+    def memory_after_change(self, leg: Leg, node: Node, /) -> Memory:
+        """A reset or an impulse may perturb the state in any direction, as the start may."""
+        if self.control is None:
+            return node.memory
+        control = self.control.seeded(node.memory.control, *lax.stop_gradient((leg, node.y)))
+        return node.memory._replace(control=control)
+
+    def attempt(
+        self,
+        leg: Leg,
+        node: Node,
+        length: Float[Array, ""],
+        carry: PyTree,
+        wants_path: Bool[Array, ""] | None,
+        /,
+    ) -> Stepped:
+        """A trial of the state and all its tangents. The result leaves out the control tangent."""
+        system, control, memory = self.system, self.control, node.memory
+        plain, y = self.tolerance(leg, node.y), node.y
+        own_peaks = jnp.ones(1, y.dtype) if memory.peaks is None else memory.peaks
+        peaks, lengths = own_peaks, None
+        if control is not None:
+            widening, lengths = control.aimed(
+                memory.control, *lax.stop_gradient((leg, node, length))
+            )
+            system = dataclasses.replace(system, widenings=(*system.widenings, widening))
+            y = jnp.concatenate([_arranged(system, y), memory.control.tangents], axis=1).ravel()
+            atol = jnp.tile(_arranged(system, plain.atol), (1, widening.copies, 1)).ravel()
+            plain = dataclasses.replace(plain, atol=atol)
+            peaks = jnp.concatenate([own_peaks, control.peaks(own_peaks)])
+        segment = Stepper(system, self.scheme).segment(leg, node._replace(y=y), length)
+
+        guarded, is_lost, onset = system, None, 0.0
+        if self.system.widenings:
+            guarded = dataclasses.replace(system, widenings=(*system.widenings, _FiniteTangents()))
+            segment, is_lost = _without_lost(system, segment)
+            info = jnp.finfo(length.dtype)
+            clock = jnp.maximum(jnp.abs(segment.t) + node.t, info.eps**0.5 * leg.side.span(1))
+            onset = _ONSET_ROUNDINGS * info.eps * clock / jnp.maximum(length, info.tiny)
+        plain = dataclasses.replace(plain, y=segment.y)
+        tolerance = _TangentTolerance(**vars(plain), system=system, peaks=peaks, onset=onset)
+        result = self.scheme.attempt(guarded, segment, tolerance, carry, wants_path)
+        exempt = _fraction_for_tangents(system, result, tolerance(result.increment))
+
+        scales = tolerance.scales(result.increment)[0]
+        copies = self.system.copies
+        if is_lost is not None:
+            own_peaks = jnp.maximum(scales, _noise_peaks(tolerance, result))[:copies]
+            memory = memory._replace(peaks=own_peaks)
+        if control is not None:
+            increment = _arranged(system, result.increment)[:, copies:]
+            excess = scales[copies:] / control.peaks(own_peaks)
+            state = control.advanced(memory.control, increment, excess, lengths)
+            memory = memory._replace(control=state)
+        return Stepped(self._outputs(result, is_lost), lax.stop_gradient(memory), exempt)
+
+    def _outputs(self, result: StepResult, is_lost: Bool[Array, " d"] | None) -> StepResult:
+        """The result without the control tangent, and with NaN in each lost sensitivity."""
+        increment, path = result.increment, result.path
+        if is_lost is not None:
+            lost = jnp.where(is_lost, jnp.nan, 0).astype(increment.dtype)
+            increment += lost
+            path = path and path._replace(correction=path.correction + lost)
+        if self.control is not None:
+            count, parts = 1 + self.control.order, self.system.parts
+
+            def own(x: Array) -> Array:
+                return jnp.concatenate(jnp.split(x, parts * count, axis=-1)[::count], axis=-1)
+
+            increment = own(increment)
+            path = path and path._replace(
+                coefficients=own(path.coefficients), correction=own(path.correction)
+            )
+        return result._replace(increment=increment, path=path)
+
+
+def _without_lost(system: System, segment: Segment) -> tuple[Segment, Bool[Array, " d"]]:
+    """The segment with zeros for the lost tangents, and which components those are.
+
+    A tangent is lost once it, or its slope, is NaN or near overflow. It must not spoil the values.
+    """
+    info = jnp.finfo(segment.y.dtype)
+    y = _arranged(system, segment.y)
+    slope = segment.slope.reshape(1, system.copies, -1)
+    is_sound = jnp.abs(jnp.concatenate([y, slope])) < info.max * info.eps
+    is_lost = ~jnp.all(is_sound, axis=(0, 2)) & (np.arange(system.copies) > 0)
+    is_lost = stored(is_lost)[None, :, None]
+    y, slope = (jnp.where(is_lost, 0, x).ravel() for x in (y, slope))
+    is_lost = jnp.broadcast_to(is_lost, (system.parts, system.copies, system.field.size))
+    return segment._replace(y=y, slope=slope), is_lost.ravel()
+
+
+def _noise_peaks(tolerance: _TangentTolerance, result: StepResult) -> Float[ArrayLike, " copies"]:
+    """The peaks at which each tangent's tolerance is _NOISE_MARGIN times its measured noise.
+
+    An error that rounding has made once may be made again, with no need to measure it.
+    """
+    if result.noise is None:
+        return 0.0
+    eps = jnp.finfo(result.noise.dtype).eps
+    sizes = tolerance.relative_sizes(result.noise, result.increment)[0]
+    rtol = jnp.where(tolerance.rtol > 0, jnp.maximum(tolerance.rtol, eps), eps**0.5)
+    return _NOISE_MARGIN * sizes / (_TANGENT_FRACTION * rtol)
+
+
+def _fraction_for_tangents(
+    system: System, result: StepResult, allowed: Float[Array, " d"]
+) -> Float[Array, ""]:
+    """The fraction of a trial that only the tangents needed, which `max_steps` does not count.
+
+    With e the error of the state alone and E that of the widened vector, both in units of the
+    tolerance, the state could have taken a segment (E / e)^(1 / order) times as long.
+    """
+    errors = result.std if result.noise is None else result.std + result.noise
+    squares = (lax.stop_gradient(errors * (1 / allowed)) ** 2).astype(jnp.float32)
+    ratio = jnp.sqrt(jnp.mean(system.state(squares)) / jnp.mean(squares))
+    counted = ratio ** (1 / jnp.asarray(result.order, jnp.float32))
+    return lax.stop_gradient(jnp.where(counted < 1, 1 - counted, 0).astype(result.error.dtype))
+
+
+def jacobian_product(
+    sensitivities: Float[Array, "rows inputs d"], tangents: Float[Array, "#rows inputs"]
+) -> Float[Array, "rows d"]:
+    """The sum over the inputs of sensitivity * tangent, which is NaN where any sensitivity is.
+
+    In reverse mode a NaN spoils the gradient only if the cotangent is not zero at that place.
+    """
+    is_missing = jnp.any(~jnp.isfinite(sensitivities), axis=1)
+    # `custom_linear_solve` is how JAX lets a linear function choose its own transpose.
+    return lax.custom_linear_solve(
+        lambda x: x,
+        jnp.sum(finite_or_zero(sensitivities) * tangents[:, :, None], axis=1),
+        solve=lambda _, x: jnp.where(is_missing, jnp.nan, x),
+        transpose_solve=lambda _, x: jnp.where(is_missing & (x != 0), jnp.nan, x),
+    )
