@@ -85,6 +85,10 @@ _SAMPLE_POINT = (3 - 5**0.5) / 2
 _NUDGE_FRACTION = 0.01
 # The nudge is at least _LEAST_NUDGE * eps, so that it is not lost in the rounding of the state.
 _LEAST_NUDGE = 32
+# A parameter that has no effect at the state y may act beyond a threshold that the segment crosses.
+# So df/dp is also sampled at y + _LOOK_AHEAD * h * y'. The factor exceeds 1 because Euler's step
+# falls short of a state that is speeding up.
+_LOOK_AHEAD = 2
 # A stiff solve changes v only once some part of v is _STIFF_SLACK times too large, since the
 # transient that follows a change may cost forty trials.
 _STIFF_SLACK = 16.0
@@ -208,44 +212,56 @@ def _arranged(system: System, x: Float[Array, " d"]) -> Float[Array, "parts copi
     return x.reshape(system.parts, -1, system.field.size)
 
 
+def _sizes(
+    magnitudes: Float[Array, "parts copies e"], natural: Float[Array, "parts 1 e"]
+) -> Float[Array, " copies"]:
+    """size(w) = max_i |w_i| / n_i, for the state and each tangent."""
+    return jnp.max(magnitudes * jnp.where(natural > 0, 1 / natural, 0), axis=(0, 2))
+
+
+class _Scales(NamedTuple):
+    magnitudes: Float[Array, "parts copies e"]
+    """The greater absolute value of each component, at the two ends of a segment."""
+    natural: Float[Array, "parts 1 e"]
+    """The state's natural size n."""
+    tangents: Float[Array, " copies"]
+    """max(size(w), peak), for the state and each tangent."""
+
+
 @dataclasses.dataclass(frozen=True)
 class _TangentTolerance(SegmentTolerance):
     """The user's tolerance for the state, and the module's formula for each tangent."""
 
     system: System = dataclasses.field(kw_only=True)
     peaks: Float[Array, " copies"] = dataclasses.field(kw_only=True)
-    onset: Float[ArrayLike, ""] = 0.0
+    onset: Float[Array, ""] | None = None
     """The relative error allowed in a tangent that grows to over twice its peak on the segment."""
 
-    def relative_sizes(self, x: Array, increment: Array) -> tuple[Float[Array, " copies"], Array]:
-        """size(w) for each tangent w in a non-negative widened vector, and the natural size n."""
-        vectors = self.y, increment, self.atol
-        y, increment, atol = (_arranged(self.system, vector)[:, :1] for vector in vectors)
-        natural = natural_size(self.rtol, atol, jnp.maximum(jnp.abs(y), jnp.abs(y + increment)))
-        weights = jnp.where(natural > 0, 1 / natural, 0)
-        return jnp.max(_arranged(self.system, x) * weights, axis=(0, 2)), natural
-
-    def scales(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " copies"], Array]:
-        """max(size(w), peak) for each tangent, over both ends of the segment, and n."""
-        _, magnitudes = super().asked(increment)
-        sizes, natural = self.relative_sizes(magnitudes, increment)
-        return stored(jnp.maximum(sizes, self.peaks)), natural
+    def scales(self, increment: Float[Array, " d"]) -> _Scales:
+        """The sizes that set the tolerance, over both ends of a segment with this increment."""
+        magnitudes = jnp.maximum(jnp.abs(self.y), jnp.abs(self.y + increment))
+        magnitudes, atol = (_arranged(self.system, x) for x in (magnitudes, self.atol))
+        natural = natural_size(self.rtol, atol[:, :1], magnitudes[:, :1])
+        tangents = stored(jnp.maximum(_sizes(magnitudes, natural), self.peaks))
+        return _Scales(magnitudes, natural, tangents)
 
     def asked(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """The error allowed in each component, and the magnitude that sets its rounding error."""
-        plain, sizes = (_arranged(self.system, x) for x in super().asked(increment))
-        scales, natural = self.scales(increment)
-        at_onset = jnp.where(scales > 2 * self.peaks, self.onset * scales, 0)[None, :, None]
-        scales = self._with_products(scales)
+        magnitudes, natural, own_scales = self.scales(increment)
+        plain = _arranged(self.system, self.atol)[:, :1] + self.rtol * magnitudes[:, :1]
+        scales = self._with_products(own_scales)
         # A tangent that is still zero has no scale, and any error is allowed in it.
         scales = jnp.where(scales > 0, scales, jnp.finfo(scales.dtype).max ** 0.5)[None, :, None]
-        asked = _TANGENT_FRACTION * (scales * plain[:, :1] + self.rtol * sizes) + at_onset * natural
+        asked = _TANGENT_FRACTION * (scales * plain + self.rtol * magnitudes)
+        if self.onset is not None:
+            at_onset = jnp.where(own_scales > 2 * self.peaks, self.onset * own_scales, 0)
+            asked += at_onset[None, :, None] * natural
         # A small component of a tangent may be what is left of large terms, so every component is
         # taken to be rounded as the largest is.
         is_state = np.arange(self.system.copies)[None, :, None] == 0
-        sizes = jnp.where(is_state, sizes, jnp.maximum(sizes, scales * natural))
-        asked, sizes = stored((jnp.where(is_state, plain, asked), sizes))
-        return asked.ravel(), sizes.ravel()
+        rounded = jnp.where(is_state, magnitudes, jnp.maximum(magnitudes, scales * natural))
+        asked, rounded = stored((jnp.where(is_state, plain, asked), rounded))
+        return asked.ravel(), rounded.ravel()
 
     def _with_products(self, scales: Float[Array, " copies"]) -> Float[Array, " copies"]:
         """The scales, with scale_ij >= scale_i * scale_j for second-order sensitivities.
@@ -269,6 +285,16 @@ class ControlState(NamedTuple):
     """The factor on the large arrays' part of v, if there are large arrays."""
     lengths: Float[Array, " p"] | None
     """In a stiff solve, the magnitudes of the small parameters' part of v, which seldom change."""
+
+
+class _Sample(NamedTuple):
+    """Where the response of the field to its parameters is measured."""
+
+    y: Float[Array, " d"]
+    seed: np.int32
+    """Chooses the rounding errors of the field; see `dither.py`."""
+    params_nudge: Float[Array, ""]
+    """Each parameter p is moved by params_nudge * |p|, or by params_nudge if p is zero."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -318,8 +344,9 @@ class ControlTangent:
             return jax.jvp(fn, (point,), (direction,))[1]
 
         ahead = _SAMPLE_POINT * jnp.minimum(node.until(node.next_jump(leg.side)), span)
-        first, second = self._samples(derivative, self._large, leg, node, ahead, span, 2)
-        response = (jnp.abs(first) + jnp.abs(second - first) / _nudge(leg))[0]
+        samples = _sample_pair(leg, node.y)
+        first, second = self._responses(derivative, self._large, leg, node, ahead, span, samples)
+        response = _with_variation(leg, first, second)[0]
         greatest = jnp.finfo(response.dtype).max ** (0.5 / self.order)
         return state._replace(gain=jnp.clip(finite_or_zero(1 / response), 1, greatest))
 
@@ -386,19 +413,35 @@ class ControlTangent:
         # would be rejected, and shorter ones would put the change off for ever.
         ahead = jnp.zeros_like(length) if self.scheme.is_stiff else length
         duration = ahead + _SHORT_TIME * leg.side.span(node.t + ahead)
-        count, nudge = 2 if self.order == 1 else 3, _nudge(leg)
-        samples = self._samples(derivative, self._small, leg, node, ahead, duration, count)
-        responses = jnp.abs(samples[0]) + jnp.abs(samples[1] - samples[0]) / nudge
+        # Two samples can round alike by chance. A shorter trial then has different ones.
+        first, second = _sample_pair(leg, node.y, finite_or_zero(ahead / duration))
+        samples = {"first": first, "second": second}
+        if not self.scheme.is_stiff:
+            rates = self.system.velocity(
+                leg.clock(node.t), node.y, leg.params_after(node.jumps_passed)
+            )
+            step = _LOOK_AHEAD * leg.side.direction * length * rates
+            samples["later"] = first._replace(y=node.y + finite_or_zero(step))
         if self.order > 1:
+            samples["moved"] = first._replace(params_nudge=_nudge(leg))
+        rows = self._responses(
+            derivative, self._small, leg, node, ahead, duration, list(samples.values())
+        )
+        found = dict(zip(samples, rows, strict=True))
+
+        responses = _with_variation(leg, found["first"], found["second"])
+        if "moved" in found:
             # A parameter whose first derivative vanishes may have a large second one, so
             # r >= sqrt(|dr/dp|).
-            curvature = jnp.abs(samples[2] - samples[0]) / nudge
+            curvature = jnp.abs(found["moved"] - found["first"]) / _nudge(leg)
             responses = jnp.maximum(responses, jnp.sqrt(curvature) / jnp.sqrt(_unless_zero(sizes)))
+        is_constant = (responses > 0) & (found["second"] == found["first"])
+        if "later" in found:
+            responses = jnp.where(responses > 0, responses, jnp.abs(found["later"]))
         wanted = jnp.maximum(sizes, 1 / responses)
         if not self.system.field.reads(0):
             # A response that varies with neither the time nor the state, such as that to a
             # network's last bias, has no fast forcing to hide. To magnify it would only cost steps.
-            is_constant = samples[1] == samples[0]
             wanted = jnp.where(is_constant, jnp.minimum(wanted, _unless_zero(sizes)), wanted)
         wanted = jnp.where(responses > 0, wanted, jnp.inf)
         if kept is None:
@@ -406,7 +449,7 @@ class ControlTangent:
         wanted = wanted.astype(kept.dtype)
         return jnp.where(jnp.any(_STIFF_SLACK * wanted < kept), jnp.minimum(wanted, kept), kept)
 
-    def _samples(
+    def _responses(
         self,
         derivative: Callable[[Callable, Direction], PyTree],
         moved: tuple[int, ...],
@@ -414,50 +457,41 @@ class ControlTangent:
         node: Node,
         ahead: Float[Array, ""],
         duration: Float[Array, ""],
-        count: int,
-    ) -> Float[Array, "count p"]:
-        """Signed responses to the `moved` parameters, at the node's state and a time `ahead` of it.
+        samples: list[_Sample],
+    ) -> Float[Array, "samples p"]:
+        """The signed responses to the `moved` parameters, at a time `ahead` of the node.
 
-        `derivative(fn, point)` differentiates a scalar function of those parameters, and T is
-        `duration`. The second sample is at a nudged state and has fresh rounding errors. A third
-        is like the first, but at nudged parameters.
+        `derivative(fn, point)` differentiates a scalar function of those parameters. The short time
+        T is `duration`.
         """
         system, params = self.system, leg.params_after(node.jumps_passed)
-        shape, dtype, nudge = node.y.shape, node.y.dtype, _nudge(leg)
-        size = leg.settings.natural_size(node.y)
-        # Away from zero, where the field's domain may end.
-        offset = nudge * jnp.where(node.y < 0, -size, size) * jnp.abs(noise(2, shape, dtype))
-        # Two samples can round alike by chance. The next trial, being shorter, then has new ones.
-        start = node.y + finite_or_zero(ahead / duration) * offset
-
         if self.scheme.is_stiff:
             # A fast component responds only for as long as it takes to relax.
             segment = Stepper(system, self.scheme).segment(leg, node, ahead)
             jacobian = self.scheme.jacobian(system, segment)
             assert jacobian is not None
             duration /= 1 + duration * jnp.abs(diagonal(jacobian))
-        weights = finite_or_zero(duration / size) * noise(1, shape, dtype)
-        point = {i: params.consts[i] for i in moved}
+        weights = finite_or_zero(duration / leg.settings.natural_size(node.y))
+        weights *= noise(1, node.y.shape, node.y.dtype)
 
-        def sample(number: Array) -> Array:
+        def at(sample: _Sample) -> Array:
             def response(t: Array, y: Array) -> Array:
                 def change(some: Direction) -> Float[Array, ""]:
                     slope = system(t, system.position(y), _replaced(params, some))
                     return jnp.sum(weights[-len(slope) :] * slope)
 
-                return ravel_pytree(derivative(change, at))[0]
+                return ravel_pytree(derivative(change, point))[0]
 
-            at = point
-            if count > 2:
-                step = jnp.where(number == 2, nudge, 0)
-                at = jax.tree.map(
-                    lambda p: p + (step * _unless_zero(jnp.abs(p))).astype(p.dtype), at
-                )
-            y = jnp.where(number == 1, start + offset, start)
-            seed = jnp.where(number == 1, SEEDS[1], SEEDS[0])
-            return dithered(response, seed, leg.clock(node.t + ahead), y, every_sum=False)
+            def nudged(p: Array) -> Array:
+                return p + (sample.params_nudge * _unless_zero(jnp.abs(p))).astype(p.dtype)
 
-        return lax.map(sample, jnp.arange(count, dtype=jnp.int32))
+            point = {i: params.consts[i] for i in moved}
+            point = jax.tree.map(nudged, point) if self.order > 1 else point
+            t = leg.clock(node.t + ahead)
+            return dithered(response, sample.seed, t, sample.y, every_sum=False)
+
+        # A loop, so that the field is traced and compiled once for all the samples.
+        return lax.map(at, jax.tree.map(lambda *xs: jnp.stack(xs), *samples))
 
     def _large_direction(self, leg: Leg) -> Direction:
         """The large arrays' part of v, before the gain: about max(|p_j|, mean |p|) in each."""
@@ -489,6 +523,19 @@ def _nudge(leg: Leg) -> Float[Array, ""]:
     rtol, eps = leg.settings.rtol, float(jnp.finfo(leg.y0.dtype).eps)
     nudge = _NUDGE_FRACTION * jnp.where(rtol > 0, rtol, eps**0.5)
     return jnp.clip(nudge, _LEAST_NUDGE * eps, eps**0.5)
+
+
+def _sample_pair(leg: Leg, y: Float[Array, " d"], shift: ArrayLike = 0) -> list[_Sample]:
+    """Two samples that round differently, at `shift` and `shift + 1` nudges from y."""
+    size = leg.settings.natural_size(y)
+    # Each component moves away from zero, where the field's domain may end.
+    offset = _nudge(leg) * jnp.where(y < 0, -size, size) * jnp.abs(noise(2, y.shape, y.dtype))
+    return [_Sample(y + (shift + i) * offset, SEEDS[i], jnp.zeros((), y.dtype)) for i in range(2)]
+
+
+def _with_variation(leg: Leg, first: Array, second: Array) -> Array:
+    """|r| + |r' - r| / nudge, for the responses r and r' at a pair of samples."""
+    return jnp.abs(first) + jnp.abs(second - first) / _nudge(leg)
 
 
 def _randomised(position: int, size: Array, param: Array) -> Array:
@@ -561,7 +608,7 @@ class TangentStepper(Stepper):
             peaks = jnp.concatenate([own_peaks, control.peaks(own_peaks)])
         segment = Stepper(system, self.scheme).segment(leg, node._replace(y=y), length)
 
-        guarded, is_lost, onset = system, None, 0.0
+        guarded, is_lost, onset = system, None, None
         if self.system.widenings:
             guarded = dataclasses.replace(system, widenings=(*system.widenings, _FiniteTangents()))
             segment, is_lost = _without_lost(system, segment)
@@ -573,14 +620,14 @@ class TangentStepper(Stepper):
         result = self.scheme.attempt(guarded, segment, tolerance, carry, wants_path)
         exempt = _fraction_for_tangents(system, result, tolerance(result.increment))
 
-        scales = tolerance.scales(result.increment)[0]
+        scales = tolerance.scales(result.increment)
         copies = self.system.copies
         if is_lost is not None:
-            own_peaks = jnp.maximum(scales, _noise_peaks(tolerance, result))[:copies]
+            own_peaks = _peaks_after(result, scales, tolerance.rtol)[:copies]
             memory = memory._replace(peaks=own_peaks)
         if control is not None:
             increment = _arranged(system, result.increment)[:, copies:]
-            excess = scales[copies:] / control.peaks(own_peaks)
+            excess = scales.tangents[copies:] / control.peaks(own_peaks)
             state = control.advanced(memory.control, increment, excess, lengths)
             memory = memory._replace(control=state)
         return Stepped(self._outputs(result, is_lost), lax.stop_gradient(memory), exempt)
@@ -621,17 +668,19 @@ def _without_lost(system: System, segment: Segment) -> tuple[Segment, Bool[Array
     return segment._replace(y=y, slope=slope), is_lost.ravel()
 
 
-def _noise_peaks(tolerance: _TangentTolerance, result: StepResult) -> Float[ArrayLike, " copies"]:
-    """The peaks at which each tangent's tolerance is _NOISE_MARGIN times its measured noise.
+def _peaks_after(
+    result: StepResult, scales: _Scales, rtol: Float[Array, ""]
+) -> Float[Array, " copies"]:
+    """The sensitivities' peaks after a trial, raised until the tolerance clears any noise.
 
     An error that rounding has made once may be made again, with no need to measure it.
     """
     if result.noise is None:
-        return 0.0
+        return scales.tangents
     eps = jnp.finfo(result.noise.dtype).eps
-    sizes = tolerance.relative_sizes(result.noise, result.increment)[0]
-    rtol = jnp.where(tolerance.rtol > 0, jnp.maximum(tolerance.rtol, eps), eps**0.5)
-    return _NOISE_MARGIN * sizes / (_TANGENT_FRACTION * rtol)
+    sizes = _sizes(result.noise.reshape(scales.magnitudes.shape), scales.natural)
+    rtol = jnp.where(rtol > 0, jnp.maximum(rtol, eps), eps**0.5)
+    return jnp.maximum(scales.tangents, _NOISE_MARGIN * sizes / (_TANGENT_FRACTION * rtol))
 
 
 def _fraction_for_tangents(
