@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import gpbs_jax as gpbs
 from tests.sharing import (
@@ -64,6 +65,40 @@ def test_a_faint_forcing_beside_a_rate_in_one_array(mode):
     exact = jax.vmap(jax.grad(lambda p: jnp.exp(-3 * p[0]) + p[1] * response(p[0])))(cases[:, :2])
     assert exact[0, 1] == pytest.approx(0.0149837, abs=1e-7)
     np.testing.assert_allclose(found, exact, atol=1e-9)
+
+
+# Envelopes of a forcing that is absent at first, and the time at which each begins.
+ENVELOPES = {
+    "in proportion to a growing state": (lambda t, y: y**2, 0),
+    "beyond a threshold of the state": (lambda t, y: jnp.maximum(y - 0.8, 0), np.log(5)),
+    "switched on late": (lambda t, y: t > 1.7, 1.7),
+    "ramped up late": (lambda t, y: jnp.maximum(t - 1.3, 0) ** 3, 1.3),
+}
+
+
+def forced_growth(envelope):
+    def field(t, y, args):
+        p, units = args
+        return p[0] * (1 - y) + p[1] * envelope(t, y) * jnp.cos(40 * t)
+
+    return field
+
+
+FORCED_GROWTHS = {name: FIELDS.add(forced_growth(fn)) for name, (fn, _) in ENVELOPES.items()}
+
+
+@modes(COLUMNS, FORWARD)
+@pytest.mark.parametrize("name", ENVELOPES)
+def test_a_faint_forcing_that_is_absent_at_first(name, mode):
+    envelope, start = ENVELOPES[name]
+
+    def integrand(t):
+        return np.exp(t - 3) * float(envelope(t, 1 - np.exp(-t)))
+
+    exact = quad(integrand, np.nextafter(start, 3), 3, weight="cos", wvar=40, epsabs=1e-13)[0]
+    # The second parameter is 1e-15 of what it takes to matter, or zero.
+    found, _ = gradients(mode, FORCED_GROWTHS[name], 0, (0, 3), np.array([[1, 1e-15], [1, 0]]))
+    np.testing.assert_allclose(found, [[3 * np.exp(-3), exact]] * 2, atol=1e-9)
 
 
 @slow
