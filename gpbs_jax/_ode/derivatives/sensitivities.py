@@ -28,7 +28,7 @@ not the caller's tangent, derivatives stay linear, and forward and reverse mode 
 The control tangent is a sum over the inputs, in which a large term would hide the error of a small
 one. Two rules keep the terms comparable. Each parameter's part of v is scaled so that the parameter
 would change the state by about n in a short time. And the peak is a constant, to which the tangent
-is scaled back whenever it grows larger.
+is scaled back whenever it grows larger. `ControlTangent` applies both rules.
 """
 
 import dataclasses
@@ -85,9 +85,9 @@ _SAMPLE_POINT = (3 - 5**0.5) / 2
 _NUDGE_FRACTION = 0.01
 # The nudge is at least _LEAST_NUDGE * eps, so that it is not lost in the rounding of the state.
 _LEAST_NUDGE = 32
-# A parameter that has no effect at the state y may act beyond a threshold that the segment crosses.
-# So df/dp is also sampled at y + _LOOK_AHEAD * h * y'. The factor exceeds 1 because Euler's step
-# falls short of a state that is speeding up.
+# A parameter that has no effect at a node may act beyond a threshold that the segment crosses.
+# So df/dp is also sampled at t + h and y + _LOOK_AHEAD * h * y'. The factor exceeds 1 because
+# Euler's step falls short of a state that is speeding up.
 _LOOK_AHEAD = 2
 # A stiff solve changes v only once some part of v is _STIFF_SLACK times too large, since the
 # transient that follows a change may cost forty trials.
@@ -158,7 +158,7 @@ class Sensitivities:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _ControlWidening:
-    """Widens a system by the first `order` derivatives of its state along gain * direction.
+    """Widens a system by the first `order` derivatives of its state along v = factor * direction.
 
     The replay differentiates only the state's own field, and not these tangents. Where the slope of
     a tangent is not finite it is taken as zero, so that the tangent cannot spoil the step.
@@ -166,8 +166,9 @@ class _ControlWidening:
 
     order: int
     direction: Direction
-    gain: Float[Array, ""] | None
-    """The factor differs between members, so it scales the tangents and not the large arrays."""
+    factor: Float[Array, ""] | None
+    """The factor differs between members, and the large arrays' direction must not. So the slope is
+    found as factor * ((df/dy) w / factor + (df/dp) direction)."""
 
     @property
     def copies(self) -> int:
@@ -183,10 +184,10 @@ class _ControlWidening:
 
         def widened(t: Array, copies: Array, params: Params) -> Array:
             state, *tangents = jnp.split(copies, self.copies)
-            gains = [1 if self.gain is None else self.gain**k for k in range(1, self.copies)]
-            curve = [state, *(w / gain for w, gain in zip(tangents, gains, strict=True))]
+            factors = [1 if self.factor is None else self.factor**k for k in range(1, self.copies)]
+            curve = [state, *(w / factor for w, factor in zip(tangents, factors, strict=True))]
             value, *slopes = derivatives(*lax.stop_gradient((t, curve, params)))
-            slopes = [finite_or_zero(gain * x) for x, gain in zip(slopes, gains, strict=True)]
+            slopes = [finite_or_zero(factor * x) for x, factor in zip(slopes, factors, strict=True)]
             return jnp.concatenate([moving_as(value, fn(t, state, params)), *slopes])
 
         return widened
@@ -281,15 +282,16 @@ class ControlState(NamedTuple):
 
     tangents: Float[Array, "parts copies e"]
     """The tangent w, followed by its higher derivatives."""
-    gain: Float[Array, ""] | None
+    factor: Float[Array, ""] | None
     """The factor on the large arrays' part of v, if there are large arrays."""
-    lengths: Float[Array, " p"] | None
+    moves: Float[Array, " p"] | None
     """In a stiff solve, the magnitudes of the small parameters' part of v, which seldom change."""
 
 
 class _Sample(NamedTuple):
     """Where the response of the field to its parameters is measured."""
 
+    t: Float[Array, ""]
     y: Float[Array, " d"]
     seed: np.int32
     """Chooses the rounding errors of the field; see `dither.py`."""
@@ -328,13 +330,13 @@ class ControlTangent:
         """A state of the right shapes, with a tangent of zero."""
         system, dtype = self.system, self.system.dtype
         tangents = _arranged(system, jnp.zeros(self.order * system.size, dtype))
-        gain = jnp.ones((), dtype) if self._large else None
+        factor = jnp.ones((), dtype) if self._large else None
         count = sum(self._size_of(i) for i in self._small)
-        lengths = jnp.full(count, jnp.inf, dtype) if self.scheme.is_stiff and count else None
-        return ControlState(tangents, gain, lengths)
+        moves = jnp.full(count, jnp.inf, dtype) if self.scheme.is_stiff and count else None
+        return ControlState(tangents, factor, moves)
 
     def first(self, leg: Leg, node: Node) -> ControlState:
-        """The state at t0. The gain is max(1, 1 / r), for the large arrays' joint response r."""
+        """The state at t0. The factor is max(1, 1 / r), for the large arrays' joint response r."""
         state = self.seeded(self.blank(), leg, node.y)
         if not self._large:
             return state
@@ -344,11 +346,12 @@ class ControlTangent:
             return jax.jvp(fn, (point,), (direction,))[1]
 
         ahead = _SAMPLE_POINT * jnp.minimum(node.until(node.next_jump(leg.side)), span)
-        samples = _sample_pair(leg, node.y)
-        first, second = self._responses(derivative, self._large, leg, node, ahead, span, samples)
+        samples = _sample_pair(leg, leg.clock(node.t + ahead), node.y)
+        weights = span / leg.settings.natural_size(node.y)
+        first, second = self._responses(derivative, self._large, leg, node, weights, samples)
         response = _with_variation(leg, first, second)[0]
         greatest = jnp.finfo(response.dtype).max ** (0.5 / self.order)
-        return state._replace(gain=jnp.clip(finite_or_zero(1 / response), 1, greatest))
+        return state._replace(factor=jnp.clip(finite_or_zero(1 / response), 1, greatest))
 
     def seeded(self, state: ControlState, leg: Leg, y: Float[Array, " d"]) -> ControlState:
         """The state, with w at least as large in each component as a random tangent of size 1."""
@@ -361,18 +364,22 @@ class ControlTangent:
     def aimed(
         self, state: ControlState, leg: Leg, node: Node, length: Float[Array, ""]
     ) -> tuple[_ControlWidening, Float[Array, " p"] | None]:
-        """The widening for a trial of this length, and the `lengths` to keep after the trial."""
-        direction, lengths = self._large_direction(leg), None
+        """The widening for a trial of this length, and the `moves` to keep after the trial."""
+        direction, moves = self._large_direction(leg), None
         if self._small:
             sizes, unflatten = ravel_pytree({i: jnp.abs(leg.params[i]) for i in self._small})
-            lengths = self._small_lengths(sizes, state.lengths, leg, node, length)
+            moves = self._small_moves(sizes, leg, node, length)
+            if self.scheme.is_stiff:
+                kept, moves = state.moves, moves.astype(self.system.dtype)
+                is_outdated = jnp.any(_STIFF_SLACK * moves < kept)
+                moves = jnp.where(is_outdated, jnp.minimum(moves, kept), kept)
             # A parameter that the field does not respond to moves by its own size, or by 1.
-            moves = jnp.where(lengths < jnp.inf, lengths, _unless_zero(sizes))
-            moves = moves if state.gain is None else moves / state.gain
-            for i, size in unflatten(moves.astype(sizes.dtype)).items():
+            finite = jnp.where(moves < jnp.inf, moves, _unless_zero(sizes))
+            finite = finite if state.factor is None else finite / state.factor
+            for i, size in unflatten(finite.astype(sizes.dtype)).items():
                 direction[i] = _randomised(i, size, leg.params[i])
-        widening = _ControlWidening(self.order, direction, state.gain)
-        return widening, lengths if self.scheme.is_stiff else None
+        widening = _ControlWidening(self.order, direction, state.factor)
+        return widening, moves if self.scheme.is_stiff else None
 
     def peaks(self, own: Float[Array, " copies"]) -> Float[Array, " order*copies"]:
         """The peak of each control tangent, given those of the state and of any sensitivities."""
@@ -383,7 +390,7 @@ class ControlTangent:
         state: ControlState,
         increment: Float[Array, "parts copies e"],
         excess: Float[Array, " copies"],
-        lengths: Float[Array, " p"] | None,
+        moves: Float[Array, " p"] | None,
     ) -> ControlState:
         """The state at the end of a segment, where each tangent is `excess` times its peak.
 
@@ -393,61 +400,56 @@ class ControlTangent:
         is_due = excess > 1
         if self.scheme.is_stiff:
             is_allowed = jnp.any(excess > jnp.finfo(excess.dtype).max ** 0.25)
-            if lengths is not None:
-                is_allowed |= jnp.any(lengths != state.lengths)
+            if moves is not None:
+                is_allowed |= jnp.any(moves != state.moves)
             is_due &= is_allowed
         factors = jnp.where(is_due, 1 / excess, 1)[None, :, None]
-        return ControlState((state.tangents + increment) * factors, state.gain, lengths)
+        return ControlState((state.tangents + increment) * factors, state.factor, moves)
 
-    def _small_lengths(
-        self, sizes: Array, kept: Array | None, leg: Leg, node: Node, length: Float[Array, ""]
+    def _small_moves(
+        self, sizes: Float[Array, " p"], leg: Leg, node: Node, length: Float[Array, ""]
     ) -> Float[Array, " p"]:
         """max(|p_j|, 1 / r_j) for each small parameter, or infinity where r_j is zero or NaN."""
-        transform = jax.grad if self.system.field.pulls(self._small) else jax.jacfwd
+        system, nudge = self.system, _nudge(leg)
+        segment = Stepper(system, self.scheme).segment(leg, node, length)
+        rates = finite_or_zero(system.rates(node.y, segment.slope))
+        # Under a stiff scheme, a fast component changes only for as long as it takes to relax.
+        jacobian = self.scheme.jacobian(system, segment)
+        decay = 0 if jacobian is None else jnp.abs(diagonal(jacobian))
 
-        def derivative(fn: Callable, point: Direction) -> Direction:
-            return transform(fn)(point)
-
-        # The response is taken at the trial's last time, so that a forcing that starts within the
-        # segment is seen. A stiff solve takes the first time, or else each trial that changed v
-        # would be rejected, and shorter ones would put the change off for ever.
+        # The response is taken at the trial's last time, so that a growing forcing cannot swamp the
+        # rest. A stiff solve takes the first time. Otherwise the trial that changes v would be
+        # rejected for its transient, and shorter ones would put the change off again and again.
         ahead = jnp.zeros_like(length) if self.scheme.is_stiff else length
         duration = ahead + _SHORT_TIME * leg.side.span(node.t + ahead)
-        # Two samples can round alike by chance. A shorter trial then has different ones.
-        first, second = _sample_pair(leg, node.y, finite_or_zero(ahead / duration))
-        samples = {"first": first, "second": second}
-        if not self.scheme.is_stiff:
-            rates = self.system.velocity(
-                leg.clock(node.t), node.y, leg.params_after(node.jumps_passed)
-            )
-            step = _LOOK_AHEAD * leg.side.direction * length * rates
-            samples["later"] = first._replace(y=node.y + finite_or_zero(step))
-        if self.order > 1:
-            samples["moved"] = first._replace(params_nudge=_nudge(leg))
-        rows = self._responses(
-            derivative, self._small, leg, node, ahead, duration, list(samples.values())
-        )
-        found = dict(zip(samples, rows, strict=True))
+        durations = duration / (1 + duration * decay)
+        # A component that starts from zero is measured against the size that it is about to have.
+        weights = durations / (leg.settings.natural_size(node.y) + durations * jnp.abs(rates))
 
-        responses = _with_variation(leg, found["first"], found["second"])
-        if "moved" in found:
+        # Two samples can round alike by chance. With this shift a shorter trial has different ones.
+        shift = finite_or_zero(ahead / duration)
+        samples = _sample_pair(leg, leg.clock(node.t + ahead), node.y, shift)
+        step = _LOOK_AHEAD * segment.length * rates / (1 + length * decay)
+        samples.append(samples[0]._replace(t=segment.t + segment.length, y=node.y + step))
+        if self.order > 1:
+            samples.append(samples[0]._replace(params_nudge=nudge))
+        transform = jax.grad if system.field.pulls(self._small) else jax.jacfwd
+        first, second, later, *at_nudged_params = self._responses(
+            lambda fn, point: transform(fn)(point), self._small, leg, node, weights, samples
+        )
+
+        responses = _with_variation(leg, first, second)
+        if self.order > 1:
             # A parameter whose first derivative vanishes may have a large second one, so
             # r >= sqrt(|dr/dp|).
-            curvature = jnp.abs(found["moved"] - found["first"]) / _nudge(leg)
+            curvature = jnp.abs(at_nudged_params[0] - first) / nudge
             responses = jnp.maximum(responses, jnp.sqrt(curvature) / jnp.sqrt(_unless_zero(sizes)))
-        is_constant = (responses > 0) & (found["second"] == found["first"])
-        if "later" in found:
-            responses = jnp.where(responses > 0, responses, jnp.abs(found["later"]))
-        wanted = jnp.maximum(sizes, 1 / responses)
-        if not self.system.field.reads(0):
-            # A response that varies with neither the time nor the state, such as that to a
-            # network's last bias, has no fast forcing to hide. To magnify it would only cost steps.
-            wanted = jnp.where(is_constant, jnp.minimum(wanted, _unless_zero(sizes)), wanted)
-        wanted = jnp.where(responses > 0, wanted, jnp.inf)
-        if kept is None:
-            return wanted
-        wanted = wanted.astype(kept.dtype)
-        return jnp.where(jnp.any(_STIFF_SLACK * wanted < kept), jnp.minimum(wanted, kept), kept)
+        # A response that varies with neither the time nor the state, such as that to a network's
+        # last bias, has no fast forcing to hide. To magnify it would only cost steps.
+        is_constant = (responses > 0) & (second == first) & (not system.field.reads(0))
+        greatest = jnp.where(is_constant, _unless_zero(sizes), jnp.inf)
+        responses = jnp.where(responses > 0, responses, jnp.abs(later))
+        return jnp.where(responses > 0, jnp.clip(1 / responses, sizes, greatest), jnp.inf)
 
     def _responses(
         self,
@@ -455,24 +457,15 @@ class ControlTangent:
         moved: tuple[int, ...],
         leg: Leg,
         node: Node,
-        ahead: Float[Array, ""],
-        duration: Float[Array, ""],
+        weights: Float[Array, " d"],
         samples: list[_Sample],
     ) -> Float[Array, "samples p"]:
-        """The signed responses to the `moved` parameters, at a time `ahead` of the node.
+        """The signed responses to the `moved` parameters at each sample, for the weights T / n.
 
-        `derivative(fn, point)` differentiates a scalar function of those parameters. The short time
-        T is `duration`.
+        `derivative(fn, point)` differentiates a scalar function of those parameters.
         """
         system, params = self.system, leg.params_after(node.jumps_passed)
-        if self.scheme.is_stiff:
-            # A fast component responds only for as long as it takes to relax.
-            segment = Stepper(system, self.scheme).segment(leg, node, ahead)
-            jacobian = self.scheme.jacobian(system, segment)
-            assert jacobian is not None
-            duration /= 1 + duration * jnp.abs(diagonal(jacobian))
-        weights = finite_or_zero(duration / leg.settings.natural_size(node.y))
-        weights *= noise(1, node.y.shape, node.y.dtype)
+        weights = finite_or_zero(weights) * noise(1, node.y.shape, node.y.dtype)
 
         def at(sample: _Sample) -> Array:
             def response(t: Array, y: Array) -> Array:
@@ -487,14 +480,13 @@ class ControlTangent:
 
             point = {i: params.consts[i] for i in moved}
             point = jax.tree.map(nudged, point) if self.order > 1 else point
-            t = leg.clock(node.t + ahead)
-            return dithered(response, sample.seed, t, sample.y, every_sum=False)
+            return dithered(response, sample.seed, sample.t, sample.y, every_sum=False)
 
         # A loop, so that the field is traced and compiled once for all the samples.
         return lax.map(at, jax.tree.map(lambda *xs: jnp.stack(xs), *samples))
 
     def _large_direction(self, leg: Leg) -> Direction:
-        """The large arrays' part of v, before the gain: about max(|p_j|, mean |p|) in each."""
+        """The large arrays' part of v, before the factor: about max(|p_j|, mean |p|) in each."""
         direction = {}
         for i in self._large:
             size = jnp.abs(leg.params[i])
@@ -525,12 +517,14 @@ def _nudge(leg: Leg) -> Float[Array, ""]:
     return jnp.clip(nudge, _LEAST_NUDGE * eps, eps**0.5)
 
 
-def _sample_pair(leg: Leg, y: Float[Array, " d"], shift: ArrayLike = 0) -> list[_Sample]:
+def _sample_pair(leg: Leg, t: Array, y: Array, shift: ArrayLike = 0) -> list[_Sample]:
     """Two samples that round differently, at `shift` and `shift + 1` nudges from y."""
     size = leg.settings.natural_size(y)
     # Each component moves away from zero, where the field's domain may end.
     offset = _nudge(leg) * jnp.where(y < 0, -size, size) * jnp.abs(noise(2, y.shape, y.dtype))
-    return [_Sample(y + (shift + i) * offset, SEEDS[i], jnp.zeros((), y.dtype)) for i in range(2)]
+    return [
+        _Sample(t, y + (shift + i) * offset, SEEDS[i], jnp.zeros((), y.dtype)) for i in range(2)
+    ]
 
 
 def _with_variation(leg: Leg, first: Array, second: Array) -> Array:
@@ -596,11 +590,9 @@ class TangentStepper(Stepper):
         system, control, memory = self.system, self.control, node.memory
         plain, y = self.tolerance(leg, node.y), node.y
         own_peaks = jnp.ones(1, y.dtype) if memory.peaks is None else memory.peaks
-        peaks, lengths = own_peaks, None
+        peaks, moves = own_peaks, None
         if control is not None:
-            widening, lengths = control.aimed(
-                memory.control, *lax.stop_gradient((leg, node, length))
-            )
+            widening, moves = control.aimed(memory.control, *lax.stop_gradient((leg, node, length)))
             system = dataclasses.replace(system, widenings=(*system.widenings, widening))
             y = jnp.concatenate([_arranged(system, y), memory.control.tangents], axis=1).ravel()
             atol = jnp.tile(_arranged(system, plain.atol), (1, widening.copies, 1)).ravel()
@@ -628,7 +620,7 @@ class TangentStepper(Stepper):
         if control is not None:
             increment = _arranged(system, result.increment)[:, copies:]
             excess = scales.tangents[copies:] / control.peaks(own_peaks)
-            state = control.advanced(memory.control, increment, excess, lengths)
+            state = control.advanced(memory.control, increment, excess, moves)
             memory = memory._replace(control=state)
         return Stepped(self._outputs(result, is_lost), lax.stop_gradient(memory), exempt)
 
