@@ -167,8 +167,8 @@ class _ControlWidening:
     order: int
     direction: Direction
     factor: Float[Array, ""] | None
-    """The factor differs between members, and the large arrays' direction must not. So the slope is
-    found as factor * ((df/dy) w / factor + (df/dp) direction)."""
+    """None stands for 1. The factor differs between members, while the large arrays' direction
+    must not. So the slope is found as factor * ((df/dy) w / factor + (df/dp) direction)."""
 
     @property
     def copies(self) -> int:
@@ -327,7 +327,7 @@ class ControlTangent:
     """The positions of the parameters that move."""
 
     def blank(self) -> ControlState:
-        """A state of the right shapes, with a tangent of zero."""
+        """A control state of the right shapes, with a tangent of zero."""
         system, dtype = self.system, self.system.dtype
         tangents = _arranged(system, jnp.zeros(self.order * system.size, dtype))
         factor = jnp.ones((), dtype) if self._large else None
@@ -336,7 +336,7 @@ class ControlTangent:
         return ControlState(tangents, factor, moves)
 
     def first(self, leg: Leg, node: Node) -> ControlState:
-        """The state at t0. The factor is max(1, 1 / r), for the large arrays' joint response r."""
+        """The control state at t0. Its factor is max(1, 1 / r), for the large arrays together."""
         state = self.seeded(self.blank(), leg, node.y)
         if not self._large:
             return state
@@ -354,7 +354,7 @@ class ControlTangent:
         return state._replace(factor=jnp.clip(finite_or_zero(1 / response), 1, greatest))
 
     def seeded(self, state: ControlState, leg: Leg, y: Float[Array, " d"]) -> ControlState:
-        """The state, with w at least as large in each component as a random tangent of size 1."""
+        """The control state, with each component of w no smaller than n times a random number."""
         size = self.system.state(leg.settings.natural_size(y))
         size = jnp.where(size > 0, size, jnp.where(jnp.any(size > 0), jnp.max(size), 1))
         old, new = state.tangents, _arranged(self.system, size * noise(0, size.shape, size.dtype))
@@ -374,9 +374,11 @@ class ControlTangent:
                 is_outdated = jnp.any(_STIFF_SLACK * moves < kept)
                 moves = jnp.where(is_outdated, jnp.minimum(moves, kept), kept)
             # A parameter that the field does not respond to moves by its own size, or by 1.
-            finite = jnp.where(moves < jnp.inf, moves, _unless_zero(sizes))
-            finite = finite if state.factor is None else finite / state.factor
-            for i, size in unflatten(finite.astype(sizes.dtype)).items():
+            magnitudes = jnp.where(moves < jnp.inf, moves, _unless_zero(sizes))
+            if state.factor is not None:
+                # The widening multiplies the whole direction by the factor.
+                magnitudes /= state.factor
+            for i, size in unflatten(magnitudes.astype(sizes.dtype)).items():
                 direction[i] = _randomised(i, size, leg.params[i])
         widening = _ControlWidening(self.order, direction, state.factor)
         return widening, moves if self.scheme.is_stiff else None
@@ -392,7 +394,7 @@ class ControlTangent:
         excess: Float[Array, " copies"],
         moves: Float[Array, " p"] | None,
     ) -> ControlState:
-        """The state at the end of a segment, where each tangent is `excess` times its peak.
+        """The control state after a segment on which each tangent reached `excess` * its peak.
 
         In a stiff solve, any change to w or v starts a fast transient, and one at every node would
         keep all segments short. There w is scaled back only if v has changed, or against overflow.
@@ -405,6 +407,19 @@ class ControlTangent:
             is_due &= is_allowed
         factors = jnp.where(is_due, 1 / excess, 1)[None, :, None]
         return ControlState((state.tangents + increment) * factors, state.factor, moves)
+
+    def quietened(self, state: ControlState, in_state: Array, in_tangent: Array) -> ControlState:
+        """The control state, with a lower factor if the noise in w exceeds the tolerance.
+
+        The factor is set at one point, and a response that is faint there may be noisy elsewhere.
+        The lower factor leaves a noise of _NUDGE_FRACTION times the tolerance.
+        The arguments are size(noise) / rtol for y and for w. Noise that y has too is tolerated.
+        """
+        if state.factor is None:
+            return state
+        excess = in_tangent / (_CONTROL_PEAK * jnp.maximum(in_state, 1))
+        lowered = jnp.maximum(state.factor * _NUDGE_FRACTION / excess, 1)
+        return state._replace(factor=jnp.where(excess > 1, lowered, state.factor))
 
     def _small_moves(
         self, sizes: Float[Array, " p"], leg: Leg, node: Node, length: Float[Array, ""]
@@ -612,15 +627,18 @@ class TangentStepper(Stepper):
         result = self.scheme.attempt(guarded, segment, tolerance, carry, wants_path)
         exempt = _fraction_for_tangents(system, result, tolerance(result.increment))
 
-        scales = tolerance.scales(result.increment)
-        copies = self.system.copies
-        if is_lost is not None:
-            own_peaks = _peaks_after(result, scales, tolerance.rtol)[:copies]
+        scales, copies = tolerance.scales(result.increment), self.system.copies
+        noise_rtols = _noise_over_rtol(result, scales, tolerance.rtol)
+        if memory.peaks is not None:
+            # An error that rounding has made once may be made again, with no need to measure it.
+            clear_of_noise = _NOISE_MARGIN / _TANGENT_FRACTION * noise_rtols
+            own_peaks = jnp.maximum(scales.tangents, clear_of_noise)[:copies]
             memory = memory._replace(peaks=own_peaks)
         if control is not None:
             increment = _arranged(system, result.increment)[:, copies:]
             excess = scales.tangents[copies:] / control.peaks(own_peaks)
             state = control.advanced(memory.control, increment, excess, moves)
+            state = control.quietened(state, noise_rtols[0], noise_rtols[copies])
             memory = memory._replace(control=state)
         return Stepped(self._outputs(result, is_lost), lax.stop_gradient(memory), exempt)
 
@@ -660,19 +678,15 @@ def _without_lost(system: System, segment: Segment) -> tuple[Segment, Bool[Array
     return segment._replace(y=y, slope=slope), is_lost.ravel()
 
 
-def _peaks_after(
+def _noise_over_rtol(
     result: StepResult, scales: _Scales, rtol: Float[Array, ""]
 ) -> Float[Array, " copies"]:
-    """The sensitivities' peaks after a trial, raised until the tolerance clears any noise.
-
-    An error that rounding has made once may be made again, with no need to measure it.
-    """
+    """size(noise) / rtol for the state and each tangent, or zero if no noise was measured."""
     if result.noise is None:
-        return scales.tangents
+        return jnp.zeros_like(scales.tangents)
     eps = jnp.finfo(result.noise.dtype).eps
     sizes = _sizes(result.noise.reshape(scales.magnitudes.shape), scales.natural)
-    rtol = jnp.where(rtol > 0, jnp.maximum(rtol, eps), eps**0.5)
-    return jnp.maximum(scales.tangents, _NOISE_MARGIN * sizes / (_TANGENT_FRACTION * rtol))
+    return sizes / jnp.where(rtol > 0, jnp.maximum(rtol, eps), eps**0.5)
 
 
 def _fraction_for_tangents(
