@@ -43,7 +43,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._arrays import finite_or_zero, moving_as
-from ..._backend.dither import SEEDS, dithered
+from ..._backend.dither import SEEDS, Seed, dithered
 from ..._backend.fusion import stored
 from ..._noise import noise
 from ..._rules.base import Segment
@@ -293,7 +293,7 @@ class _Sample(NamedTuple):
 
     t: Float[Array, ""]
     y: Float[Array, " d"]
-    seed: np.int32
+    seed: Seed
     """Chooses the rounding errors of the field; see `dither.py`."""
     params_nudge: Float[Array, ""]
     """Each parameter p is moved by params_nudge * |p|, or by params_nudge if p is zero."""
@@ -369,8 +369,8 @@ class ControlTangent:
         if self._small:
             sizes, unflatten = ravel_pytree({i: jnp.abs(leg.params[i]) for i in self._small})
             moves = self._small_moves(sizes, leg, node, length)
-            if self.scheme.is_stiff:
-                kept, moves = state.moves, moves.astype(self.system.dtype)
+            if state.moves is not None:
+                kept, moves = state.moves, moves.astype(state.moves.dtype)
                 is_outdated = jnp.any(_STIFF_SLACK * moves < kept)
                 moves = jnp.where(is_outdated, jnp.minimum(moves, kept), kept)
             # A parameter that the field does not respond to moves by its own size, or by 1.
@@ -390,11 +390,11 @@ class ControlTangent:
     def advanced(
         self,
         state: ControlState,
-        increment: Float[Array, "parts copies e"],
+        tangents: Float[Array, "parts copies e"],
         excess: Float[Array, " copies"],
         moves: Float[Array, " p"] | None,
     ) -> ControlState:
-        """The control state after a segment on which each tangent reached `excess` * its peak.
+        """The control state at a segment's end, where the tangents are `excess` times their peaks.
 
         In a stiff solve, any change to w or v starts a fast transient, and one at every node would
         keep all segments short. There w is scaled back only if v has changed, or against overflow.
@@ -406,7 +406,7 @@ class ControlTangent:
                 is_allowed |= jnp.any(moves != state.moves)
             is_due &= is_allowed
         factors = jnp.where(is_due, 1 / excess, 1)[None, :, None]
-        return ControlState((state.tangents + increment) * factors, state.factor, moves)
+        return ControlState(tangents * factors, state.factor, moves)
 
     def quietened(self, state: ControlState, in_state: Array, in_tangent: Array) -> ControlState:
         """The control state, with a lower factor if the noise in w exceeds the tolerance.
@@ -444,7 +444,10 @@ class ControlTangent:
         # Two samples can round alike by chance. With this shift a shorter trial has different ones.
         shift = finite_or_zero(ahead / duration)
         samples = _sample_pair(leg, leg.clock(node.t + ahead), node.y, shift)
-        step = _LOOK_AHEAD * segment.length * rates / (1 + length * decay)
+        # A stiff solve looks ahead only in time. To resolve the tangent at a threshold of the state
+        # would put a node just before it, where a fast component has yet to relax, and that would
+        # spoil the derivative of a reset at the threshold.
+        step = 0 if self.scheme.is_stiff else _LOOK_AHEAD * segment.length * rates
         samples.append(samples[0]._replace(t=segment.t + segment.length, y=node.y + step))
         if self.order > 1:
             samples.append(samples[0]._replace(params_nudge=nudge))
@@ -537,9 +540,8 @@ def _sample_pair(leg: Leg, t: Array, y: Array, shift: ArrayLike = 0) -> list[_Sa
     size = leg.settings.natural_size(y)
     # Each component moves away from zero, where the field's domain may end.
     offset = _nudge(leg) * jnp.where(y < 0, -size, size) * jnp.abs(noise(2, y.shape, y.dtype))
-    return [
-        _Sample(t, y + (shift + i) * offset, SEEDS[i], jnp.zeros((), y.dtype)) for i in range(2)
-    ]
+    seeds, zero = jnp.asarray(SEEDS), jnp.zeros((), y.dtype)
+    return [_Sample(t, y + (shift + i) * offset, seeds[i], zero) for i in range(2)]
 
 
 def _with_variation(leg: Leg, first: Array, second: Array) -> Array:
@@ -635,9 +637,9 @@ class TangentStepper(Stepper):
             own_peaks = jnp.maximum(scales.tangents, clear_of_noise)[:copies]
             memory = memory._replace(peaks=own_peaks)
         if control is not None:
-            increment = _arranged(system, result.increment)[:, copies:]
-            excess = scales.tangents[copies:] / control.peaks(own_peaks)
-            state = control.advanced(memory.control, increment, excess, moves)
+            tangents = _arranged(system, y + result.increment)[:, copies:]
+            excess = _sizes(jnp.abs(tangents), scales.natural) / control.peaks(own_peaks)
+            state = control.advanced(memory.control, tangents, excess, moves)
             state = control.quietened(state, noise_rtols[0], noise_rtols[copies])
             memory = memory._replace(control=state)
         return Stepped(self._outputs(result, is_lost), lax.stop_gradient(memory), exempt)
