@@ -94,9 +94,8 @@ def _by_columns(
         count, copies, width = len(table), 1 + inputs.size, table.shape[1] // (1 + inputs.size)
         table = table.reshape(count, parts, copies, width // parts)
         table = table.swapaxes(1, 2).reshape(count, copies, width)
-        return table[:, 0], jacobian_product(table[:, 1:], direction[None]) if count else table[
-            :, 0
-        ]
+        change = jacobian_product(table[:, 1:], direction[None]) if count else table[:, 0]
+        return table[:, 0], change
 
     outputs, change = apart(tables.outputs, system.parts if trajectory.saving is None else 1)
     states, states_change = apart(tables.states, system.parts)

@@ -138,7 +138,7 @@ class Sensitivities:
 
     def __call__(self, fn: OnCopies, /) -> OnCopies:
         def widened(t: Array, copies: Array, params: Params) -> Array:
-            def sensitivity(tangent: Array, direction: Direction) -> tuple[Array, Array]:
+            def sensitivity(tangent: Array, direction: PyTree) -> tuple[Array, Array]:
                 return _along(fn, t, blocks[0], params, tangent, direction)
 
             blocks = copies.reshape(self.copies, -1, copies.shape[-1])
