@@ -41,6 +41,29 @@ class Params(NamedTuple):
         """The time, moved into the window. Its derivative is left alone."""
         return with_tangent(jnp.clip(t, self.window[0], self.window[1]), t)
 
+    def replaced(self, some: "ParamTangent") -> "Params":
+        """The same, with some of the arrays replaced, by their positions."""
+        return self._replace(arrays=tuple(some.get(i, x) for i, x in enumerate(self.arrays)))
+
+
+ParamTangent = dict[int, Array]
+"""A change of some of `Params.arrays`, by their positions, and perhaps of the time."""
+
+TIME = -1
+"""The key of the time in a `ParamTangent`."""
+
+
+def directional_derivative(
+    fn: Callable[..., Any], t: Array, y: Any, params: Params, tangent: Any, change: ParamTangent
+) -> tuple[Any, Any]:
+    """fn(t, y, p), and its derivative (dfn/dy) tangent + (dfn/dp) change."""
+
+    def restricted(y: Any, some: ParamTangent) -> Any:
+        return fn(some.get(TIME, t), y, params.replaced(some))
+
+    point = {i: t if i == TIME else params.arrays[i] for i in change}
+    return jax.jvp(restricted, (y, point), (tangent, change))
+
 
 class Segment(NamedTuple):
     """The interval of one step, and all that is known at its start."""
@@ -182,6 +205,10 @@ class System:
             return y
         starts = range(0, y.shape[-1], self.num_blocks * self.part_size)
         return jnp.concatenate([y[..., i : i + self.part_size] for i in starts], axis=-1)
+
+    def arranged(self, y: Vector) -> Float[Array, "parts blocks e"]:
+        """A vector with any number of blocks, given axes of parts, blocks and components."""
+        return y.reshape(self.num_parts, -1, self.part_size)
 
     def split(self, y: Float[Array, "*n d"], num_parts: int = 0) -> Float[Array, "*n blocks m"]:
         """The blocks of a state, or of a vector that holds only its first `num_parts`."""

@@ -29,6 +29,10 @@ _NOISE_FLOOR = {4: 8.0, 8: 32.0}
 # it to the units.
 _STAND_IN_RTOL = 1e-9
 
+TANGENT_FRACTION = 1 / 16
+"""A sensitivity's relative tolerance is TANGENT_FRACTION * rtol. That keeps the derivative of a
+conserved quantity, in which large terms cancel, within 1% over a thousand orbits at 1e-8."""
+
 
 def rtol_for_levels(rtol: Scalar) -> Scalar:
     """The relative tolerance from which the number of levels is chosen."""
