@@ -86,7 +86,7 @@ def next_suspicion(
     is_suspicious = (has_failed & ~is_truncation) | (suspicion == MEASURE) | looks_rough
     is_second = is_suspicious & has_failed & (suspicion > 0)
     return jnp.where(
-        is_second | (found.max_growth < jnp.inf), MEASURE, is_suspicious.astype(jnp.int32)
+        is_second | jnp.isfinite(found.max_growth), MEASURE, is_suspicious.astype(jnp.int32)
     )
 
 

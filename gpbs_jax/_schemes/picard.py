@@ -59,7 +59,7 @@ class _Matrices(NamedTuple):
 
 class _Iterate(NamedTuple):
     slopes: Slopes
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     change: Scalar
     """The norm of what the last iteration did to the state, in units of the goal."""
     error: Float[Array, " e"]
@@ -105,9 +105,9 @@ class Picard:
             slopes = self.iteration(old.slopes, segment.length)
             moved = jnp.abs(lax.stop_gradient(slopes - old.slopes)).sum(0)
             moved *= 0.5 / self.num_levels.astype(y.dtype)
-            change, count = rms(weights * moved), old.count + 1
+            change, count = rms(weights * moved), old.iterations + 1
             is_falling = change < _STALLED_RATIO * old.change
-            residue = jnp.where(is_falling, row(residues, old.count), 1)
+            residue = jnp.where(is_falling, row(residues, old.iterations), 1)
             goes_on = is_falling & (residue * change > 1) & (count < len(residues))
             return _Iterate(slopes, count, change, residue * moved, goes_on)
 
@@ -117,8 +117,8 @@ class Picard:
 
         tail = jnp.abs(matmul(self.matrices.tail, lax.stop_gradient(last.slopes))).sum(0)
         error = effect * jnp.tile(last.error + tail, rule.num_parts)
-        calls = last.count * 2 * (max_levels if loops.maps_all_rows else self.num_levels)
-        return self._integrated(last.slopes, increment, last.count), error, calls + extra_calls
+        calls = last.iterations * 2 * (max_levels if loops.maps_all_rows else self.num_levels)
+        return self._integrated(last.slopes, increment, last.iterations), error, calls + extra_calls
 
     def repeat(self, samples: Samples | None, increment: Vector, iterations: Count) -> Interpolant:
         """The interpolant after a known number of iterations, by loops that JAX can reverse."""

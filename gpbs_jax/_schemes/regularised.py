@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import finite_or_zero, pseudo_random, select, with_tangent
 from .._backend.fusion import stored
 from .._methods.power_series import PowerSeriesGP
-from .base import Request, Scheme, Setup, Step
+from .base import Flag, Request, Scheme, Setup, Step
 from .extrapolated import Extrapolated
 from .interpolant import Interpolant
 from .rules import Count, Levels
@@ -125,13 +125,13 @@ class _Carry(NamedTuple):
     uncertainty: Any
 
     def checked(
-        self, first: _Clocks, last: _Clocks, is_restart: Array, has_missed_force: Array
+        self, first: _Clocks, last: _Clocks, is_restart: Flag, has_missed_force: Array
     ) -> tuple[Array, "_Carry"]:
         """Whether a trial kept the ratio of the clocks and missed no force, and the next carry."""
         # A jump in the potential may also fall between two trials. This trial starts where the last
         # one started or ended.
         gaps = jnp.abs(first.ratio - self.first_ratio), jnp.abs(first.ratio - self.last_ratio)
-        is_joined = is_restart | (jnp.fmin(*gaps) <= self.uncertainty)
+        is_joined = jnp.logical_or(is_restart, jnp.fmin(*gaps) <= self.uncertainty)
         is_kept = jnp.abs(last.ratio - first.ratio) <= first.uncertainty + last.uncertainty
         has_passed = is_joined & ~has_missed_force & is_kept
         uncertainty = first.uncertainty + jnp.abs(finite_or_zero(last.uncertainty))

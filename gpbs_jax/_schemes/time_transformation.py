@@ -254,6 +254,7 @@ class TransformedLevels(Levels):
         assert self.allowed is not None
         sampling = dataclasses.replace(self, keeps_samples=True)
         values, samples = Levels.table(sampling, num_levels, max_levels)
+        assert samples is not None
         weights = row(rule.method.weights(y.dtype).astype(y.dtype), num_levels - 1)
         end = stored(y + add_up(w * x[:-1] for w, x in zip(weights, values, strict=True)))
         kicks = rule.sample_of(slope), system.kick(Halves.of(end, system.num_blocks), None, params)
