@@ -35,6 +35,8 @@ BODIES = {
         + x.reshape(2, 3, 32).max((0, 1))[None]
         - x.min(1)[:, None] * jnp.any(x > 0.9, 0)[None] * jnp.all(x > 0.1, 0)[None]
         + x.argmax(0)[None] / 9
+        + x.argmin(0)[None] / 9
+        + lax.population_count(i + 5) / 9
     ),
     "pads": lambda x, i: (
         jnp.pad(x[2:3], ((1, 4), (0, 0)), constant_values=0.5)
@@ -112,6 +114,41 @@ def test_inputs_that_are_constant_empty_or_simplified_away():
     expected = damped(2 * np.sort(X, 0))
     np.testing.assert_allclose(optimised(with_constants)(X, X), expected, rtol=1e-14)
     np.testing.assert_allclose(optimised(lambda: with_constants(X, X))(), expected, rtol=1e-14)
+
+
+def test_only_equal_operations_are_merged():
+    def fn(x):
+        signed = [jnp.copysign(x, x * zero) for zero in (0.0, -0.0)]
+        return [damped(x), damped(x), *signed, x * 1.000000001, x * 1.000000002, x[:2], x[1:3]]
+
+    assert_unchanged(fn, X)
+
+
+def test_a_reverse_derivative_of_a_branch_does_not_split_its_kernel():
+    """JAX fills in the residuals of the branch that is not taken with `empty2`."""
+
+    def turn(i, x):
+        return jax.grad(lambda x: lax.cond(i == 1, jnp.sin, damped, x).sum())(damped(x))
+
+    def fn(x):
+        return [lax.fori_loop(0, 3, turn, x)]
+
+    assert_unchanged(fn, X)
+    fused = jax.make_jaxpr(functools.partial(in_kernels, fn, spells_products=True))(X)
+    assert "scan" not in {x.primitive.name for x in fused.eqns}
+
+
+def test_a_loop_that_writes_to_a_reference():
+    def fn(x):
+        total = jax.new_ref(jnp.zeros_like(x))
+
+        def turn(i, x):
+            total[...] += x
+            return damped(x)
+
+        return [damped(lax.fori_loop(0, 3, turn, x)), total[...]]
+
+    assert_unchanged(fn, X)
 
 
 def test_a_callback_still_runs_once_for_each_turn():
