@@ -42,7 +42,7 @@ def test_the_loop_knows_no_particular_scheme_and_no_derivative(name):
 def test_only_the_back_end_knows_of_lanes_platforms_and_xla():
     """No name, comment or docstring elsewhere may mention them."""
     words = (
-        r"(?<![a-z_.])lanes?\b(?!\.py)|on_cpu|\bCPU|\bGPU|\bXLA|default_backend|platform|"
+        r"(?<![A-Za-z_.])lanes?\b(?!\.py)|on_cpu|\bCPU|\bGPU|\bXLA|default_backend|platform|"
         r"__version_info__|IS_RECENT|optimization_barrier|stored\(|vectorise\(|jax\.extend"
     )
     numerics = [x for x in MODULES if "._backend." not in x and x != "gpbs_jax.__main__"]

@@ -154,14 +154,16 @@ def for_each_batch(
         (results, gradient, tape), ids = carry, batches[i]
         own, own_gradient, tape = fn(Batch(members, ids, members.take(ids), dtype), tape)
 
-        def stored(whole: Array, part: Array) -> Array:
+        def scattered(whole: Array, part: Array) -> Array:
             return whole.at[ids].set(jnp.moveaxis(part, -1, 0), mode="drop")
 
         gradient = {
-            leaf: stored(x, own_gradient[leaf]) if members.varies[leaf] else x + own_gradient[leaf]
+            leaf: scattered(x, own_gradient[leaf])
+            if members.varies[leaf]
+            else x + own_gradient[leaf]
             for leaf, x in gradient.items()
         }
-        return jax.tree.map(stored, results, own), gradient, tape
+        return jax.tree.map(scattered, results, own), gradient, tape
 
     count = jnp.where(jnp.any(cost > 0), len(batches), 0)
     return lax.fori_loop(0, count, add_batch, (*blank, blank_tape(width)))[:2]

@@ -67,7 +67,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._arrays import add_up, row
-from .._backend.fusion import stored
 from .base import (
     STALLED_RATIO,
     Attempt,
@@ -305,7 +304,7 @@ def assess(
 
     # The fit needs few digits, so it is done in float32, in which log and exp are vectorised.
     k = levels.astype(jnp.float32)
-    mean_squares = stored(jnp.mean(squares, axis=1).astype(jnp.float32))
+    mean_squares = jnp.mean(squares, axis=1).astype(jnp.float32)
     log_rate = fit_log_rate(mean_squares, levels - 1, _SEGMENT_ASCENT_STEPS)
 
     # Test 1: the calibrated deviation, std = _CALIBRATION k s rho^k x_0 ... x_(k-1).
@@ -366,7 +365,7 @@ def _mean_and_differences(
         is_computed = jnp.less(j, levels)
         difference = add_up([difference_weights[j, i] * changes[i] for i in range(j)])
         differences.append(jnp.where(is_computed, difference, 0))
-    return stored((mean, jnp.stack(differences)))
+    return mean, jnp.stack(differences)
 
 
 def _difference_weights(nodes: Float[np.ndarray, " k"]) -> Float[np.ndarray, "k k"]:

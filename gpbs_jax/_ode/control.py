@@ -31,7 +31,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import GOLDEN
-from .._backend.fusion import stored
 from .._schemes.base import Flag, Setup, Step
 from .._schemes.noise import snapped
 from .._schemes.system import Scalar, Vector
@@ -192,7 +191,7 @@ class Adaptive(Controller):
         The comments below give the exceptions: for noise, and for a segment that was cut short.
         """
         length, roughness = lax.stop_gradient(proposal.length), step.roughness
-        has_stalled = stored(jnp.asarray(roughness.has_stalled))
+        has_stalled = jnp.asarray(roughness.has_stalled)
         # The factor needs few digits, and log and exp are much faster in float32.
         excess = lax.stop_gradient(step.error / self.target_error).astype(jnp.float32)
         order = jnp.asarray(step.order, jnp.float32)

@@ -28,7 +28,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._arrays import select
-from .._backend.fusion import stored
 from .._backend.lanes import NO_ROW
 from .._backend.packing import pack
 from .._methods.base import NOTABLE_ERROR
@@ -113,7 +112,7 @@ class Integrator:
     # One step.
 
     def step(self, problem: Problem, before: State, /) -> State:
-        is_running = stored(self.is_running(before))
+        is_running = self.is_running(before)
         state = self.try_step(problem, before, is_running)
         is_trial = state.stats.num_steps > before.stats.num_steps
         if self.stiffness_test is not None:
@@ -126,7 +125,7 @@ class Integrator:
     def try_step(self, problem: Problem, state: State, may_step: Bool[Array, ""]) -> State:
         """Make one trial or one side step. Unless it `may_step`, the state is left as it is."""
         # Move to the end of the accepted segment, unless it holds a target that needs a side step.
-        is_trial = stored(may_step & ~state.holds_target)
+        is_trial = may_step & ~state.holds_target
         state = self.advance(problem, state, is_trial & state.accepted.exists)
         if self.detector is not None:
             # A reset there may have failed.
@@ -139,7 +138,7 @@ class Integrator:
         proposal, stop = self.propose(problem, state)
         ends_on_target = stop.is_end & (target.t == problem.direction.end)
         ends_on_target &= self.output_mode is OutputMode.SIDE_STEPS
-        length = stored(jnp.where(~is_trial | ends_on_target, target.since(node), proposal.length))
+        length = jnp.where(~is_trial | ends_on_target, target.since(node), proposal.length)
         proposal = proposal._replace(length=length, is_exact=proposal.is_exact | ~is_trial)
 
         # Take the step.
@@ -154,9 +153,7 @@ class Integrator:
         step, taken_length = taken.step, problem.direction.sign * taken.step.length
 
         # Accept it and choose the next length, or halve this one.
-        is_finite = stored(
-            jnp.all(jnp.isfinite(self.stepper.system.state(node.y + step.increment)))
-        )
+        is_finite = jnp.all(jnp.isfinite(self.stepper.system.state(node.y + step.increment)))
         is_usable = is_finite
         if self.output_mode is OutputMode.EVERY_SEGMENT:
             is_usable &= step.has_interpolant
@@ -178,7 +175,7 @@ class Integrator:
 
     def advance(self, problem: Problem, state: State, moves: Bool[Array, ""]) -> State:
         """If it `moves`, go to the end of the accepted segment and make any change that is due."""
-        node = stored(select(moves, state.node.after(problem, state.accepted), state.node))
+        node = select(moves, state.node.after(problem, state.accepted), state.node)
         segment = state.accepted._replace(exists=state.accepted.exists & ~moves)
         moved = state._replace(node=node, accepted=segment)
         if self.detector is None:

@@ -17,7 +17,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import row
 from .._backend.function import Function
-from .._backend.fusion import stored
 from .._backend.lanes import NO_ROW, rows_at_once
 from .._backend.loops import map_rows
 from .._flatten import Layout
@@ -64,8 +63,8 @@ def read_outputs(
         )
         is_due = segment.holds(problem.direction, node, places) & (numbers < targets.count)
         is_due &= segment.has_interpolant & may_read & (places.t <= end)
-        is_due = stored(is_due | state.is_on_target & (ahead == 0))
-        offsets = stored(jnp.where(is_due, problem.direction.sign * places.since(node), 0))
+        is_due |= state.is_on_target & (ahead == 0)
+        offsets = jnp.where(is_due, problem.direction.sign * places.since(node), 0)
         increments = scheme.interpolate(segment.interpolant, offsets)
         increments = jnp.where(state.is_on_target, state.last_increment[None], increments)
 

@@ -31,7 +31,6 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._backend.function import Function
-from .._backend.fusion import stored
 from .._flatten import Layout
 from .mesh import QuadProblem, QuadSegment, first_segment, sample_points
 
@@ -175,11 +174,10 @@ class Integrand:
             return self.function(x, problem.parameters)
 
         x, jacobian = sample_points(problem.half_interval(segment), segment, s)
-        x = stored(x)
         # On the second half of a piece, u increases against the direction of integration.
-        jacobian = stored(jnp.where(segment.half_index % 2 == 0, jacobian, -jacobian))
+        jacobian = jnp.where(segment.half_index % 2 == 0, jacobian, -jacobian)
         values = jax.vmap(f)(x) if self.function.can_be_mapped else lax.map(f, x)
-        return stored(values) * jacobian[:, None]
+        return values * jacobian[:, None]
 
     # From a function to its derivatives along the control tangents, and back.
 

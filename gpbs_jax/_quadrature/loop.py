@@ -24,7 +24,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import select
-from .._backend.fusion import stored
 from .._methods.base import Method
 from .._methods.power_series import PowerSeriesGP
 from .._status import Stats, Status
@@ -169,7 +168,6 @@ class QuadLoop:
         # 1. Apply the rule to the segment, or to a window in it if this step measures noise.
         window = noise.window(integrand, problem.half_interval(segment), segment)
         sampled = select(is_measuring, window, segment)
-        sampled = sampled._replace(top=stored(sampled.top), width=stored(sampled.width))
         estimate = rule.apply_rule(integrand, problem, sampled, allowed_error, old.noise.error)
         num_evaluations, attempt = old.num_evaluations + len(rule.NODES), None
         if not isinstance(self.method, PowerSeriesGP):
@@ -185,10 +183,8 @@ class QuadLoop:
         state = select(is_measuring, old._replace(noise=measured), old)
         state = select(is_scanning, state._replace(search=scanned, segment=following), state)
         state = select(is_integrating, integrated, state)
-        ends_half = stored((is_integrating & ends_half) | (is_scanning & ends_scan))
-        state = state._replace(
-            segment=stored(state.segment), sums=stored(state.sums), num_evaluations=num_evaluations
-        )
+        ends_half = (is_integrating & ends_half) | (is_scanning & ends_scan)
+        state = state._replace(num_evaluations=num_evaluations)
 
         # 3. At the end of a half-interval go on to the next. At the end of a pass, judge the sums.
         state, restarts = _move_on(integrand, problem, state, ends_half)
@@ -259,14 +255,13 @@ def _accept_or_halve(
     lookahead, scatter = state.lookahead, state.noise.scatter
     is_narrow = mesh.is_too_narrow(half, segment)
     is_added = estimate.is_finite & (estimate.has_converged | is_narrow)
-    is_added, is_narrow = stored((is_added, is_narrow))
     is_accepted = is_added | (half.length == 0)
 
     has_tail, tail, is_left_out = tails.decide(
         integrand, estimate, lookahead, scatter, state.search.u_found
     )
-    has_tail = stored(has_tail & is_added)
-    tail = stored(select(has_tail, tail, tails.no_tail(jnp.zeros_like(scatter))))
+    has_tail &= is_added
+    tail = select(has_tail, tail, tails.no_tail(jnp.zeros_like(scatter)))
     counted = _discount(integrand, estimate, scatter, is_left_out)
     sums = _add(state.sums, counted, tail, is_narrow, _underflow_error(estimate))
 
@@ -418,7 +413,7 @@ def _judge_pass(
     error_cap = spare / (2 * sums.num_segments.astype(spare.dtype))
 
     searches, new_search = search.propose(integrand, problem, sums.magnitude, target)
-    searches, repeats = stored((searches & ~repeats & ~state.search.has_begun, repeats))
+    searches &= ~repeats & ~state.search.has_begun
     state = state._replace(
         std=sums.std,
         status=status,

@@ -29,7 +29,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from numpy.polynomial.chebyshev import chebvander
 
 from .._arrays import column_norms
-from .._backend.fusion import stored
 from .._methods.base import Attempt, Method
 from .._methods.power_series import fit_log_rate
 from .integrand import Integrand
@@ -181,10 +180,10 @@ def apply_rule(
         segment=segment,
         half=half,
         mean=mean,
-        std=stored(std),
-        error=stored(error),
-        allowed=stored(allowed_error(mean, magnitude)),
-        expected_noise=stored(expected_noise),
+        std=std,
+        error=error,
+        allowed=allowed_error(mean, magnitude),
+        expected_noise=expected_noise,
         noise=jnp.maximum(expected_noise, measured_noise),
         rule_std=std,
         rule_error=error,
@@ -346,4 +345,4 @@ def apply_method(
     std = jnp.maximum(jnp.maximum(attempt.std, estimate.std), jnp.abs(attempt.mean - estimate.mean))
     method_error = jnp.where(attempt.error > 1, attempt.error * target, 0)
     error = jnp.maximum(jnp.maximum(std, estimate.error), method_error)
-    return estimate._replace(mean=attempt.mean, std=stored(std), error=stored(error)), attempt
+    return estimate._replace(mean=attempt.mean, std=std, error=error), attempt

@@ -23,7 +23,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import select
-from .._backend.fusion import stored
 from . import mesh
 from .integrand import Integrand
 from .mesh import QuadProblem, QuadSegment
@@ -153,7 +152,6 @@ def scan(
     is_halved &= ~is_find & (state.num_halvings < _MOST_HALVINGS)
     least_u = mesh.least_u(estimate.half)
     is_done = ~is_halved & ~(segment.u_inner > least_u)
-    is_find, is_halved, is_done = stored((is_find, is_halved, is_done))
 
     is_remote = segment.top - segment.width <= -_REMOTE
     widest = jnp.where(is_remote, _REMOTE_LOG_STEP, mesh.LOG_STEP).astype(least_u.dtype)

@@ -20,7 +20,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import finite_or_zero, pseudo_random, select, with_tangent
-from .._backend.fusion import stored
 from .._methods.power_series import PowerSeriesGP
 from .base import Flag, Request, Scheme, Setup, Step
 from .extrapolated import Extrapolated
@@ -97,12 +96,12 @@ class _Clocks(NamedTuple):
         excess = jnp.where(forces.excess == 0, 0, jnp.abs(forces.excess) / momentum_error)
         terms = jnp.sum(jnp.abs(gradient * q)) + jnp.abs(forces.depth_by_time * t)
         return cls(
-            drift=stored(system.kinetic(v, arrays) + binding[0]),
+            drift=system.kinetic(v, arrays) + binding[0],
             depth=forces.depth,
             depth_rounding=eps**0.5 * terms,
             depth_rate=forces.depth_by_time + jnp.sum(gradient * v),
-            uncertainty=stored(_CLOCK_MARGIN * energy_error / forces.depth),
-            excess=stored(jnp.max(excess)),
+            uncertainty=_CLOCK_MARGIN * energy_error / forces.depth,
+            excess=jnp.max(excess),
         )
 
     @property
@@ -214,7 +213,7 @@ class Regularised(Scheme):
         step = _UnitStep.of(system).step(inner, unit, carry.suspicion_of_noise)
 
         tolerance = dataclasses.replace(unit.tolerance, noise=step.roughness.noise)
-        allowed = stored(tolerance(step.increment))
+        allowed = tolerance(step.increment)
         first = _Clocks.at(inner, y, allowed, segment.params)
         last = _Clocks.at(inner, y + step.increment, allowed, segment.params)
         rescaling = jnp.where(is_shallow, 1, first.drift / last.drift)
@@ -222,8 +221,8 @@ class Regularised(Scheme):
         has_missed_force = last.excess * rescaling * jnp.abs(segment.length) > 1
         has_missed_force &= jnp.logical_not(inner.may_do_work)
         carry = carry._replace(suspicion_of_noise=step.carry)
-        has_passed, carry = stored(
-            carry.checked(first, last, request.is_restart | is_shallow, has_missed_force)
+        has_passed, carry = carry.checked(
+            first, last, request.is_restart | is_shallow, has_missed_force
         )
 
         increment, interpolant, length = self._in_real_time(
@@ -232,14 +231,14 @@ class Regularised(Scheme):
         is_q_or_v = np.arange(len(increment)) % (self.tau + 2) < self.tau
         return step._replace(
             increment=increment,
-            length=stored(length),
+            length=length,
             std=jnp.where(is_q_or_v, step.std, 0),
-            error=stored(jnp.where(has_passed, step.error, jnp.inf)),
+            error=jnp.where(has_passed, step.error, jnp.inf),
             evaluations=step.evaluations + 1 + jnp.asarray(inner.may_do_work, jnp.int32),
             interpolant=interpolant,
             carry=carry,
             roughness=step.roughness._replace(noise=jnp.where(is_q_or_v, step.roughness.noise, 0)),
-            details=stored(TimeDetails(rescaling, first.is_near_zero(segment.length))),
+            details=TimeDetails(rescaling, first.is_near_zero(segment.length)),
         )
 
     def repeat(
@@ -285,15 +284,15 @@ class Regularised(Scheme):
             system.augment(energy_gap)(t, blocks, params),
             system.kinetic(old.v, params.arrays),
         )
-        is_shallow = stored(old.binding[0] + gaps[0, 0] < (_SHALLOW - 1) * kinetic)
+        is_shallow = old.binding[0] + gaps[0, 0] < (_SHALLOW - 1) * kinetic
         gaps = jnp.where(request.is_restart | is_shallow, gaps, 0)
         restart = jnp.pad(gaps, ((0, 0), (self.tau + 1, 0))).ravel()
-        y = stored(y + restart)
+        y = y + restart
 
         state = Extended.of(system.state(y))
         w = lax.stop_gradient(system.kinetic(state.v, params.arrays) + state.binding[0])
         is_plain = request.is_exact | is_shallow
-        scale, plain_length = stored(select(is_plain, (0 * w, length), (length * w, 0 * w)))
+        scale, plain_length = select(is_plain, (0 * w, length), (length * w, 0 * w))
         inner = TransformedSystem(**vars(system), t=t, scale=scale, plain_length=plain_length)
         if system.derivative_order:
             distance = _BESIDE * jnp.abs(length) * jnp.max(jnp.abs(state.v))
@@ -306,7 +305,7 @@ class Regularised(Scheme):
                 inner = dataclasses.replace(inner, lags=lags)
 
         zero = jnp.zeros_like(t)
-        segment = Segment(zero, zero + 1, y, stored(inner(t, y, params)), params)
+        segment = Segment(zero, zero + 1, y, inner(t, y, params), params)
         tolerance = self._tolerance(inner, request.tolerance, params)
         unit = Request(segment, tolerance, request.wants_interpolant)
         return _Transformed(inner, unit, is_shallow, restart)
@@ -320,7 +319,7 @@ class Regularised(Scheme):
             **{x.name: getattr(outer, x.name) for x in dataclasses.fields(SegmentTolerance)},
             outer=outer,
             block_size=self.tau + 2,
-            time_rtol=stored(jnp.fmin(rtol, _MAX_TIME_RTOL)),
+            time_rtol=jnp.fmin(rtol, _MAX_TIME_RTOL),
             kinetic=system.kinetic(jnp.split(y, 2)[1], lax.stop_gradient(params.arrays)),
         )
 

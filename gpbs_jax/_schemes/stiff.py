@@ -24,7 +24,6 @@ from numpy.polynomial import chebyshev
 
 from .._arrays import GOLDEN, matmul, select
 from .._backend import linalg
-from .._backend.fusion import stored
 from .._backend.loops import possibly
 from .._methods.base import LinearMethod
 from .._methods.power_series import (
@@ -89,7 +88,7 @@ class Resolvent(NamedTuple):
         shift = _SHIFT * longest_substep
         transposed = linalg.inverse((jnp.eye(len(y), dtype=y.dtype) - shift * jacobian).T)
         own = jnp.abs(y)[None]
-        terms = stored(linalg.times(jnp.abs(shift * jacobian).T, own))
+        terms = linalg.times(jnp.abs(shift * jacobian).T, own)
         sizes, passed_on = linalg.times(jnp.abs(transposed), jnp.concatenate([own, terms]))
         is_ill = jnp.any(passed_on > float(jnp.finfo(y.dtype).eps) ** _ILL_CONDITIONED * sizes)
         return cls(jacobian, shift, transposed, sizes, is_ill, possibly(is_ill))

@@ -32,7 +32,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import add_up, matmul, row
-from .._backend.fusion import stored
 from .._backend.loops import Samples, possibly
 from .picard import Picard, Slopes
 from .rules import BaseRule, Count, Levels
@@ -256,7 +255,7 @@ class TransformedLevels(Levels):
         values, samples = Levels.table(sampling, num_levels, max_levels)
         assert samples is not None
         weights = row(rule.method.weights(y.dtype).astype(y.dtype), num_levels - 1)
-        end = stored(y + add_up(w * x[:-1] for w, x in zip(weights, values, strict=True)))
+        end = y + add_up(w * x[:-1] for w, x in zip(weights, values, strict=True))
         kicks = rule.sample_of(slope), system.kick(Halves.of(end, system.num_blocks), None, params)
         given = lax.stop_gradient((samples, kicks, rule.sample_of(self.allowed)))
         has_failed = _misses_an_end(*given, num_levels, max_levels) & system.may_do_work
@@ -273,16 +272,16 @@ def _misses_an_end(
     firsts, scales = np.cumsum(np.arange(max_levels)), 1 / allowed
 
     def misses(end: Array, rows: np.ndarray) -> Array:
-        predicted, uncertainty = stored(
-            [add_up(x[j] * samples[i] for j, i in enumerate(rows)) for x in (weights, spreads)]
-        )
+        predicted, uncertainty = [
+            add_up(x[j] * samples[i] for j, i in enumerate(rows)) for x in (weights, spreads)
+        ]
         miss, variance = (
             jnp.sum((scales * x) ** 2) for x in (predicted - end.ravel(), uncertainty)
         )
         # A jump this near an end acts for under 1 / (2 num_levels) of the segment.
         return miss > jnp.maximum(_MAX_MISS**2 * variance, (2 * num_levels) ** 2)
 
-    return stored(misses(ends[0], firsts) | misses(ends[1], firsts + np.arange(max_levels)))
+    return misses(ends[0], firsts) | misses(ends[1], firsts + np.arange(max_levels))
 
 
 @functools.cache

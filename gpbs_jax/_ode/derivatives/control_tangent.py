@@ -136,8 +136,9 @@ class ControlTangent:
     """Starts the control tangent, chooses its direction v, and scales it back.
 
     A parameter's own size is no guide to its part of v: the parameter may be zero, or tiny, while
-    the derivative is not. So a small parameter j moves by a pseudo-random multiple of max(|p_j|, 1 / r_j).
-    Its *response* r_j is the relative change of the state, for a unit of p_j, in a short time T:
+    the derivative is not. So a small parameter j moves by a pseudo-random multiple of
+    max(|p_j|, 1 / r_j). Its *response* r_j is the relative change of the state, for a unit of p_j,
+    in a short time T:
 
         r_j = |sum_i c_i T (df_i/dp_j) / n_i|,    with pseudo-random c_i of about 1.
 

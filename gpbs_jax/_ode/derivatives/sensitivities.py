@@ -36,7 +36,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._arrays import finite_or_zero
-from ..._backend.fusion import stored
 from ..._schemes.base import Step
 from ..._schemes.system import TIME, OnBlocks, Params, Segment, System, directional_derivative
 from ..._schemes.tolerance import TANGENT_FRACTION, SegmentTolerance, natural_size
@@ -138,7 +137,7 @@ class _TangentTolerance(SegmentTolerance):
         magnitudes = jnp.maximum(jnp.abs(self.y), jnp.abs(self.y + increment))
         magnitudes, atol = (self.system.arranged(x) for x in (magnitudes, self.atol))
         natural = natural_size(self.rtol, atol[:, :1], magnitudes[:, :1])
-        tangents = stored(jnp.maximum(_sizes(magnitudes, natural), self.peaks))
+        tangents = jnp.maximum(_sizes(magnitudes, natural), self.peaks)
         return _Scales(magnitudes, natural, tangents)
 
     def asked(self, increment: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
@@ -156,8 +155,7 @@ class _TangentTolerance(SegmentTolerance):
         # taken to be rounded as the largest is.
         is_state = np.arange(self.system.num_blocks)[None, :, None] == 0
         rounded = jnp.where(is_state, magnitudes, jnp.maximum(magnitudes, scales * natural))
-        asked, rounded = stored((jnp.where(is_state, plain, asked), rounded))
-        return asked.ravel(), rounded.ravel()
+        return jnp.where(is_state, plain, asked).ravel(), rounded.ravel()
 
     def _with_products(self, scales: Float[Array, " blocks"]) -> Float[Array, " blocks"]:
         """The scales, with scale_ij >= scale_i * scale_j for second-order sensitivities.
@@ -316,7 +314,7 @@ def _without_lost(system: System, segment: Segment) -> tuple[Segment, Bool[Array
     slope = segment.slope.reshape(1, system.num_blocks, -1)
     is_sound = jnp.abs(jnp.concatenate([y, slope])) < info.max * info.eps
     is_lost = ~jnp.all(is_sound, axis=(0, 2)) & (np.arange(system.num_blocks) > 0)
-    is_lost = stored(is_lost)[None, :, None]
+    is_lost = is_lost[None, :, None]
     y, slope = (jnp.where(is_lost, 0, x).ravel() for x in (y, slope))
     is_lost = jnp.broadcast_to(is_lost, (system.num_parts, system.num_blocks, system.part_size))
     return segment._replace(y=y, slope=slope), is_lost.ravel()

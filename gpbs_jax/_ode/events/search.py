@@ -45,7 +45,6 @@ from numpy.polynomial import chebyshev
 
 from ..._arrays import add_up, finite_or_zero, pseudo_random, row, select
 from ..._backend.enclosure import ValueRange
-from ..._backend.fusion import stored
 from ..._backend.loops import map_rows
 from ..._schemes.interpolant import Interpolant
 from ..._schemes.system import Scalar, Vector
@@ -124,7 +123,7 @@ class _Series(NamedTuple):
     @classmethod
     def of(cls, g: Float[Array, "9 *n"]) -> Self:
         matrix = np.expand_dims(_TO_SERIES.astype(g.dtype), tuple(range(2, g.ndim + 1)))
-        mean, *terms = jnp.unstack(stored(add_up(g[None, i] * matrix[:, i] for i in range(len(g)))))
+        mean, *terms = jnp.unstack(add_up(g[None, i] * matrix[:, i] for i in range(len(g))))
         sizes = list(map(jnp.abs, terms))
         smooth, rough = sizes[: _ROUGH_DEGREE - 1], sizes[_ROUGH_DEGREE - 1 :]
         nonlinear_slope = add_up(j**2 * size for j, size in enumerate(smooth[1:], 2))
@@ -162,7 +161,7 @@ def is_simple(
     is_undefined = jnp.all(jnp.isnan(g) | jnp.isinf(g) & (g == g[:1]), axis=0)
     is_constant = variation + roughness <= uncertainty
     is_trusted = is_resolved & (is_monotone | is_clear_of_zero) | is_constant
-    return stored(is_trusted & jnp.isfinite(uncertainty) | is_undefined)
+    return is_trusted & jnp.isfinite(uncertainty) | is_undefined
 
 
 def piece_bounds(g: Float[Array, "9 *n"], ignored_fraction: Array) -> ValueRange:
@@ -179,7 +178,7 @@ def piece_bounds(g: Float[Array, "9 *n"], ignored_fraction: Array) -> ValueRange
     radius = series.variation + _END_CLEARANCE * series.roughness + series.rounding()
     is_known = is_resolved & jnp.isfinite(radius)
     low, high = (jnp.where(is_known, series.mean + x * radius, x * jnp.inf) for x in (-1, 1))
-    return stored(ValueRange(low, high, ~jnp.all(jnp.isfinite(radius))))
+    return ValueRange(low, high, ~jnp.all(jnp.isfinite(radius)))
 
 
 class Point(NamedTuple):
@@ -218,7 +217,7 @@ def find_root(fn: Callable[[Scalar], Scalar], low: Point, high: Point, rounding:
 
     def iterate(state: Array) -> Array:
         last, opposite, guess = unpacked(state)
-        new = Point(guess, stored(fn(guess)))
+        new = Point(guess, fn(guess))
         is_on_last_side = (new.value < 0) == (last.fraction < opposite.fraction)
         opposite, dropped = select(is_on_last_side, (opposite, last), (last, opposite))
         # Aim at a small positive value and not at zero, so as to land after the root.
@@ -228,7 +227,7 @@ def find_root(fn: Callable[[Scalar], Scalar], low: Point, high: Point, rounding:
         xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
         step = fa / (fc - fb) * ((c - a) / (b - a) * (fb / (fc - fa)) - fc / (fb - fa))
         is_safe = (phi * phi < xi) & ((1 - phi) ** 2 < 1 - xi)
-        return with_guess(new, opposite, stored(jnp.where(is_safe, step, 0.5)))
+        return with_guess(new, opposite, jnp.where(is_safe, step, 0.5))
 
     secant = with_guess(low, high, low.value / (low.value - high.value))
     new, opposite, _ = unpacked(lax.while_loop(lambda state: state[-1] > 0, iterate, secant))
@@ -363,19 +362,19 @@ class EventSearch:
         points = SAMPLE_POINTS if needs_pieces else SAMPLE_POINTS[1:]
         fractions = right - width * (1 - points).astype(left.dtype)
         ts, ys = self.interpolate(segment, fractions)
-        ts, ys = self.problem.clock(ts), stored(ys)
-        samples = stored(self.evaluate(ts, ys))
+        ts = self.problem.clock(ts)
+        samples = self.evaluate(ts, ys)
         samples = samples[1:] if needs_pieces else samples
         perturbed = self.evaluate(*_perturbed(ts[-1], ys[-1], self._rounded_size(segment, right)))
         after = samples[-1]
-        rounding = stored(jnp.max(finite_or_zero(jnp.abs(perturbed - after[None])), axis=0))
+        rounding = jnp.max(finite_or_zero(jnp.abs(perturbed - after[None])), axis=0)
 
         ignored_fraction = jnp.minimum(_FAINTEST_POLE / width**2, _MAX_IGNORED_ROUGHNESS)
         is_noisy = state.cells_in_segment > _CELLS_BEFORE_NOISE
         ignored_fraction = jnp.where(is_noisy, _MAX_IGNORED_ROUGHNESS, ignored_fraction)
         is_trusted = is_simple(jnp.concatenate([before[None], samples]), rounding, ignored_fraction)
         has_no_zero = self._has_no_zero(ts, ys, ignored_fraction)
-        is_accepted = stored(jnp.all(is_trusted | has_no_zero) | (width < 8 * eps))
+        is_accepted = jnp.all(is_trusted | has_no_zero) | (width < 8 * eps)
 
         side = jnp.sign(before)
         has_vanished = jnp.isnan(after) & _may_have_vanished(state) & ~has_no_zero
@@ -426,7 +425,7 @@ class EventSearch:
             low, high, _ = enclosure(pieces, arrays, times[0], ys[0])
             return (low > 0) | (high < 0)
 
-        return stored(jnp.concatenate(list(map(for_event, self.events))))
+        return jnp.concatenate(list(map(for_event, self.events)))
 
     def _find_roots(self, segment: Accepted, cell: Cell) -> tuple[Cell, Values]:
         """Locate a cell's crossings one by one, and drop those that fail their conditions."""
