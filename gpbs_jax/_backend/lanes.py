@@ -94,11 +94,11 @@ class Members(eqx.Module, Generic[T]):
         """`varies`, in the structure of the inputs."""
         return jax.tree.structure(self.tree).unflatten(self.varies)
 
-    def num_lanes(self, working_size: int) -> int:
+    def num_lanes(self, working_size: int, max_together: int = _MAX_LANES) -> int:
         """How many members to step together, if each keeps `working_size` numbers at work."""
         if not self.on_cpu:
             return self.size
-        return min(self.size, _MAX_LANES, max(1, _NUMBERS_IN_CACHE // working_size))
+        return min(self.size, max_together, max(1, _NUMBERS_IN_CACHE // working_size))
 
     def take(self, ids: Int[Array, " lanes"]) -> T:
         """The inputs of some members, with lanes last. Shared leaves stay as they are."""
@@ -158,7 +158,11 @@ class Loop(Protocol):
 
 
 def run_lanes(
-    loop: Any, members: Members[Any], working_size: int, tables: PyTree = None
+    loop: Any,
+    members: Members[Any],
+    working_size: int,
+    tables: PyTree = None,
+    max_together: int = _MAX_LANES,
 ) -> tuple[PyTree, PyTree]:
     """Run a `Loop` on every member, and return the filled tables and each member's summary.
 
@@ -167,8 +171,9 @@ def run_lanes(
         members: The inputs.
         working_size: About how many numbers one member keeps at work during a step.
         tables: A PyTree of arrays with axes of members, rows and columns.
+        max_together: The most members that a CPU should step at once.
     """
-    return _Scheduler(loop, members, members.num_lanes(working_size)).run(tables)
+    return _Scheduler(loop, members, members.num_lanes(working_size, max_together)).run(tables)
 
 
 class _Pool(NamedTuple):

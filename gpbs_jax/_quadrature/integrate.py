@@ -43,6 +43,8 @@ _DEFAULT_MAX_STEPS = 8192
 # A step keeps about _NUMBERS_PER_COMPONENT at work for each component of the integrand: its
 # samples, and the sums of them. The back end chooses from that how many members to step together.
 _NUMBERS_PER_COMPONENT = 256
+# A step is mostly overhead until about _MEMBERS_AT_ONCE integrals share it.
+_MEMBERS_AT_ONCE = 64
 
 
 class Integral(eqx.Module):
@@ -351,7 +353,8 @@ class Quadrature:
     @staticmethod
     def _run_loop(loop: QuadLoop, members: Members[Any]) -> tuple[Array, QuadSummary, PyTree]:
         """`QuadLoop.summary` of every member, once its loop has stopped."""
-        _, summaries = run_lanes(loop, members, _NUMBERS_PER_COMPONENT * loop.integrand.size)
+        working_size = _NUMBERS_PER_COMPONENT * loop.integrand.size
+        _, summaries = run_lanes(loop, members, working_size, max_together=_MEMBERS_AT_ONCE)
         return summaries
 
 
