@@ -28,7 +28,6 @@ from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 # Let c_j be the change that level j makes to the extrapolated value. A table of k levels has
@@ -59,23 +58,6 @@ class Rule(Protocol):
 
     def __call__(self, n: Int[ArrayLike, ""], /) -> Float[Array, " d"]:
         """I(H / n): the result of one level with n substeps. n may be traced."""
-        ...
-
-
-class SampledRule(Rule, Protocol):
-    """A rule that can compute at once all the levels of the `LinearMethod` that it is paired with.
-
-    It can also return its *samples*: the values of the vector field that the substeps computed.
-    The interpolant is built from them.
-    """
-
-    def table(
-        self, levels: Int[ArrayLike, ""], max_levels: int, /
-    ) -> tuple[Float[Array, "max_levels d"], PyTree]:
-        """The table, and the samples.
-
-        The first `levels` rows hold I(H / n), coarsest first. The other rows are finite padding.
-        """
         ...
 
 
@@ -130,7 +112,7 @@ class Attempt(NamedTuple):
     """Whether the table has stopped converging (see `STALLED_RATIO`), which is a sign of noise or
     of a jump in the segment. None if the method cannot tell."""
     samples: PyTree = None
-    """The rule's samples, if the method is a `LinearMethod`. An interpolant can use no others."""
+    """The rule's samples, if the method is `PowerSeriesGP`. An interpolant can use no others."""
 
 
 class Posterior(eqx.Module):
@@ -158,32 +140,6 @@ class Method(eqx.Module):
         self, hs: Float[Array, " k"], values: Float[Array, "k d"], exponent: float
     ) -> Posterior:
         """The posterior given I(hs) = values, where `hs` decreases and p is `exponent`."""
-
-
-class LinearMethod(Method):
-    """A method whose levels are known in advance, and whose mean is sum_j w_j I(h_j).
-
-    The weights w_j depend only on the number of levels. Interpolants, derivatives and error bars
-    are all built on that sum.
-    """
-
-    @abc.abstractmethod
-    def count_levels(self, relative: Float[Array, ""]) -> Int[Array, ""]:
-        """The number of levels that `converge` takes when `Tolerance.relative` is `relative`."""
-
-    @abc.abstractmethod
-    def weights(self, dtype: np.dtype) -> Float[np.ndarray, "max_levels max_levels"]:
-        """A matrix whose row k - 1 holds the w_j for k levels, for every k that `dtype` may use."""
-
-    @abc.abstractmethod
-    def extrapolate(
-        self, rule: SampledRule, levels: Int[ArrayLike, ""], dtype: np.dtype
-    ) -> tuple[Float[Array, " d"], Float[Array, " d"], PyTree]:
-        """Extrapolate from a given number of levels, with no convergence test.
-
-        Returns the mean, the change that the finest level made to the mean (up to its sign), and
-        the rule's samples.
-        """
 
 
 def rms(x: Float[Array, " d"]) -> Float[Array, ""]:

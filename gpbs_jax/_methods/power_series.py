@@ -70,9 +70,8 @@ from .._arrays import add_up, row
 from .base import (
     STALLED_RATIO,
     Attempt,
-    LinearMethod,
+    Method,
     Posterior,
-    SampledRule,
     Tolerance,
 )
 
@@ -160,13 +159,17 @@ STIFF_SEQUENCE_FLOAT32 = SubstepSequence(
 )
 
 
-class PowerSeriesGP(LinearMethod):
+class PowerSeriesGP(Method):
     """Extrapolate with a Gaussian prior on the coefficients of the base rule's error series.
 
     This is the default method. Its mean is that of polynomial extrapolation. Its standard deviation
     comes from the rate at which the coefficients decay, which is fitted to each segment by optax
     ascent on the log marginal likelihood. The number of levels follows the tolerance and the dtype.
     """
+
+    # Its levels are known in advance, and its mean is a fixed sum of them, sum_j w_j I(h_j).
+    # Interpolants, derivatives and error bars are all built on that sum. A `rule` here is a
+    # `Levels` from `_schemes/rules.py`, whose `table` computes all the levels in one loop.
 
     @property
     def _sequence(self) -> SubstepSequence:
@@ -177,14 +180,15 @@ class PowerSeriesGP(LinearMethod):
         return self._sequence.max_levels(dtype)
 
     def count_levels(self, relative: Float[Array, ""]) -> Int[Array, ""]:
+        """The number of levels that `converge` takes when `Tolerance.relative` is `relative`."""
         thresholds = self._sequence.thresholds[: self._max_levels(relative.dtype) - _MIN_LEVELS]
         return sum(((relative < x).astype(jnp.int32) for x in thresholds), jnp.int32(_MIN_LEVELS))
 
     def weights(self, dtype: np.dtype) -> Float[np.ndarray, "max_levels max_levels"]:
+        """A matrix whose row k - 1 holds the w_j for k levels, for each k that `dtype` may use."""
         return _mean_weights(self._sequence.nodes(self._max_levels(dtype)))
 
     def converge(self, rule: Any, tolerance: Tolerance) -> Attempt:
-        """The rule must be a `SampledRule`."""
         levels = self.count_levels(tolerance.relative)
         values, samples = rule.table(levels, self._max_levels(tolerance.relative.dtype))
         levels, noise = jnp.asarray(levels, jnp.int32), tolerance.level_noise()
@@ -192,8 +196,13 @@ class PowerSeriesGP(LinearMethod):
         return attempt._replace(samples=samples)
 
     def extrapolate(
-        self, rule: SampledRule, levels: Int[ArrayLike, ""], dtype: np.dtype
+        self, rule: Any, levels: Int[ArrayLike, ""], dtype: np.dtype
     ) -> tuple[Float[Array, " d"], Float[Array, " d"], PyTree]:
+        """Extrapolate from a given number of levels, with no convergence test.
+
+        Returns the mean, the change that the finest level made to the mean (up to its sign), and
+        the rule's samples.
+        """
         max_levels = self._max_levels(dtype)
         values, samples = rule.table(levels, max_levels)
         nodes = self._sequence.nodes(max_levels)

@@ -36,7 +36,7 @@ from .._schemes.noise import snapped
 from .._schemes.system import Scalar, Vector
 from .._status import Status
 from .problem import Problem
-from .state import Lengths, Node
+from .state import Lengths, State
 
 # The error model is trusted up to ideal = _MAX_GROWTH * length.
 _MAX_GROWTH = 4.0
@@ -110,26 +110,18 @@ class Controller(abc.ABC):
         """The state with no length in it, and with `memory` as it is at t0 and after a change."""
         return Lengths(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
-    def propose(
-        self, problem: Problem, node: Node, lengths: Lengths, to_stop: Scalar, limit: Scalar
-    ) -> Proposal:
+    def propose(self, problem: Problem, state: State, to_stop: Scalar, limit: Scalar) -> Proposal:
         """The next trial, given the distance to the next stop and a `limit` on any length."""
-        wanted = jnp.minimum(lengths.next, limit)
+        wanted = jnp.minimum(state.lengths.next, limit)
         reaches_stop = to_stop <= wanted
         if self.has_equal_substeps:
-            wanted = snapped(problem.clock(node.t), wanted)
+            wanted = snapped(problem.clock(state.node.t), wanted)
         length = jnp.where(reaches_stop, to_stop, wanted)
-        return Proposal(length, reaches_stop, reaches_stop | (limit < lengths.next))
+        return Proposal(length, reaches_stop, reaches_stop | (limit < state.lengths.next))
 
     @abc.abstractmethod
     def judge(
-        self,
-        problem: Problem,
-        node: Node,
-        lengths: Lengths,
-        proposal: Proposal,
-        step: Step,
-        is_usable: Bool[Array, ""],
+        self, problem: Problem, state: State, proposal: Proposal, step: Step, is_usable: Array
     ) -> Verdict:
         """Accept or reject a step.
 
@@ -145,34 +137,30 @@ class Adaptive(Controller):
     target_error: float = Setup._field_defaults["target_error"]
 
     def judge(
-        self,
-        problem: Problem,
-        node: Node,
-        lengths: Lengths,
-        proposal: Proposal,
-        step: Step,
-        is_usable: Bool[Array, ""],
+        self, problem: Problem, state: State, proposal: Proposal, step: Step, is_usable: Array
     ) -> Verdict:
         is_accepted = is_usable & (step.error <= 1)
-        lengths = self.next_lengths(lengths, proposal, step, is_accepted, problem.settings.max_step)
-        status = self.status(problem, node, lengths, proposal, step, is_accepted)
+        lengths = self.next_lengths(
+            state.lengths, proposal, step, is_accepted, problem.settings.max_step
+        )
+        status = self.status(problem, state.node.t, lengths.next, proposal, step, is_accepted)
         return Verdict(is_accepted, lengths, status)
 
     def status(
         self,
         problem: Problem,
-        node: Node,
-        lengths: Lengths,
+        t: Scalar,
+        next_length: Scalar,
         proposal: Proposal,
         step: Step,
         is_accepted: Bool[Array, ""],
     ) -> Int[Array, ""]:
-        """`STEP_TOO_SMALL` if the next of the new `lengths` is too short to go on with."""
+        """`STEP_TOO_SMALL` if the next length is too short to go on with, at the distance t."""
         # Time is held in two floats, so a segment may be far shorter than the spacing of one. But
         # rounding blunts a pole or a collision, and segments so short would pass through it.
-        eps = float(jnp.finfo(node.t.dtype).eps)
-        is_stuck = lengths.next <= eps**1.5 * jnp.maximum(node.t, eps * problem.direction.span(1))
-        is_stuck |= step.roughness.is_near_pole & (proposal.length < eps**0.75 * node.t)
+        eps = float(jnp.finfo(t.dtype).eps)
+        is_stuck = next_length <= eps**1.5 * jnp.maximum(t, eps * problem.direction.span(1))
+        is_stuck |= step.roughness.is_near_pole & (proposal.length < eps**0.75 * t)
         return _status(is_stuck & ~(is_accepted & proposal.is_shortened))
 
     def next_lengths(
@@ -224,31 +212,23 @@ class Constant(Controller):
 
     controls_error: ClassVar[bool] = False
 
-    def propose(
-        self, problem: Problem, node: Node, lengths: Lengths, to_stop: Scalar, limit: Scalar
-    ) -> Proposal:
-        wanted = jnp.minimum(lengths.next, limit)
+    def propose(self, problem: Problem, state: State, to_stop: Scalar, limit: Scalar) -> Proposal:
+        wanted = jnp.minimum(state.lengths.next, limit)
         # Rounding must not leave a sliver after the last step.
         reaches_stop = to_stop <= wanted * (1 + float(jnp.finfo(wanted.dtype).eps) ** 0.5)
         if self.has_equal_substeps:
             # The user's steps are exact. Only a reference solve's shorter ones may be altered.
             is_own = wanted >= problem.settings.max_step
-            wanted = jnp.where(is_own, wanted, snapped(problem.clock(node.t), wanted))
+            wanted = jnp.where(is_own, wanted, snapped(problem.clock(state.node.t), wanted))
         length = jnp.where(reaches_stop, to_stop, wanted)
-        return Proposal(length, reaches_stop, reaches_stop | (limit < lengths.next))
+        return Proposal(length, reaches_stop, reaches_stop | (limit < state.lengths.next))
 
     def judge(
-        self,
-        problem: Problem,
-        node: Node,
-        lengths: Lengths,
-        proposal: Proposal,
-        step: Step,
-        is_usable: Bool[Array, ""],
+        self, problem: Problem, state: State, proposal: Proposal, step: Step, is_usable: Array
     ) -> Verdict:
         doubled = 2 * lax.stop_gradient(proposal.length)
-        wanted = jnp.where(proposal.is_shortened, jnp.maximum(doubled, lengths.next), doubled)
-        lengths = lengths._replace(next=jnp.minimum(wanted, problem.settings.max_step))
+        wanted = jnp.where(proposal.is_shortened, jnp.maximum(doubled, state.lengths.next), doubled)
+        lengths = state.lengths._replace(next=jnp.minimum(wanted, problem.settings.max_step))
         return Verdict(is_usable, lengths, _status(is_stuck=~is_usable))
 
 

@@ -159,7 +159,7 @@ class Integrator:
             is_usable &= step.has_interpolant
         elif self.output_mode is OutputMode.ALWAYS_INTERPOLATE:
             is_usable &= step.has_interpolant | ~(target.since(node) <= taken_length)
-        verdict = self.controller.judge(problem, node, state.lengths, proposal, step, is_usable)
+        verdict = self.controller.judge(problem, state, proposal, step, is_usable)
 
         # Record what happened. A side step changes only the fields that are set here.
         status = status_after(step, verdict, is_trial, is_finite)
@@ -213,9 +213,7 @@ class Integrator:
         is_first = (node.t == start) & ~is_users_first_step | (interval == 0)
         fraction = jnp.where(is_first, settings.max_first_fraction, settings.max_later_fraction)
 
-        proposal = self.controller.propose(
-            problem, node, state.lengths, to_stop, fraction * interval
-        )
+        proposal = self.controller.propose(problem, state, to_stop, fraction * interval)
         return proposal, Stop(proposal.reaches_stop & is_jump, proposal.reaches_stop & ~is_jump)
 
     def _wants_interpolant(

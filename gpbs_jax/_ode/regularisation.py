@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._arrays import finite_or_zero, moving_as, select, with_tangent
 from .._backend.function import trace
@@ -32,7 +32,7 @@ from .dense import Dense
 from .events.surface import EXACT_ORDERS, drifting
 from .problem import Problem
 from .results import End, Inputs, Outcome, States
-from .state import Lengths, Node
+from .state import Lengths, State
 
 # The potential is taken to give the whole force if the two differ by at most
 # _FORCE_ROUNDING * eps * |force|.
@@ -205,49 +205,43 @@ class TransformedController(Adaptive):
     def init(self, problem: Problem, y0: Vector, slope: Array, atol: Vector) -> Lengths:
         return super().init(problem, y0[:-2], Extended.of(slope).v, atol[:-2])
 
-    def propose(
-        self, problem: Problem, node: Node, lengths: Lengths, to_stop: Scalar, limit: Scalar
-    ) -> Proposal:
+    def propose(self, problem: Problem, state: State, to_stop: Scalar, limit: Scalar) -> Proposal:
         limit = jnp.minimum(limit, problem.settings.max_step)
-        wanted = jnp.minimum(lengths.next, limit)
+        wanted = jnp.minimum(state.lengths.next, limit)
         reaches_stop = to_stop <= wanted
         return Proposal(
             length=jnp.where(reaches_stop, to_stop, jnp.minimum(wanted, _ASKED_FRACTION * limit)),
             reaches_stop=reaches_stop,
-            is_shortened=reaches_stop | (limit < lengths.next),
+            is_shortened=reaches_stop | (limit < state.lengths.next),
             is_exact=reaches_stop,
             max_length=_CLEARANCE * jnp.minimum(to_stop, limit),
         )
 
     def judge(
-        self,
-        problem: Problem,
-        node: Node,
-        lengths: Lengths,
-        proposal: Proposal,
-        step: Step,
-        is_usable: Bool[Array, ""],
+        self, problem: Problem, state: State, proposal: Proposal, step: Step, is_usable: Array
     ) -> Verdict:
         asked, taken, rescaling = lax.stop_gradient(
             (proposal.length, jnp.abs(step.length), step.details.rescaling)
         )
-        room = lax.stop_gradient(jnp.where(proposal.is_exact, jnp.inf, proposal.max_length))
-        has_overshot = jnp.logical_not(proposal.is_exact | (taken <= room))
+        limit = lax.stop_gradient(jnp.where(proposal.is_exact, jnp.inf, proposal.max_length))
+        has_overshot = jnp.logical_not(proposal.is_exact | (taken <= limit))
         is_accepted = is_usable & ~has_overshot & (step.error <= 1)
-        lengths = self.next_lengths(lengths, proposal, step, is_accepted, problem.settings.max_step)
+        lengths = self.next_lengths(
+            state.lengths, proposal, step, is_accepted, problem.settings.max_step
+        )
 
         # The real length is a curved function of the asked one. Whichever way it is curved, either
-        # its secant or its tangent gives a length that falls short of the room.
+        # its secant or its tangent gives a length that falls short of the limit.
         fitting = _RETRY_FRACTION * jnp.minimum(
-            asked * room / taken, asked - (taken - room) / rescaling
+            asked * limit / taken, asked - (taken - limit) / rescaling
         )
-        retry = jnp.where((taken > room) & (fitting > _MIN_RETRY * asked), fitting, lengths.next)
+        retry = jnp.where((taken > limit) & (fitting > _MIN_RETRY * asked), fitting, lengths.next)
         lengths = lengths._replace(
             next=jnp.where(is_accepted, rescaling * lengths.next, retry),
             ideal=jnp.where(is_accepted, rescaling, 1) * lengths.ideal,
         )
 
-        status = self.status(problem, node, lengths, proposal, step, is_accepted)
+        status = self.status(problem, state.node.t, lengths.next, proposal, step, is_accepted)
         is_invalid = (status != Status.SUCCESS) & step.details.is_potential_zero
         return Verdict(
             is_accepted, lengths, jnp.where(is_invalid, jnp.int32(Status.INVALID_INPUT), status)

@@ -27,7 +27,8 @@ from numpy.polynomial import chebyshev
 from .._arrays import matmul, row
 from .._backend.loops import Samples
 from .._methods import interpolant_prior
-from .._methods.base import LinearMethod, rms
+from .._methods.base import rms
+from .._methods.power_series import PowerSeriesGP
 from .interpolant import Interpolant, chebyshev_to_powers
 from .rules import BaseRule, Count, Levels
 from .system import Scalar, Vector
@@ -72,7 +73,7 @@ class Picard:
     """Finds the interpolant of one segment."""
 
     levels: Levels
-    method: LinearMethod
+    method: PowerSeriesGP
     num_levels: Count
 
     @staticmethod
@@ -245,7 +246,7 @@ def _posterior_series(
 
 
 @functools.cache
-def _tabulate(rule: type[BaseRule], method: LinearMethod, dtype: np.dtype) -> list[np.ndarray]:
+def _tabulate(rule: type[BaseRule], method: PowerSeriesGP, dtype: np.dtype) -> list[np.ndarray]:
     """Each field of `_Matrices`, stacked for k = 1, 2, 3, ... levels."""
     weights = method.weights(dtype)
 

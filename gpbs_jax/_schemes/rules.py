@@ -28,7 +28,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._backend.loops import Loops, Recurrence, Samples
-from .._methods.base import LinearMethod
 from .._methods.power_series import PowerSeriesGP
 from .system import Scalar, Segment, Vector
 
@@ -87,7 +86,7 @@ class BaseRule(abc.ABC):
         return self
 
     @property
-    def method(self) -> LinearMethod:
+    def method(self) -> PowerSeriesGP:
         """The default method for this rule. Interpolants, derivatives and error bars use it."""
         return PowerSeriesGP()
 

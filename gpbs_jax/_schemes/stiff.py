@@ -25,10 +25,10 @@ from numpy.polynomial import chebyshev
 from .._arrays import GOLDEN, matmul, select
 from .._backend import linalg
 from .._backend.loops import possibly
-from .._methods.base import LinearMethod
 from .._methods.power_series import (
     STIFF_SEQUENCE,
     STIFF_SEQUENCE_FLOAT32,
+    PowerSeriesGP,
     StiffSeriesGP,
     SubstepSequence,
 )
@@ -128,7 +128,7 @@ class LinearlyImplicitEuler(BaseRule):
         return cls(STIFF_SEQUENCE_FLOAT32 if dtype == np.float32 else STIFF_SEQUENCE)
 
     @property
-    def method(self) -> LinearMethod:
+    def method(self) -> PowerSeriesGP:
         return StiffSeriesGP(self.sequence)
 
     @property

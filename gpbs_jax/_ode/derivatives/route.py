@@ -108,8 +108,8 @@ def _few_inputs(trajectory: Trajectory, problem: Problem, moved: set[int]) -> Se
 
     # The loop does not differentiate conditions, or the functions of events that have no reset.
     events = () if loop.detector is None else loop.detector.events
-    exempt = [x.function for x in events if x.reset is None] + [x.condition for x in events]
-    has_jvp = all(x.supports_jvp(params) for x in trajectory.functions if x not in exempt)
+    searched = [x.function for x in events if x.reset is None] + [x.condition for x in events]
+    has_jvp = all(x.supports_jvp(params) for x in trajectory.functions if x not in searched)
     has_one_dtype = all(problem.params[i].dtype == system.dtype for i in params)
     return wanted if has_jvp and has_one_dtype else None
 
