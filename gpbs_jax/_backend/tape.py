@@ -39,6 +39,7 @@ _NUMBERS_ON_TAPE = 1 << 16
 _MAX_TAPE_FACTOR = 4
 # A chunk need hold only the steps between two checkpoints of a run of _LONG_RUN steps.
 _LONG_RUN = 1 << 16
+# However large the state, a chunk has _MIN_CHUNK_LENGTH rows, so that the schedule makes progress.
 _MIN_CHUNK_LENGTH = 16
 
 

@@ -167,7 +167,7 @@ class PowerSeriesGP(Method):
     ascent on the log marginal likelihood. The number of levels follows the tolerance and the dtype.
     """
 
-    # Its levels are known in advance, and its mean is a fixed sum of them, sum_j w_j I(h_j).
+    # The levels are known in advance, and the mean is a fixed sum of them, sum_j w_j I(h_j).
     # Interpolants, derivatives and error bars are all built on that sum. A `rule` here is a
     # `Levels` from `_schemes/rules.py`, whose `table` computes all the levels in one loop.
 

@@ -56,7 +56,7 @@ class Continuous(eqx.Module):
         """The states and deviations at some times since t0, each inside the solved range or NaN."""
 
     def evaluate(self, t: Times, with_std: bool) -> tuple[States, States | None]:
-        """The same at the user's times, with NaN for any outside the solved range."""
+        """`at` for the user's times, with NaN for any outside the solved range."""
         elapsed, extent = t.since(self.t0), lax.stop_gradient(self.extent)[:, None]
         # The reported time of a terminal event may lie a rounding error beyond the end that it set.
         rounded = jnp.abs(elapsed) + jnp.where(t.low == 0, jnp.abs(t.high), 0)

@@ -35,14 +35,18 @@ from .trajectory import Trajectory
 
 # The tolerances of the three reference solves, over the user's.
 _TOLERANCE_FACTORS = np.array([1 / 256, 1 / 200, 1 / 160])
-# Wherever a limit sets a length, theirs are shorter by these factors: for the first length tried,
-# and for every segment. All are irrational, so that no two meshes have a sample in common.
+# The reference solves' values of `Settings.first_step_factor`. All are irrational, so that no two
+# meshes have a sample in common.
 _FIRST_STEP_FACTORS = GOLDEN * (np.e / np.pi) ** np.arange(3)
+# Their values of `max_first_fraction` and `max_later_fraction`, which are irrational for the same
+# reason. So wherever a limit sets a length, a reference solve takes a shorter one.
 _SEGMENT_FRACTIONS = (2**0.5 - 1) * (np.e / np.pi) ** np.arange(3)
-# Their `reset_offset`s exceed the solve's own, so that the gap shows what that offset does.
+# Their values of `reset_offset` exceed the solve's own, so that the gap shows what that offset
+# does.
 _RESET_OFFSETS = np.array([4.0, 3, 5])
-# They aim at no more than _FLOOR_TARGET times the rounding floor of the tolerance. Nearer to the
-# floor they would all have the truncation error of the solve itself, which no gap would show.
+# The reference solves aim at no more than _FLOOR_TARGET times the rounding floor of the tolerance.
+# Nearer to the floor they would all have the truncation error of the solve itself, which no gap
+# would show.
 _FLOOR_TARGET = 0.05
 # In float32 their `level_rtol` is at least _FOUR_LEVELS_RTOL, so they take more segments and not a
 # fifth level. The rounding that a fifth level amplifies made the error bars three times wider.
@@ -58,10 +62,11 @@ _CROSSING_ROUNDING = 8
 
 # The remaining constants were chosen on the calibration families.
 # A segment's estimated error is widened to be safe on every segment, and a sum over many needs less
-# of that margin. So the summed deviation is multiplied by one of three factors: with one reference
-# solve, beside the scatter of three, and on a stiff problem, which damps errors.
+# of that margin. So with one reference solve, sigma = _SINGLE_FACTOR * (the summed deviation).
 _SINGLE_FACTOR = 0.4
+# With three, their scatter shows most of their error, and the factor is _SCATTERED_FACTOR.
 _SCATTERED_FACTOR = 0.04
+# A stiff problem damps its errors, and the factor is _STIFF_FACTOR.
 _STIFF_FACTOR = 0.01
 # _SCATTER_FACTOR times the sample variance of the three covers the error of their mean.
 _SCATTER_FACTOR = 2
@@ -81,7 +86,7 @@ class ErrorModel(NamedTuple):
     """What turns the states of the reference solves into a `std`."""
 
     settings: Settings
-    """Those of the reference solves, with a leading axis of three."""
+    """The settings of the reference solves, with a leading axis of three."""
     limits: Limits
     are_all_run: Bool[Array, ""]
     sigma: Scalar

@@ -38,6 +38,7 @@ _LEVEL_FACTOR = 1e-3
 _BLIND_FACTOR = 1e-4
 # In choosing the best of several failures, all errors above _LOST_FRACTION * |y| are equally bad.
 _LOST_FRACTION = 0.1
+# The search gives up after _MAX_SOLVES solves. Chosen by trial.
 _MAX_SOLVES = 8
 # A differentiated solve has another mesh, so it is run once more, with _DERIVATIVE_FACTOR times the
 # factor that succeeded.

@@ -161,7 +161,7 @@ class Settings(NamedTuple):
     fields. With an irrational fraction, a segment cannot find a periodic field at one phase in
     every sample."""
     max_later_fraction: Any = np.inf
-    """The same limit for all other segments."""
+    """The limit that takes the place of `max_first_fraction` on all other segments."""
     first_step_factor: Any = 1.0
     """A factor on the first length that is tried."""
     underflow_guard: Any = 0.0

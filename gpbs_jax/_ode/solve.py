@@ -43,6 +43,7 @@ from .solution import Solution
 
 _Impulse = Callable[[Any, Any, Any, Any], PyTree]
 _TimesLike = ArrayLike | Sequence[ArrayLike]
+# The budget takes no memory, so it only decides how soon a hopeless solve ends.
 _DEFAULT_MAX_STEPS = 100_000
 
 
