@@ -456,10 +456,11 @@ class _ReversePass:
         node, change = record.node._replace(t=start.t, y=start.y), record.change
         ends_on_jump = record.ends_on_jump & ~move.is_side_step
         to_target = problem.targets.at(jnp.maximum(target, 0)).since(record.node)
-        length = with_tangent(
-            jnp.where(move.is_side_step, to_target, record.length),
-            jnp.where(move.is_side_step | ends_on_jump, stop_shift - start.t, 0),
-        )
+        length = jnp.where(move.is_side_step, to_target, record.length)
+        # Both shifts are zero. They are added, and not put in with `with_tangent`, since under a
+        # second derivative the recorded length has a tangent of its own.
+        start_shift = start.t - record.node.t
+        length += jnp.where(move.is_side_step | ends_on_jump, stop_shift - start_shift, 0)
 
         is_cut = jnp.bool_(False) if change is None else move.has_end & change.is_cut
         is_read = None
@@ -470,7 +471,7 @@ class _ReversePass:
         request = stepper.request(problem, node, plan)
         increment, interpolant = stepper.scheme.repeat(stepper.system, request, iterations)
 
-        t = start.t + length
+        t = start.t + jnp.where(is_cut, 0, length)
         if change is not None:
             t = with_tangent(node.t + (change.length + node.t_low), t)
             if interpolant is not None:
