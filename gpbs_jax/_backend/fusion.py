@@ -44,6 +44,10 @@ IS_RECENT = jax.__version_info__ >= (0, 12)
 # A barrier must save more than _FUSION_COST, to pay for starting one more loop and for compiling it
 # (about 10 ms).
 _FUSION_COST = 2500
+# In a program with large matrix products, such as a network's, it must save _COST_BESIDE_PRODUCTS.
+# With the lower figure, the gradient of a driven network took 8% longer. With this one everywhere,
+# an ensemble of orbits took 4% longer.
+_COST_BESIDE_PRODUCTS = 10_000
 # A stored array costs _STORE_COST * size to write.
 _STORE_COST = 2
 # Each copy of an operation costs _COPY_COST + (elements evaluated), times the cost of one element.
@@ -131,7 +135,7 @@ _tied.defjvp(lambda primals, tangents: (_tied(*primals), tangents[0]), symbolic_
 # The placement of barriers.
 
 
-def with_barriers(jaxpr: Any) -> Any:
+def with_barriers(jaxpr: Any, has_large_products: bool = False) -> Any:
     """The jaxpr, with a barrier on each value that XLA would otherwise waste time recomputing.
 
     The jaxpr must hold no plain calls and no repeated equations, since XLA removes both before it
@@ -150,11 +154,12 @@ def with_barriers(jaxpr: Any) -> Any:
     equations = _not_constant(jaxpr)
     all_stored = _Fusions(equations, jaxpr.outvars, lambda var, surplus: True)
     element_costs: dict[Var, float] = {}
+    fusion_cost = _COST_BESIDE_PRODUCTS if has_large_products else _FUSION_COST
 
     def pays(var: Any, surplus: float) -> bool:
         load_cost = _FLAG_LOAD_COST if var.aval.dtype == bool else 1
         saving = (element_costs.get(var, 0) - load_cost) * surplus
-        return saving > _FUSION_COST + _STORE_COST * var.aval.size
+        return saving > fusion_cost + _STORE_COST * var.aval.size
 
     recomputed: set[Var] = set()
     for var, surplus in reversed(all_stored.barriers.items()):

@@ -92,7 +92,7 @@ def in_kernels(fn: Callable[..., Sequence[Any]], *args: Any, spells_products: bo
     """The results of `fn(*args)`, computed by the rewritten program.
 
     `fn` takes arrays and returns a sequence of arrays. Its small matrix products are spelt out
-    only if `spells_products` is set.
+    only if `spells_products` is set, which it should be unless the program also has large ones.
     """
     # XLA would fold constant arguments in, and two calls would no longer share their kernels.
     given = stored(args) if IS_RECENT else args
@@ -173,7 +173,9 @@ class _Rewriter:
 
         closed = _flattened(closed, self._spelling_in_kernel if in_kernel else _spelling)
         jaxpr = closed.jaxpr.replace(eqns=list(map(with_bodies_rewritten, closed.jaxpr.eqns)))
-        return ClosedJaxpr(with_barriers(jaxpr), closed.consts)
+        return ClosedJaxpr(
+            with_barriers(jaxpr, has_large_products=not self.spells_products), closed.consts
+        )
 
     def _survey(self, equation: Any) -> _Survey:
         name = equation.primitive.name
