@@ -15,7 +15,7 @@ jaxpr, and puts a barrier on a value v if
         > _FUSION_COST + _STORE_COST * (size of v).
 
 All costs are in additions. The model need not be exact, since a barrier changes no result beyond
-rounding. A comparison that several fusions could round differently gets a barrier whatever it
+rounding. Where several fusions could round a comparison differently, a barrier goes in whatever it
 costs.
 
 `kernels.py` applies `with_barriers` to every jaxpr of a finished CPU program, so the numerics need
@@ -175,7 +175,7 @@ def with_barriers(jaxpr: Any, has_large_products: bool = False) -> Any:
     # XLA sometimes recomputes even a value that it must store anyway. A barrier prevents that, but
     # before JAX 0.12 the barrier's copy costs more than it saves.
     chosen = {var for var in fusions.barriers if IS_RECENT or var not in fusions.needed}
-    chosen |= _fragile_comparisons(equations, fusions)
+    chosen |= _for_consistency(equations, fusions)
     return jaxpr.replace(eqns=[x for old in jaxpr.eqns for x in _followed_by_barriers(old, chosen)])
 
 
@@ -190,17 +190,18 @@ def _not_constant(jaxpr: Any) -> list[Any]:
     return equations
 
 
-def _fragile_comparisons(equations: list[Any], fusions: "_Fusions") -> set[Var]:
-    """The comparisons that several fusions would make, and on which those fusions might disagree.
+def _for_consistency(equations: list[Any], fusions: "_Fusions") -> set[Var]:
+    """The values to store so that no two fusions can disagree on a comparison.
 
     LLVM may round a * b + c once in one fusion (a fused multiply-add) and twice in another. Two
     copies of a test such as a * b + c <= 1 could then differ, so that a step would be accepted for
-    one field of the state and rejected for another.
+    one field of the state and rejected for another. To prevent that, either the comparisons or the
+    sums that they read are stored, whichever are fewer.
     """
     products: set[Var] = set()
-    # The floats that come from a sum of a product, with nothing stored in between.
-    uncertain: set[Var] = set()
-    fragile: set[Var] = set()
+    # For each float, the sums of products that it comes from, with nothing stored in between.
+    sums: dict[Var, frozenset[Var]] = {}
+    comparisons: dict[frozenset[Var], list[Var]] = collections.defaultdict(list)
     for equation in equations:
         name, operands = equation.primitive.name, _operands(equation)
         if name not in _COPIED:
@@ -208,14 +209,16 @@ def _fragile_comparisons(equations: list[Any], fusions: "_Fusions") -> set[Var]:
         results = [var for var in equation.outvars if var not in fusions.barriers]
         floats = [var for var in results if jnp.issubdtype(var.aval.dtype, jnp.floating)]
         reads_product = not products.isdisjoint(operands)
-        reads_uncertain = not uncertain.isdisjoint(operands)
+        sources = frozenset().union(*(sums.get(var, ()) for var in operands))
         if name in _PRODUCTS or reads_product and (name in LAYOUT or name == "neg"):
             products.update(floats)
-        if reads_uncertain or reads_product and name in _SUMS:
-            uncertain.update(floats)
-        if reads_uncertain and name in _COMPARISONS:
-            fragile.update(var for var in results if fusions.num_copies(var) > 1)
-    return fragile
+        if reads_product and name in _SUMS:
+            sums |= {var: frozenset([var]) for var in floats}
+        elif sources:
+            sums |= dict.fromkeys(floats, sources)
+        if sources and name in _COMPARISONS:
+            comparisons[sources] += [var for var in results if fusions.num_copies(var) > 1]
+    return {var for pair in comparisons.items() for var in min(pair[1], pair[0], key=len)}
 
 
 def _followed_by_barriers(equation: Any, chosen: set[Var]) -> list[Any]:
