@@ -288,7 +288,11 @@ class ControlTangent:
         # A stiff solve looks ahead only in time. To resolve the tangent at a threshold of the state
         # would put a node just before it, where a fast component has yet to relax, and that would
         # spoil the derivative of a reset at the threshold.
-        step = 0 if self.system.is_stiff else _LOOK_AHEAD * segment.length * rates
+        # A field with a check or a callback is sampled no further ahead than a step samples it,
+        # since it might raise an error outside its domain.
+        is_pure = all(function.can_be_mapped for function in system.functions)
+        fraction = 0 if system.is_stiff else _LOOK_AHEAD if is_pure else _SAMPLE_POINT
+        step = fraction * segment.length * rates
         samples.append(samples[0]._replace(t=segment.t + segment.length, y=node.y + step))
         if self.order > 1:
             samples.append(samples[0]._replace(params_nudge=nudge))
