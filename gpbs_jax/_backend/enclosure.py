@@ -39,8 +39,8 @@ class ValueRange(NamedTuple):
 
 # Primitives that are defined only for x >= 0.
 _LIMITED_DOMAIN = names("log rsqrt sqrt")
-# Primitives that are not smooth. An enclosure is of use only to a function that has one.
-_NOT_SMOOTH = _LIMITED_DOMAIN | names("abs clamp max min reduce_max reduce_min select_n")
+# Primitives with a kink or an edge. An enclosure is of use only to a function that has one.
+_KINKED = _LIMITED_DOMAIN | names("abs clamp max min reduce_max reduce_min select_n")
 _COMPARISONS = names("ge gt le lt")
 # Primitives whose results do not decrease when any operand increases. Sums have their own rule.
 _INCREASING = LAYOUT | names(
@@ -78,7 +78,7 @@ class Enclosure:
             if varying.intersection(inputs):
                 varying.update(equation.outvars)
                 has_pole = name == "div" and varying.intersection(_variables(equation.invars[1:]))
-                starts_cut = name in _NOT_SMOOTH or name in _COMPARISONS or has_pole
+                starts_cut = name in _KINKED or name in _COMPARISONS or has_pole
                 if starts_cut or after_cut.intersection(inputs):
                     after_cut.update(equation.outvars)
 
@@ -90,7 +90,7 @@ class Enclosure:
                 outer.append(equation)
                 crossing = {x: None for x in crossing if x not in equation.outvars}
                 crossing |= dict.fromkeys(_variables(equation.invars))
-        if not any(x.primitive.name in _NOT_SMOOTH for x in outer):
+        if not any(x.primitive.name in _KINKED for x in outer):
             return None
         pieces = tuple(x for x in crossing if x in varying)
         fixed = tuple(x for x in crossing if x not in varying)

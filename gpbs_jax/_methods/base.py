@@ -16,8 +16,8 @@ where the *exponent* p is 2 for a symmetric rule and 1 for the linearly implicit
 result.
 
 The caller (an ODE scheme, or the quadrature) describes one segment by a `Rule` and a `Tolerance`,
-and hands both to `Method.converge`. It gets back an `Attempt`, and accepts the segment if
-`Attempt.error` is at most 1. A method knows nothing of the equation, and does not choose H.
+and hands both to `Method.converge`. It gets back an `Attempt`, whose `error` must be at most 1 if
+the segment is to be accepted. A method knows nothing of the equation, and does not choose H.
 `Method.fit` is the other way in: it turns a finished table into a `Posterior`, for `extrapolate`.
 
 In the shapes of this package, k is the number of levels and d the number of components of I.

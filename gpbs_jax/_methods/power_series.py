@@ -40,11 +40,12 @@ and with that s its logarithm is
 To fit the one rho that the components share, d_j^2 is replaced by its mean over the components,
 each in units of its own tolerance. `fit_log_rate` then climbs L by gradient ascent.
 
-When a segment is accepted
---------------------------
-The tolerance alone sets k, before any level is computed (see `SubstepSequence`). Let tol be the
-error allowed in each component, and rms the root mean square over the components. The segment is
-accepted if it passes both of these tests, which `assess` applies:
+The error of a segment
+----------------------
+Unlike ODEX, the method has no control of the order. The dtype and `Tolerance.relative` set k,
+before any level is computed (see `SubstepSequence`). Let tol be the error allowed in each
+component, and rms the root mean square over the components. A segment must pass both of these
+tests, so `assess` returns the larger of the two left-hand sides as its error:
 
     1. rms(std / tol) <= 1, where std = 4 k sigma is the calibrated deviation (see `_CALIBRATION`).
     2. rms(d_(k-1) x_1 ... x_(k-1) / tol) <= 1. That product is, up to its sign, the difference
@@ -287,7 +288,7 @@ def assess(
     sequence: SubstepSequence = HARMONIC_SEQUENCE,
     noise: Float[Array, " d"] | None = None,
 ) -> Attempt:
-    """Extrapolate the table of one segment, fit the GP, and apply both acceptance tests.
+    """Extrapolate the table of one segment, fit the GP, and find the error in tolerances.
 
     Args:
         values: The table. Its first `levels` rows are data, and the others finite padding.

@@ -90,7 +90,7 @@ def build(equation: Equation, options: Options, controls: Controls, args: PyTree
     is_own_scheme = isinstance(options.method, Scheme)
     trajectory = Trajectory(
         integrator,
-        linear_scheme=scheme if is_own_scheme else choose_scheme(equation, PowerSeriesGP()),
+        smooth_scheme=scheme if is_own_scheme else choose_scheme(equation, PowerSeriesGP()),
         is_sorted=options.is_sorted,
         max_inputs=options.max_inputs,
         max_order=None if equation.regularisation is None else EXACT_ORDERS,

@@ -38,12 +38,13 @@ from .._status import Status
 from .problem import Problem
 from .state import Lengths, State
 
-# The error model is trusted up to ideal = _MAX_GROWTH * length.
+# The error model is trusted up to ideal = _MAX_GROWTH * length. The trend is applied on top of
+# that.
 _MAX_GROWTH = 4.0
 # The trend of the ideal length is trusted within these factors.
 _TREND_RANGE = (0.25, 2.0)
 # The error of a series that has stalled says little of the next length, which then grows by at
-# least _STALLED_GROWTH until a rejection halves it.
+# least _STALLED_GROWTH until a rejection halves it, unless measured noise limits it.
 _STALLED_GROWTH = 1.1
 # Where the state gives no time scale, the first length is _BLIND_START times the whole interval. No
 # periodic field is likely to be in step with that.
@@ -62,7 +63,7 @@ class Proposal(NamedTuple):
     reaches_stop: Bool[Array, ""]
     """Whether the segment ends on the next jump, or on the end of the direction."""
     is_shortened: Bool[Array, ""]
-    """Whether it is shorter than the length that was wanted."""
+    """Whether a stop or a limit has cut it short."""
     is_exact: Flag = True
     """False if the scheme may take another length."""
     max_length: Float[ArrayLike, ""] = np.inf
@@ -171,7 +172,7 @@ class Adaptive(Controller):
         is_accepted: Bool[Array, ""],
         max_step: Scalar,
     ) -> Lengths:
-        """Half the length after a rejection, and otherwise a predictive rule (not a PI rule):
+        """Half the length after a rejection, and otherwise a rule like Gustafsson's predictive one:
 
             ideal = length * min((target_error / error)^(1 / order), _MAX_GROWTH)
             next  = ideal * clip(ideal / (the last ideal), *_TREND_RANGE)
@@ -184,13 +185,14 @@ class Adaptive(Controller):
         excess = lax.stop_gradient(step.error / self.target_error).astype(jnp.float32)
         order = jnp.asarray(step.order, jnp.float32)
         factor = jnp.exp(-jnp.log(excess) / order).astype(length.dtype)
+        # A method with no known order doubles the length. Measured noise has the last word.
         factor = jnp.where(has_stalled, jnp.maximum(factor, _STALLED_GROWTH), factor)
         factor = jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _MAX_GROWTH))
         ideal = length * jnp.minimum(factor, roughness.max_growth)
 
         # The ideal length falls steadily into a pericentre and rises out of it, so its last change
-        # is expected again. Under noise it is a mere multiple of the length that was tried, and a
-        # fall would feed on itself.
+        # is expected again. After a stall it is a mere multiple of the length that was tried, and
+        # a fall would feed on itself.
         has_trend = (lengths.ideal > 0) & ~jnp.isinf(order)
         trend = jnp.where(has_trend, jnp.clip(ideal / lengths.ideal, *_TREND_RANGE), 1)
         wanted = ideal * jnp.where(has_stalled, jnp.maximum(trend, 1), trend)

@@ -149,7 +149,7 @@ class References(NamedTuple):
 
 
 def reference_trajectory(trajectory: Trajectory) -> Trajectory:
-    return trajectory.with_stepper(scheme=trajectory.linear_scheme)
+    return trajectory.with_stepper(scheme=trajectory.smooth_scheme)
 
 
 def solve_with_references(trajectory: Trajectory, problem: Problem) -> tuple[Result, References]:

@@ -84,8 +84,8 @@ def solve(
         atol: Absolute tolerance, with the same default. It may be a PyTree like the state.
         method: How to extrapolate: by default `PowerSeriesGP()`. `Tsit5()` takes Runge-Kutta steps
             instead.
-        max_steps: The most segments to try, and one more for each jump or impulse. Memory does not
-            depend on it.
+        max_steps: The most segments to try, and one more for each jump or impulse. Those that only
+            a derivative needs do not count. Memory does not depend on it.
         t0: When `y0` holds: by default `ts[0]`.
         error_bars: Whether to compute `std`. It does not affect `ys`.
         first_step: The length of the first segment tried.

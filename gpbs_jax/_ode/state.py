@@ -73,10 +73,10 @@ class Change(NamedTuple):
 
 
 class Accepted(NamedTuple):
-    """The last trial from the current node."""
+    """The accepted segment that starts at the current node, if one `exists`."""
 
     exists: Bool[Array, ""]
-    """Whether the trial was accepted. If not, the other fields mean nothing."""
+    """Whether the last trial was accepted. If not, the other fields mean nothing."""
     length: Scalar
     increment: Vector
     ends_on_jump: Bool[Array, ""]
@@ -108,9 +108,9 @@ class Lengths(NamedTuple):
     next: Scalar
     """The length to try next."""
     ideal: Scalar
-    """The length that would have given the target error on the last accepted segment. It is zero if
-    there is none since t0 or a reset, or if the controller does not set it. The test for stiffness
-    also reads it, and takes the greater of the two lengths."""
+    """The controller's `ideal` length for the last accepted segment that was not cut short. It is
+    zero if there is none since t0 or a reset, or if the controller does not set it. The test for
+    stiffness also reads it, and takes the greater of the two lengths."""
     memory: PyTree = None
     """Anything else that the controller remembers. Nothing but the controller reads it."""
 

@@ -53,7 +53,7 @@ class Trajectory:
 
     integrator: Integrator
     """The loop of a plain solve. It writes checkpoints only for dense output."""
-    linear_scheme: Scheme
+    smooth_scheme: Scheme
     """The scheme for derivatives and reference solves, whose step is a smooth function of the
     state. It is the loop's own, unless the user has chosen one of the paper's methods."""
     is_sorted: bool
@@ -169,7 +169,7 @@ class Trajectory:
         system = dataclasses.replace(self.system, derivative_order=order)
         if members is not None:
             system = dataclasses.replace(system, loops=members.loops(system.functions, order))
-        scheme = self.linear_scheme if order else own.stepper.scheme
+        scheme = self.smooth_scheme if order else own.stepper.scheme
         stepper = dataclasses.replace(own.stepper, system=system, scheme=scheme)
         if order:
             stepper = differentiated_stepper(stepper, problem, self.order, self.perturbed)

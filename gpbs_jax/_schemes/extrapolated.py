@@ -44,7 +44,7 @@ class Extrapolation(NamedTuple):
     """What a method made of the levels of one segment."""
 
     attempt: Attempt
-    """The method's estimate and error, which know nothing of the guard."""
+    """The method's estimate and error, which do not show whether the guard has failed."""
     guard: Scalar
     """The size of the rule's guard at h = 0."""
 
@@ -103,6 +103,7 @@ class Extrapolated(Scheme):
         evaluations = levels.rule.evaluations(attempt.substeps, attempt.levels)
         evaluations += NOISE_EVALUATIONS * is_suspected.astype(evaluations.dtype)
 
+        # The controller gives the verdict. This flag only spares work, and directs suspicion.
         has_passed = (error <= 1) | (not tolerance.is_binding)
         interpolant, has_interpolant = None, False
         if wanted is not None:

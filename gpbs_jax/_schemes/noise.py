@@ -4,9 +4,10 @@ That rounding, the *noise*, can be far above eps times the field: between two bo
 together and far from the origin, at a late epoch, or in a narrower dtype. Halving a segment only
 halves its noise, so without a floor the solve would creep.
 
-Measuring the noise takes ten calls of the field, so it is done only after two suspicious trials in
-a row (`next_suspicion`). The field is called at points that differ in their last digits, which is
-called *dithering*, and the scatter of the results is the noise.
+Measuring the noise takes ten calls of the field, so it starts only after two suspicious trials in
+a row, and goes on only while the noise raises the floor (`next_suspicion`). The field is called at
+points that differ in their last digits, which is called *dithering*, and the scatter of the results
+is the noise.
 """
 
 import dataclasses

@@ -207,7 +207,8 @@ class _KickDriftKick(BaseRule):
 
     Each substep *drifts* two registers a and b, which needs no field, and then *kicks* b:
     b += stride h f(y + a). Half a kick opens the segment and another half closes it. So both ends
-    are sampled, and a jump in the field just inside either end cannot hide.
+    are sampled, and a jump in the field just inside either end cannot hide. For leapfrog, a drift
+    advances the positions. For the midpoint rule it only swaps the registers.
     """
 
     @abc.abstractmethod

@@ -1,8 +1,8 @@
 """The control tangent: one tangent that stands for many inputs in the control of the error.
 
 With a thousand weights, a sensitivity for each would be too costly. So one tangent w is integrated
-beside the state, from a pseudo-random start and with a pseudo-random change v of all the
-differentiated parameters. `sensitivities.py` holds it to the tolerance as it does any sensitivity.
+beside the state, from a pseudo-random start and with a pseudo-random change v of the
+differentiated parameters. `sensitivities.py` holds it to about the tolerance of the state.
 A mesh that resolves such a mixture very likely resolves each of its terms. That is a local control
 of forward derivatives: the error of the gradient itself is never estimated.
 
@@ -10,13 +10,16 @@ The control tangent is no output. It is not the caller's tangent either, so deri
 and forward and reverse mode share one mesh. Nor need it be a true derivative of the solution, and
 this module uses that freedom. In a mixture, a large term would hide the error of a small one, so:
 
-- w is scaled back whenever it exceeds its peak, 16 times the state's natural size n. Otherwise its
+- w is scaled back whenever it exceeds 16 times the state's natural size n. Otherwise its
   growth would hide what the parameters add later.
-- Each number in a *small* parameter array gets its own magnitude in v, chosen afresh for every
-  trial, so that each would change the state by about n in a short time.
-- The *large* arrays, such as a network's weights, keep one v for the whole solve. Each entry moves
-  by about max(|p_j|, mean |p|), times one factor that makes them all together change the state by
-  about n over the whole interval.
+- Each number in a *small* array, of at most 16 parameters, gets its own magnitude in v, chosen
+  afresh for every trial, so that each would change the state by about n in a short time.
+- The *large* arrays, such as a network's weights, keep one direction for the whole solve. Each
+  entry moves by about max(|p_j|, mean |p|). If together they would change the state by less than n
+  over the whole interval, one common factor makes that up, as far as the noise in w allows.
+
+A parameter whose dtype is narrower than the state's is left out of v, since the rounding of its
+tangent would look like error. The start of w still controls the error of the variational equation.
 
 Each further order of derivative adds one more block: the next derivative of w in the same v.
 """
@@ -136,7 +139,7 @@ class ControlTangent:
     """Starts the control tangent, chooses its direction v, and scales it back.
 
     A parameter's own size is no guide to its part of v: the parameter may be zero, or tiny, while
-    the derivative is not. So a small parameter j moves by a pseudo-random multiple of
+    the derivative is not. So parameter j of a small array moves by a pseudo-random multiple of
     max(|p_j|, 1 / r_j). Its *response* r_j is the relative change of the state, for a unit of p_j,
     in a short time T:
 

@@ -47,7 +47,7 @@ def solved(trajectory: Trajectory, problem: Problem) -> Result:
     # The stiff rule's guard needs a tolerance before the step, which a sensitivity that is still
     # zero lacks.
     is_plain &= not trajectory.system.is_stiff
-    # Sensitivities call each function under `vmap`. A product is large from 256 multiplications.
+    # Sensitivities call each function under `vmap`. A large product has over 256 multiplications.
     is_cheap = all(x.can_be_mapped and not x.has_large_products for x in trajectory.functions)
     return (_by_either_route if is_plain and is_cheap else _integrated)(trajectory, problem)
 

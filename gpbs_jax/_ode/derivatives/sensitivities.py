@@ -1,4 +1,5 @@
-"""Error control for derivatives: tangents are integrated beside the state, and judged with it.
+"""Error control for derivatives, by either route: tangents are integrated beside the state, and
+judged with it.
 
 A mesh that suits the state can be far too coarse for its derivatives. At an equilibrium, for
 example, the state has no error at all. So whenever y' = f(t, y, p) is differentiated, the system is
@@ -8,12 +9,13 @@ augmented by tangents w, each of which solves the variational equation
 
 for some change v of the parameters. The scheme steps the state and the tangents as one vector, and
 judges its error in one root mean square. Sizes are measured against the state's natural size
-n = |y| + atol / rtol, so that size(w) = max_i |w_i| / n_i. Each tangent also has a *peak*, which is
-the least size that it is taken to have. Component i of a tangent is allowed the error
+n = |y| + atol / rtol, so that size(w) = max_i |w_i| / n_i. A tangent that passes through zero must
+not be held to ever less, so each has a floor under its size, called its *peak*. Component i of a
+tangent is allowed the error
 
     (scale * (atol_i + rtol |y_i|) + rtol |w_i|) / 16,    scale = max(size(w), peak).
 
-That is the only control of a derivative's error. It serves two kinds of tangent, between which
+No other test judges the error of a derivative. This one serves two kinds of tangent, between which
 `route.py` chooses.
 
 *Sensitivities* serve few inputs. Each input has one, along its own unit vector, whose peak is its
@@ -22,8 +24,8 @@ the input. The sensitivities are the columns of the Jacobian, and are part of th
 derivative augments the augmented system again.
 
 The *control tangent* serves many inputs. It is one tangent that mixes all of them, and that only
-shapes the mesh; see `control_tangent.py`. Its peak is always 16, which cancels the sixteenth, so it
-is allowed about the same error as the state.
+shapes the mesh; see `control_tangent.py`. It is scaled back so that its size never exceeds 16, and
+that is its peak. This cancels the sixteenth, so it is allowed about the same error as the state.
 """
 
 import dataclasses

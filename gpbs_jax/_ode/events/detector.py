@@ -4,7 +4,7 @@ The loop calls `start` at t0, and `after_trial` after each trial. If the trial w
 calls `search` until `is_searching` is false, and `advance` when it moves to the segment's end. Each
 call of `search` goes as far as the next crossings, and does three things:
 
-1. `search.py` finds the crossings on the segment's interpolant. Every crossing is found there.
+1. `search.py` finds the crossings on the segment's interpolant. No other code finds any.
 2. `change.py` cuts the segment short at the first crossing that has a reset. `advance` later makes
    the reset, by way of `reset.py`, and any impulse.
 3. `Detector._record` counts the crossings, gives each its row of the table, and ends the direction

@@ -6,8 +6,8 @@ is searched from left to right in *cells*. Positions are *fractions* of the segm
 1. `EventSearch._search_cell` samples every component g at nine points of the next cell.
 2. The cell is accepted if each component is *simple* on it (`is_simple`): a polynomial of degree
    five explains the samples, and that polynomial is monotone or clear of zero. Otherwise the cell
-   is halved. A kink, cusp or pole defeats the polynomial at every scale above rounding, so the
-   search closes in on it, and on any narrow dip through zero that it hides.
+   is halved. A kink, cusp or pole that shows in the samples defeats the polynomial at every scale
+   above rounding, so the search closes in on it, and on any narrow dip through zero beside it.
 3. Most kinks are far from zero. So a component also passes if interval arithmetic on its smooth
    pieces shows that it has no zero (`piece_bounds`, and `_backend/enclosure.py`).
 4. On an accepted cell, a change of sign between the ends is taken as one crossing. `find_root`
@@ -18,11 +18,11 @@ The search misses a pair of crossings, or a zero, in these cases:
 - g dips through zero between the samples, and leaves no trace in the samples. A narrow bump or a
   comparison does so, and `distance - radius` does not.
 - g is a `min`, `max` or `where`, one smooth branch wins at all nine samples, and another branch
-  reaches zero between them. g is then simple, and step 2 accepts the cell without asking step 3.
+  reaches zero between them. g is then simple, and step 3 can pass a cell but never reject one.
 - The trace is too faint: it is below the rounding of g, or below the fraction of |g| that is
   ignored (`_FAINTEST_POLE`, and `_MAX_IGNORED_ROUGHNESS` after _CELLS_BEFORE_NOISE cells, which one
   narrow dip can use up).
-- g touches zero without changing sign, or both crossings lie within 8 eps of the segment.
+- g touches zero without changing sign, or two crossings are under 8 eps of a segment apart.
 - g starts within rounding of zero, at t0 or after a change of state (`EventSearch.start` and
   `EventSearch.after_change`). Leaving zero is no crossing, except for a reset with a direction.
 - g becomes NaN without first approaching zero (`_may_have_vanished`), or changes sign while NaN.
@@ -142,7 +142,7 @@ class _Series(NamedTuple):
 def is_simple(
     g: Float[Array, "9 n"], rounding: Array, ignored_fraction: Array
 ) -> Bool[Array, " n"]:
-    """Whether each of n functions, sampled on a cell, can be trusted to cross zero at most once.
+    """Whether the samples of each of n functions on a cell indicate at most one crossing.
 
     A function that is constant to rounding, or undefined all over the cell, is simple too.
     Roughness up to `ignored_fraction` times the function's distance from zero does not count.
