@@ -15,7 +15,8 @@ whose first value comes from `blank`. Its next length must
 
 - have no derivative (`lax.stop_gradient`), and be at most `max_step`;
 - be shorter after a rejection, whose error may be infinite or NaN;
-- allow for an infinite `Step.order`, if it is to serve the paper's methods.
+- allow for an accepted error of exactly zero;
+- allow for an infinite `Step.order`, if it is to serve the Matern and mixture methods.
 
 It should also heed `Proposal.is_shortened` and `Step.roughness`, as `Adaptive` does. To ignore them
 costs steps, and on a noisy field some accuracy.
@@ -63,7 +64,8 @@ class Proposal(NamedTuple):
     reaches_stop: Bool[Array, ""]
     """Whether the segment ends on the next jump, or on the end of the direction."""
     is_shortened: Bool[Array, ""]
-    """Whether a stop or a limit has cut it short."""
+    """Whether a stop, or the `limit` given to `propose`, has made it shorter than
+    `Lengths.next`."""
     is_exact: Flag = True
     """False if the scheme may take another length."""
     max_length: Float[ArrayLike, ""] = np.inf
@@ -80,7 +82,7 @@ class Verdict(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Controller(abc.ABC):
     first_length_ratio: float = Setup._field_defaults["first_length_ratio"]
-    """See `Setup`, from which these two come."""
+    """This and the other fields must be copied from the scheme's `Setup`, which explains them."""
     has_equal_substeps: bool = True
 
     controls_error: ClassVar[bool] = True
@@ -108,7 +110,7 @@ class Controller(abc.ABC):
         return self.blank(length.dtype)._replace(next=lax.stop_gradient(length))
 
     def blank(self, dtype: np.dtype) -> Lengths:
-        """The state with no length in it, and with `memory` as it is at t0 and after a change."""
+        """The state with no length in it, and with `memory` as at t0, a reset or an impulse."""
         return Lengths(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def propose(self, problem: Problem, state: State, to_stop: Scalar, limit: Scalar) -> Proposal:
@@ -185,8 +187,8 @@ class Adaptive(Controller):
         excess = lax.stop_gradient(step.error / self.target_error).astype(jnp.float32)
         order = jnp.asarray(step.order, jnp.float32)
         factor = jnp.exp(-jnp.log(excess) / order).astype(length.dtype)
-        # A method with no known order doubles the length. Measured noise has the last word.
         factor = jnp.where(has_stalled, jnp.maximum(factor, _STALLED_GROWTH), factor)
+        # A method with no known order doubles the length. Measured noise limits `ideal`.
         factor = jnp.where(jnp.isinf(order), 2, jnp.minimum(factor, _MAX_GROWTH))
         ideal = length * jnp.minimum(factor, roughness.max_growth)
 
