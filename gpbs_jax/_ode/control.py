@@ -16,7 +16,7 @@ whose first value comes from `blank`. Its next length must
 - have no derivative (`lax.stop_gradient`), and be at most `max_step`;
 - be shorter after a rejection, whose error may be infinite or NaN;
 - allow for an accepted error of exactly zero;
-- allow for an infinite `Step.order`, if it is to serve the Matern and mixture methods.
+- allow for an infinite `Step.order`, if it is to serve the Matern method.
 
 It should also heed `Proposal.is_shortened` and `Step.roughness`, as `Adaptive` does. To ignore them
 costs steps, and on a noisy field some accuracy.
